@@ -1,0 +1,1 @@
+"""Benchmarks of nsform beside the FFT and other libraries: ``python -m pytest benchmarks``."""

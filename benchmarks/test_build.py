@@ -1,0 +1,55 @@
+"""The time and memory of building a form, and the wait for a new process's first result."""
+
+import subprocess
+import sys
+from itertools import product
+from pathlib import Path
+
+import pytest
+
+import nsform
+from benchmarks.peers import ON_WARPED
+from benchmarks.problems import TOL, product_error, warped
+
+FIRST_RESULT = """
+import nsform
+from benchmarks.problems import TOL, random_vectors, warped
+A = nsform.from_entries(warped({n}), {n}, diagonal=1.0, tol=TOL)
+A @ random_vectors({n})
+"""
+
+
+def run_python(code):
+    """Run code in a new process, and return what it prints."""
+    return subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[1], text=True)
+
+
+@pytest.mark.parametrize("n", [2**12, 2**16, 2**20])
+def test_build_warped(measure, record, n):
+    problem = warped(n)
+    A = measure(lambda: nsform.from_entries(problem, n, diagonal=1.0, tol=TOL), n, rounds=3)
+    record(error=product_error(A.dot, problem), bytes_per_row=A.nbytes / n)
+
+
+@pytest.mark.parametrize(("name", "n"), [("dense", 2**12), *product(["hmat", "hmat32"], [2**12, 2**16])])
+def test_build_warped_peer(measure, record, name, n):
+    problem = warped(n)
+    peer = measure(lambda: ON_WARPED[name](problem), n, rounds=3)
+    record(error=product_error(peer.apply, problem), bytes_per_row=peer.nbytes / n)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the peak of memory is read from Linux's /proc")
+@pytest.mark.parametrize("n", [2**20])
+def test_build_warped_peak_memory(benchmark, record, n):
+    # ru_maxrss would not do: a child inherits its parent's.
+    code = FIRST_RESULT.format(n=n) + "print(open('/proc/self/status').read())"
+    status = benchmark.pedantic(run_python, (code,)).split()
+    record(peak_gb=int(status[status.index("VmHWM:") + 1]) * 1024 / 1e9)
+
+
+@pytest.mark.parametrize("cache", ["empty", "warm"])
+def test_first_result(measure, monkeypatch, tmp_path, cache):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    n = 2**12
+    rounds, warmup = (1, 0) if cache == "empty" else (3, 1)
+    measure(lambda: run_python(FIRST_RESULT.format(n=n)), n, rounds=rounds, warmup=warmup)
