@@ -1,1 +1,29 @@
+"""Dense operators as sparse wavelet forms: apply, multiply, invert and solve them in O(N)."""
+
+from . import wavelets
+from ._errors import CompressionError, CompressionWarning, ConvergenceError
+from ._memory import set_memory_limit
+from ._workers import set_workers
+from .bases.wavelet import WaveletBasis
+from .construct.entries import from_entries
+from .construct.matrix import compress
+from .construct.toeplitz import circulant, toeplitz
+from .forms.kinds import NonStandardForm, StandardForm
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "CompressionError",
+    "CompressionWarning",
+    "ConvergenceError",
+    "NonStandardForm",
+    "StandardForm",
+    "WaveletBasis",
+    "circulant",
+    "compress",
+    "from_entries",
+    "set_memory_limit",
+    "set_workers",
+    "toeplitz",
+    "wavelets",
+]

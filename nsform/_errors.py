@@ -1,0 +1,28 @@
+"""The library's warning and errors."""
+
+import os
+import sys
+import warnings
+
+import numpy as np
+
+
+class CompressionWarning(UserWarning):
+    """The result is right, but no smaller than the dense matrix."""
+
+
+class CompressionError(ValueError):
+    """The tolerance cannot be reached, or not within the memory limit."""
+
+
+class ConvergenceError(np.linalg.LinAlgError):
+    """An iteration stopped before it reached its tolerance."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the caller's line, however deep in the library it arises."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,83 @@
+"""Checks and normalisation of what users pass in."""
+
+import operator
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+
+def working_dtype(dtype: np.dtype, what: str) -> np.dtype:
+    """The one of float32, float64, complex64 and complex128 that stands for `dtype`."""
+    if dtype.kind not in "biufc":
+        raise TypeError(f"{what} must hold real or complex numbers, not {dtype}")
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def result_dtype(own: np.dtype, operand: np.dtype) -> np.dtype:
+    """What a dense matrix of dtype `own` gives with an operand, but at most double precision."""
+    if operand != own:
+        working_dtype(operand, "the operand")
+        return working_dtype(np.result_type(own, operand), "the operand")
+    return own
+
+
+def widened(values: np.ndarray) -> np.ndarray:
+    """`values` in native float64 or complex128. This may be the array itself."""
+    return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
+
+
+def numeric_array(values: Any, what: str) -> np.ndarray:
+    """`values` as an ndarray of numbers. This may be the caller's own array."""
+    if isinstance(values, LinearOperator):
+        raise TypeError(f"{what} must be an array, not a LinearOperator, whose entries cannot be read")
+    if np.ma.is_masked(values):
+        raise ValueError(f"{what} has masked entries; fill them first")
+    array = np.asarray(values)
+    working_dtype(array.dtype, what)
+    return array
+
+
+def require_finite(values: np.ndarray, what: str, *indices: np.ndarray, advice: str = "") -> None:
+    """Refuse NaN and inf, naming the first. `indices` broadcast to `values`, and default to its own."""
+    finite = np.isfinite(values)
+    if not finite.all():
+        at = np.unravel_index(np.argmin(finite), values.shape)
+        where = [int(np.broadcast_to(index, values.shape)[at]) for index in indices] or [int(k) for k in at]
+        place = f" at {tuple(where) if len(where) > 1 else where[0]}" if where else ""
+        raise ValueError(f"{what} must be finite, but is {values[at]}{place}{advice}")
+
+
+def whole_number(value: Any, what: str, least: int) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{what} must be an integer, not {value!r}") from None
+    if number < least:
+        raise ValueError(f"{what} must be at least {least}, got {number}")
+    return number
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether `value` is a scipy or pydata sparse array. This does not import pydata sparse."""
+    return sp.issparse(value) or isinstance(value, getattr(sys.modules.get("sparse"), "SparseArray", ()))
+
+
+def coo_copy(matrix: Any) -> sp.coo_array:
+    """A scipy or pydata sparse matrix as a new COO array with finite entries and no duplicates."""
+    if matrix.ndim != 2:
+        raise ValueError(f"the matrix must have two dimensions, but its shape is {matrix.shape}")
+    if not sp.issparse(matrix):
+        if matrix.fill_value != 0:
+            raise ValueError(f"a pydata sparse array must have fill_value 0, not {matrix.fill_value}")
+        coo = matrix.asformat("coo")
+        matrix = sp.coo_array((coo.data, tuple(coo.coords)), shape=coo.shape)
+    result = sp.csr_array(matrix, copy=True)
+    result.sum_duplicates()
+    result = result.astype(working_dtype(result.dtype, "the matrix"), copy=False).tocoo()
+    require_finite(result.data, "the matrix", result.row, result.col)
+    return result

@@ -1,0 +1,211 @@
+"""Sums, products and cuts of tiled matrices.
+
+`data` has shape (slots, planes, 8, 8), with a second plane for imaginary parts, and tile t of a matrix
+is ``data[slot[t]]``.
+"""
+
+import numpy as np
+
+from .jit import kernel
+from .simd import (
+    load_tile,
+    splat,
+    store_tile,
+    tile_cut,
+    tile_fma,
+    tile_peak,
+    tile_product,
+    tile_rounded,
+    zero_tile,
+)
+
+Array = np.ndarray
+DROPPED, SINGLE, DOUBLE = 0, 1, 2
+
+
+@kernel
+def peaks(data: Array, slot: Array, out: Array) -> None:
+    """The largest absolute value in each tile, over both planes."""
+    planes = data.shape[1]
+    for t in range(slot.size):
+        peak = 0.0
+        for p in range(planes):
+            peak = max(peak, tile_peak(load_tile(data, 64 * (planes * slot[t] + p))))
+        out[t] = peak
+
+
+@kernel
+def accumulate(data: Array, slot: Array, factor: float, out: Array, target: Array, filled: Array) -> None:
+    """``out[target] += factor * data[slot]``. A tile of `out` counts as zero until it is marked `filled`."""
+    planes, out_planes = data.shape[1], out.shape[1]
+    for t in range(slot.size):
+        for p in range(out_planes):
+            at = 64 * (out_planes * target[t] + p)
+            total = load_tile(out, at) if filled[target[t]] else zero_tile()
+            if p < planes:
+                total = tile_fma(load_tile(data, 64 * (planes * slot[t] + p)), splat(factor), total)
+            store_tile(out, at, total)
+        filled[target[t]] = True
+
+
+@kernel
+def product(
+    a: tuple[Array, Array, Array, Array, Array],
+    b: tuple[Array, Array, Array, Array, Array],
+    c: tuple[Array, Array, Array, Array],
+    out: tuple[Array, Array, Array, Array],
+    first_row: int,
+    first_col: int,
+    place: Array,
+    state: Array,
+    cut: float,
+    closed: bool,
+    effort: int,
+) -> bool:
+    """``a @ b + c``, tile row by tile row, without the tiles whose peak is below `cut`.
+
+    `a` is (row, col, slot, data, peak), and so is `b`, but with pointers to its rows from `first_row`
+    on in place of `row`. `c` is (row, col, slot, data) and `out` is (row, col, peak, data). If `closed`,
+    only the tiles of `c` are computed. `place` is -1 for each column from `first_col` on.
+
+    `state` is (tiles of a read, tiles of c read, tiles written). Returns whether the product is complete:
+    it pauses between rows when `out` is full, or after about `effort` tile products.
+    """
+    a_row, a_col, a_slot, a_data, a_peak = a
+    b_start, b_col, b_slot, b_data, b_peak = b
+    c_row, c_col, c_slot, c_data = c
+    out_row, out_col, out_peak, out_data = out
+    a_planes, b_planes, c_planes, planes = (
+        a_data.shape[1],
+        b_data.shape[1],
+        c_data.shape[1],
+        out_data.shape[1],
+    )
+    negligible = cut / 32  # a product of two peaks below this gives entries below cut / 4
+    ta, tc, count = state[0], state[1], state[2]
+    while ta < a_row.size or tc < c_row.size:
+        if effort < 0:
+            return False
+        i = a_row[ta] if tc == c_row.size or (ta < a_row.size and a_row[ta] < c_row[tc]) else c_row[tc]
+        start, full = count, False
+        while tc < c_row.size and c_row[tc] == i:
+            if count == out_row.size:
+                full = True
+                break
+            out_col[count], place[c_col[tc] - first_col] = c_col[tc], count
+            for p in range(planes):
+                addend = load_tile(c_data, 64 * (c_planes * c_slot[tc] + p)) if p < c_planes else zero_tile()
+                store_tile(out_data, 64 * (planes * count + p), addend)
+            tc, count = tc + 1, count + 1
+        while ta < a_row.size and a_row[ta] == i and not full:
+            k = a_col[ta] - first_row
+            begin, end = (b_start[k], b_start[k + 1]) if 0 <= k < b_start.size - 1 else (0, 0)
+            for tb in range(begin, end):
+                if negligible > 0 and a_peak[ta] * b_peak[tb] < negligible:
+                    continue
+                t = place[b_col[tb] - first_col]
+                if t < 0:
+                    if closed:
+                        continue
+                    if count == out_row.size:
+                        full = True
+                        break
+                    out_col[count], place[b_col[tb] - first_col], t = b_col[tb], count, count
+                    count += 1
+                    for p in range(planes):
+                        store_tile(out_data, 64 * (planes * t + p), zero_tile())
+                for p in range(a_planes):
+                    for q in range(b_planes):
+                        right = load_tile(b_data, 64 * (b_planes * b_slot[tb] + q))
+                        if p + q == 2:
+                            right = tile_fma(right, splat(-1.0), zero_tile())
+                        left, at = 64 * (a_planes * a_slot[ta] + p), 64 * (planes * t + (p ^ q))
+                        store_tile(
+                            out_data, at, tile_product(a_data, left, 8, 1, right, load_tile(out_data, at))
+                        )
+                effort -= 1
+            ta += 1
+        kept = start
+        for t in range(start, count):
+            place[out_col[t] - first_col] = -1
+            peak = 0.0
+            for p in range(planes):
+                peak = max(peak, tile_peak(load_tile(out_data, 64 * (planes * t + p))))
+            if closed or (peak >= cut and peak > 0):
+                if kept < t:
+                    for p in range(planes):
+                        store_tile(
+                            out_data, 64 * (planes * kept + p), load_tile(out_data, 64 * (planes * t + p))
+                        )
+                out_row[kept], out_col[kept], out_peak[kept] = i, out_col[t], peak
+                kept += 1
+        if full:
+            state[3] = 1
+            return False
+        count = kept
+        state[0], state[1], state[2] = ta, tc, count
+    return True
+
+
+@kernel
+def classify(data: Array, slot: Array, scale: float, cut: Array, rounding: float, kind: Array) -> None:
+    """Say how to store each tile of ``scale * data``, once the entries below ``cut[t]`` are dropped.
+
+    A tile is SINGLE if rounding to float32 moves no entry by more than ``rounding * cut[t]``.
+    """
+    planes = data.shape[1]
+    for t in range(slot.size):
+        peak = moved = 0.0
+        for p in range(planes):
+            at = 64 * planes * slot[t]
+            entries = tile_fma(load_tile(data, at + 64 * p), splat(scale), zero_tile())
+            partner = load_tile(data, at + 64 * (1 - p)) if planes == 2 else zero_tile()
+            kept = tile_cut(entries, tile_fma(partner, splat(scale), zero_tile()), cut[t])
+            peak = max(peak, tile_peak(kept))
+            moved = max(moved, tile_peak(tile_fma(tile_rounded(kept), splat(-1.0), kept)))
+        kind[t] = DROPPED if peak == 0 else SINGLE if moved <= rounding * cut[t] else DOUBLE
+
+
+@kernel
+def distribute(
+    data: Array,
+    slot: Array,
+    scale: float,
+    cut: Array,
+    kind: Array,
+    target: Array,
+    single: Array,
+    double: Array,
+    rest: Array,
+    rest_target: Array,
+    rest_scale: float,
+) -> None:
+    """Write each classified tile to `single` or `double`, and what that loses to `rest`, unless it is empty."""
+    planes, out_planes = data.shape[1], single.shape[1]
+    for t in range(slot.size):
+        for p in range(out_planes):
+            at = 64 * planes * slot[t]
+            entries = load_tile(data, at + 64 * p) if p < planes else zero_tile()
+            entries = tile_fma(entries, splat(scale), zero_tile())
+            partner = load_tile(data, at + 64 * (1 - p)) if planes == 2 else zero_tile()
+            kept = tile_cut(entries, tile_fma(partner, splat(scale), zero_tile()), cut[t])
+            if kind[t] == SINGLE:
+                kept = tile_rounded(kept)
+                store_tile(single, 64 * (out_planes * target[t] + p), kept)
+            elif kind[t] == DOUBLE:
+                store_tile(double, 64 * (out_planes * target[t] + p), kept)
+            if rest.size:
+                lost = tile_fma(tile_fma(kept, splat(-1.0), entries), splat(rest_scale), zero_tile())
+                store_tile(rest, 64 * (out_planes * rest_target[t] + p), lost)
+
+
+@kernel
+def mark(data: Array, slot: Array, cut: Array, bits: Array, target: Array, marks: Array) -> None:
+    """``marks[target[t]] |= bits[r, c]`` for each entry (r, c) of each tile t that is above ``cut[t]``."""
+    for t in range(slot.size):
+        tile, found = np.uintp(slot[t]), 0
+        for p in range(data.shape[1]):
+            for r in range(8):
+                for c in range(8):
+                    found |= bits[r, c] * (abs(data[tile, p, r, c]) > cut[t])
+        marks[target[t]] |= found

@@ -1,0 +1,155 @@
+"""Filters, tiles and stencils applied to one vector. `panel` has the same for eight at once.
+
+Tiles are 8 x 8, row-major, with shape (count, planes, 8, 8); `row` and `col` count in tiles. A kernel
+that takes `part` and `parts` does that share of the work, and no two shares write the same place.
+
+A row of `steps` describes one two-scale step inside a work array:
+
+0-3    where the input starts, where the d and s outputs start, and where the s output stops
+4-6    the first sample of filter row 0, and the range of rows that `analyse` filters
+7-8    the range of sample pairs that `synthesise` filters
+9-11   the step's remaining entries: tiles [9]:[10] for `analyse`, and [10]:[11] for `synthesise`
+
+A row of `stencils` is (first row, last row + 1, first column, last column + 1, offset, first tap,
+number of taps): inside that rectangle, entry (i, j) is tap ``j - i - offset``.
+"""
+
+import numpy as np
+
+from .jit import kernel
+from .simd import (
+    add,
+    combine_rows,
+    fma,
+    load,
+    load_splat,
+    load_tile,
+    pair_sums,
+    row_sums,
+    splat,
+    store,
+    tile_fma,
+    zero_tile,
+    zip_high,
+    zip_low,
+)
+
+Array = np.ndarray
+
+
+@kernel
+def tiles(
+    row: Array, col: Array, data: Array, plane: int, sign: float, x: Array, y: Array, low: int, high: int
+) -> None:
+    """``y += sign * A @ x`` for the tile rows from `low` to `high`. Tiles are sorted by row."""
+    stride, count, t = 64 * data.shape[1], row.size, 0
+    while t < count:
+        i = row[t]
+        if i < low or i >= high:
+            t += 1
+            continue
+        sums = zero_tile()
+        while t < count and row[t] == i:
+            sums = tile_fma(load_tile(data, stride * t + 64 * plane), load(x, 8 * col[t]), sums)
+            t += 1
+        store(y, 8 * i, fma(splat(sign), row_sums(sums), load(y, 8 * i)))
+
+
+@kernel
+def tiles_transposed(
+    row: Array, col: Array, data: Array, plane: int, sign: float, x: Array, y: Array, low: int, high: int
+) -> None:
+    """``y += sign * A.T @ x`` for the tile columns from `low` to `high`, in the order of storage."""
+    stride = 64 * data.shape[1]
+    for t in range(row.size):
+        j = col[t]
+        if low <= j < high:
+            sums = combine_rows(x, 8 * row[t], load_tile(data, stride * t + 64 * plane))
+            store(y, 8 * j, fma(splat(sign), sums, load(y, 8 * j)))
+
+
+@kernel
+def stencils(table: Array, taps: Array, sign: float, x: Array, y: Array, low: int, high: int) -> None:
+    """``y += sign * A @ x`` for the tile rows from `low` to `high`."""
+    for n in range(table.shape[0]):
+        i, stop = max(table[n, 0], 8 * low), min(table[n, 1], 8 * high)
+        left, right, offset, first, width = table[n, 2], table[n, 3], table[n, 4], table[n, 5], table[n, 6]
+        whole = min(stop, right - offset - width + 1)  # rows from here on lose taps at the right
+        while i < stop:
+            j = i + offset
+            if j >= left and i % 8 == 0 and i + 32 <= whole:
+                a = b = c = d = splat(0.0)
+                for k in range(width):
+                    tap = load_splat(taps, first + k)
+                    a, b = fma(tap, load(x, j + k), a), fma(tap, load(x, j + k + 8), b)
+                    c, d = fma(tap, load(x, j + k + 16), c), fma(tap, load(x, j + k + 24), d)
+                store(y, i, fma(splat(sign), a, load(y, i)))
+                store(y, i + 8, fma(splat(sign), b, load(y, i + 8)))
+                store(y, i + 16, fma(splat(sign), c, load(y, i + 16)))
+                store(y, i + 24, fma(splat(sign), d, load(y, i + 24)))
+                i += 32
+            elif j >= left and i % 8 == 0 and i + 8 <= whole:
+                a = splat(0.0)
+                for k in range(width):
+                    a = fma(load_splat(taps, first + k), load(x, j + k), a)
+                store(y, i, fma(splat(sign), a, load(y, i)))
+                i += 8
+            else:
+                total = 0.0
+                for k in range(max(0, left - j), min(width, right - j)):
+                    total += taps[np.uintp(first + k)] * x[np.uintp(j + k)]
+                y[i] += sign * total
+                i += 1
+
+
+@kernel
+def analyse(
+    steps: Array, taps: Array, row: Array, col: Array, data: Array, w: Array, part: int, parts: int
+) -> None:
+    """Run the steps from fine to coarse. ``taps[p]`` holds (h[2p], h[2p+1]) four times, then the same of g."""
+    for n in range(steps.shape[0]):
+        d, s, stop, low, high = steps[n, 1], steps[n, 2], steps[n, 3], steps[n, 5], steps[n, 6]
+        groups = (high - low) // 8
+        for group in range(groups * part // parts, groups * (part + 1) // parts):
+            k = low + 8 * group
+            at = steps[n, 0] + steps[n, 4] + 2 * k
+            s0 = s1 = d0 = d1 = splat(0.0)
+            for p in range(taps.shape[0]):
+                x0, x1 = load(w, at + 2 * p), load(w, at + 2 * p + 8)
+                h, g = load(taps, 16 * p), load(taps, 16 * p + 8)
+                s0, s1, d0, d1 = fma(h, x0, s0), fma(h, x1, s1), fma(g, x0, d0), fma(g, x1, d1)
+            store(w, s + k, pair_sums(s0, s1))
+            store(w, d + k, pair_sums(d0, d1))
+        if part == 0:
+            for begin, end in ((d, d + low), (d + high, s + low), (s + high, stop)):
+                for i in range(begin, end, 8):
+                    store(w, i, splat(0.0))
+            a, b = steps[n, 9], steps[n, 10]
+            tiles(row[a:b], col[a:b], data[a:b], np.intp(0), 1.0, w, w, np.intp(0), w.size)
+
+
+@kernel
+def synthesise(
+    steps: Array, taps: Array, row: Array, col: Array, data: Array, w: Array, part: int, parts: int
+) -> None:
+    """Run the transposed steps from coarse to fine, adding to what each finer scale already holds."""
+    for n in range(steps.shape[0] - 1, -1, -1):
+        d, s, low, high = steps[n, 1], steps[n, 2], steps[n, 7], steps[n, 8]
+        groups = (high - low) // 8
+        for group in range(groups * part // parts, groups * (part + 1) // parts):
+            k = low + 8 * group
+            even_s = odd_s = even_d = odd_d = splat(0.0)
+            for p in range(taps.shape[0]):
+                scaling, wavelet = load(w, s + k - p), load(w, d + k - p)
+                even_s = fma(load_splat(taps, 16 * p), scaling, even_s)
+                odd_s = fma(load_splat(taps, 16 * p + 1), scaling, odd_s)
+                even_d = fma(load_splat(taps, 16 * p + 8), wavelet, even_d)
+                odd_d = fma(load_splat(taps, 16 * p + 9), wavelet, odd_d)
+            even, odd = add(even_s, even_d), add(odd_s, odd_d)
+            at = steps[n, 0] + steps[n, 4] + 2 * k
+            store(w, at, add(load(w, at), zip_low(even, odd)))
+            store(w, at + 8, add(load(w, at + 8), zip_high(even, odd)))
+        # The tiles share vectors with the filtered samples, so a split run does them in a call of their own.
+        if parts == 1:
+            a, b = steps[n, 10], steps[n, 11]
+            tiles(row[a:b], col[a:b], data[a:b], np.intp(0), 1.0, w, w, np.intp(0), w.size)

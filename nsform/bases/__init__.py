@@ -1,0 +1,1 @@
+"""Orthonormal multiscale bases, each a list of two-scale steps."""

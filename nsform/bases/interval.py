@@ -1,0 +1,103 @@
+"""Orthonormal wavelets on an interval, for any number of samples.
+
+A step keeps the filter rows that stay b = L/2 coefficients clear of both ends. They leave out a small
+subspace at each end. The polynomials of degree below b, as the finer steps have transformed them, are
+projected onto it and span b scaling functions. The rest of it is orthogonal to them: wavelets with all
+their vanishing moments.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from .interpolation import chebyshev_nodes, lagrange
+from .step import Step
+
+
+def interval_depth(n: int, length: int, levels: int | None) -> int:
+    """The number of scales. A step needs 4L coefficients, to keep its two ends apart."""
+    depth, size = 0, n
+    while size >= 4 * length:
+        depth, size = depth + 1, (size + 1) // 2
+    if levels is not None and levels > depth:
+        raise ValueError(
+            f"an interval basis of size {n} has at most {depth} levels with this wavelet, not {levels}. "
+            "Ask for fewer, or use a wavelet with a shorter filter."
+        )
+    return depth if levels is None else levels
+
+
+def interval_steps(
+    n: int, h: np.ndarray, g: np.ndarray, levels: int, zeros: tuple[int, int] = (0, 0)
+) -> list[Step]:
+    """The steps. At each end, the polynomials carried have a zero of the order given in `zeros`."""
+    b, steps = h.size // 2, []
+    left, right = _End(h, g, zeros[0]), _End(h[::-1], g[::-1], zeros[1])
+    for _ in range(levels):
+        wavelets = n // 2
+        interior = range(b, n - wavelets - b)
+        # Filter row k starts at sample 2k + 1 - b, and the last one stops b or b + 1 short of the end.
+        left_g, left_h = left.descend(b + 1)
+        right_g, right_h = (rows[::-1, ::-1] for rows in right.descend(b + 1 - n % 2))
+        corners = [
+            (left_g, 0, 0),
+            (right_g, interior.stop, n - right_g.shape[1]),
+            (left_h, wavelets, 0),
+            (right_h, wavelets + interior.stop, n - right_h.shape[1]),
+        ]
+        i, j = np.hstack(
+            [np.indices(rows.shape).reshape(2, -1) + [[top], [first]] for rows, top, first in corners]
+        )
+        values = np.concatenate([rows.ravel() for rows, _, _ in corners])
+        steps.append(Step(wavelets, sp.coo_array((values, (i, j)), shape=(n, n)), h, 1 - b, interior))
+        n -= wavelets
+    return steps
+
+
+class _End:
+    """One end of the interval, with positions and indices counted from it.
+
+    It knows how the scaling functions of the current scale integrate polynomials: those at the end by
+    ``edge_weights @ p(edge_nodes)``, and any later one, k, by ``weights @ p(nodes + k * spacing)``.
+    """
+
+    def __init__(self, h: np.ndarray, g: np.ndarray, zero: int) -> None:
+        self.h, self.g, self.zero = h, g, zero
+        self.spacing, self.nodes, self.weights = 1, np.ones(1), np.ones(1)  # position 0 is one step outside
+        self.edge_nodes, self.edge_weights = np.empty(0), np.empty((0, 0))
+
+    def descend(self, gap: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of G and H at this end, if the filter rows start at `gap`. Moves on to the next scale."""
+        length, b = self.h.size, self.h.size // 2
+        width, count = gap + length - 2, b + self.zero
+        filters = np.zeros((b, 2, width + length))
+        for k in range(b):
+            filters[k, :, gap + 2 * k : gap + 2 * k + length] = self.h, self.g
+        inside = filters.reshape(length, -1)[:, :width]
+        space = np.linalg.eigh(inside.T @ inside)[1][:, : gap + b - 1]
+
+        later = self.nodes + self.spacing * np.arange(len(self.edge_weights), width)[:, None]
+        edge_nodes = chebyshev_nodes(0, np.append(later, self.edge_nodes).max() + self.spacing, count)
+        rules = np.vstack(
+            [
+                self.edge_weights @ lagrange(edge_nodes, self.edge_nodes),
+                self.weights @ lagrange(edge_nodes, later),
+            ]
+        )
+        t = edge_nodes / edge_nodes[-1]
+        polynomials = t[:, None] ** self.zero * np.polynomial.legendre.legvander(2 * t - 1, b - 1)
+        rotated = space @ np.linalg.qr(space.T @ rules @ polynomials, mode="complete")[0]
+        wavelet_rows, scaling_rows = _localised(rotated[:, b:]), _localised(rotated[:, :b])
+
+        children = self.nodes + self.spacing * (gap - 2 * b + np.arange(length))[:, None]
+        nodes = chebyshev_nodes(children.min(), children.max(), count)
+        self.weights = self.h @ (self.weights @ lagrange(nodes, children))
+        self.nodes, self.spacing = nodes, 2 * self.spacing
+        self.edge_nodes, self.edge_weights = edge_nodes, scaling_rows @ rules
+        return wavelet_rows, scaling_rows
+
+
+def _localised(columns: np.ndarray) -> np.ndarray:
+    """Rows that span the same space and diagonalise position: concentrated, in order, and unique."""
+    rows = (columns @ np.linalg.eigh(columns.T * np.arange(len(columns)) @ columns)[1]).T
+    leading = np.argmax(np.abs(rows) > 0.7 * np.abs(rows).max(axis=1, keepdims=True), axis=1)
+    return rows * np.sign(rows[np.arange(len(rows)), leading])[:, None]

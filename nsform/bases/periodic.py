@@ -1,0 +1,38 @@
+"""Periodized wavelets: ``s[k] = sum_m h[m] x[(2k + m) mod n]``."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from .step import Step
+
+LARGEST_COARSE = 256  # the most scaling functions that a basis of full depth may be left with
+
+
+def periodic_depth(n: int, levels: int | None) -> int:
+    """The number of scales, checked against how often n can be halved."""
+    halvings = (n & -n).bit_length() - 1
+    needed = ((n - 1) // LARGEST_COARSE).bit_length() if levels is None else levels
+    if needed > halvings:
+        unit = 2**needed
+        sizes = " or ".join(str(size) for size in (n // unit * unit, (n // unit + 1) * unit) if size)
+        raise ValueError(
+            f"a periodic basis of size {n} can be halved only {halvings} times, and {needed} are needed. "
+            f"Use a multiple of {unit} such as {sizes}, or boundary='interval', which takes any size."
+        )
+    return halvings if levels is None else levels
+
+
+def periodic_steps(n: int, h: np.ndarray, g: np.ndarray, levels: int) -> list[Step]:
+    steps = []
+    for size in (n >> j for j in range(levels)):
+        half = size // 2
+        interior = range(max(0, (size - h.size) // 2 + 1))
+        wrapped = np.arange(interior.stop, half)
+        i = np.repeat(np.r_[wrapped, half + wrapped], h.size)
+        j = np.tile((2 * wrapped[:, None] + np.arange(h.size)).ravel() % size, 2)
+        edge = sp.coo_array(
+            (np.r_[np.tile(g, wrapped.size), np.tile(h, wrapped.size)], (i, j)), shape=(size, size)
+        )
+        edge.sum_duplicates()
+        steps.append(Step(half, edge, h, 0, interior))
+    return steps

@@ -1,0 +1,116 @@
+"""One orthogonal two-scale step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..blocks.tiles import TILE, Tiles, tile_count
+
+
+def padded(n: int) -> int:
+    return TILE * tile_count(n)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """An orthogonal map from n scaling coefficients to `wavelets` details d and the coarser s.
+
+    Its matrix is ``[G; H]``. For k in `interior`, row k of H is the filter `h` from sample ``2k + shift``
+    on, and row k of G is the filter `g` in the same place. A step may have no filter at all.
+
+    Attributes
+    ----------
+    edge : coo_array of shape (n, n)
+        The rows of ``[G; H]`` that are not filter rows.
+    """
+
+    wavelets: int
+    edge: sp.coo_array
+    h: np.ndarray = field(default_factory=lambda: np.empty(0))
+    shift: int = 0
+    interior: range = range(0)
+
+    @property
+    def n(self) -> int:
+        return self.edge.shape[1]
+
+    @property
+    def scaling(self) -> int:
+        return self.n - self.wavelets
+
+    @property
+    def g(self) -> np.ndarray:
+        return self.h[::-1] * (-1) ** np.arange(self.h.size)
+
+    def matches(self, other: Step) -> bool:
+        """Whether two steps are the same map, to rounding."""
+        mine, theirs = ((s.n, s.wavelets, s.shift, s.interior, s.h.size, s.edge.nnz) for s in (self, other))
+        return self is other or (
+            mine == theirs
+            and np.array_equal(self.edge.coords, other.edge.coords)
+            and np.allclose(self.h, other.h, rtol=0, atol=1e-14)
+            and np.allclose(self.edge.data, other.edge.data, rtol=0, atol=1e-14)
+        )
+
+    def entries(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(i, j, value) of the edge and of some filter rows, with the rows of H moved down to start a tile."""
+        gap = padded(self.wavelets) - self.wavelets
+        samples = (2 * rows[:, None] + self.shift + np.arange(self.h.size)).ravel()
+        repeated = np.repeat(rows, self.h.size)
+        i = [
+            self.edge.row + gap * (self.edge.row >= self.wavelets),
+            repeated,
+            repeated + padded(self.wavelets),
+        ]
+        values = [self.edge.data, np.tile(self.g, rows.size), np.tile(self.h, rows.size)]
+        return np.concatenate(i), np.concatenate([self.edge.col, samples, samples]), np.concatenate(values)
+
+    @cached_property
+    def filtered_rows(self) -> range:
+        """The whole tiles of filter rows."""
+        rows = range(padded(self.interior.start), self.interior.stop // TILE * TILE)
+        return rows or range(0)
+
+    @cached_property
+    def filtered_pairs(self) -> range:
+        """Some multiple of 8 of the k for which only filter rows meet samples ``2k + shift`` and the next."""
+        start = self.interior.start + self.h.size // 2 - 1
+        start += (-(self.shift // 2) - start) % (TILE // 2)
+        return range(start, start + (self.interior.stop - start) // TILE * TILE) or range(0)
+
+    def _rows_outside(self, inner: range) -> np.ndarray:
+        if not inner:
+            return np.arange(self.interior.start, self.interior.stop)
+        return np.r_[self.interior.start : inner.start, inner.stop : self.interior.stop]
+
+    @cached_property
+    def unfiltered_rows(self) -> Tiles:
+        """``[G; H]`` outside `filtered_rows`."""
+        return Tiles.from_coo(*self.entries(self._rows_outside(self.filtered_rows)))
+
+    @cached_property
+    def unfiltered_samples(self) -> Tiles:
+        """``[G; H].T`` outside the samples of `filtered_pairs`."""
+        pairs = self.filtered_pairs
+        i, j, values = self.entries(self._rows_outside(range(pairs.start, pairs.stop - self.h.size)))
+        outside = (j < 2 * pairs.start + self.shift) | (j >= 2 * pairs.stop + self.shift)
+        return Tiles.from_coo(j[outside], i[outside], values[outside])
+
+    def tiles(self) -> Tiles:
+        """All of ``[G; H]``, laid out as in `entries`. The filter rows share their slots."""
+        rows = self.filtered_rows
+        if not rows:
+            return self.unfiltered_rows
+        i, j, values = self.entries(np.arange(rows.start, rows.start + TILE))
+        first = Tiles.from_coo(i[self.edge.nnz :], j[self.edge.nnz :], values[self.edge.nnz :])
+        shifts = np.arange(len(rows) // TILE)[:, None]
+
+        def repeat(index: np.ndarray, stride: int) -> np.ndarray:
+            return (index.reshape(2, 1, -1) + stride * shifts).ravel()
+
+        filters = Tiles(repeat(first.row, 1), repeat(first.col, 2), first.data, repeat(first.slot, 0))
+        return Tiles.union([filters, self.unfiltered_rows])

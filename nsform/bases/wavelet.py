@@ -1,0 +1,91 @@
+"""Wavelet bases for equally spaced samples."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from .. import wavelets
+from .._inputs import whole_number
+from .basis import Basis
+from .interval import interval_depth, interval_steps
+from .periodic import periodic_depth, periodic_steps
+from .step import Step
+
+_LARGEST = 2**32  # tile indices are 32-bit
+
+
+class WaveletBasis(Basis):
+    """An orthonormal wavelet basis, as an orthogonal n x n `LinearOperator` that costs O(n).
+
+    ``basis @ x`` gives the coefficients of x: the finest wavelets first, and the scaling functions last.
+    ``basis.T @ c`` gives the samples back.
+
+    Parameters
+    ----------
+    n : int
+        The number of samples. Nothing is padded.
+    wavelet : str or pywt.Wavelet
+        ``"haar"``, ``"dbM"``, ``"symM"``, ``"coifK"``, or any orthonormal `pywt.Wavelet`.
+    boundary : {"interval", "periodic"}
+        On an interval, n is free, and the wavelets at the ends keep their vanishing moments. A periodic
+        n must be a power of two times a number up to 256, or a multiple of ``2**levels``.
+    levels : int, optional
+        The number of scales. By default a periodic basis halves its size while that is even, and an
+        interval basis while it is at least four filter lengths.
+
+    Examples
+    --------
+    >>> import numpy as np, nsform
+    >>> basis = nsform.WaveletBasis(100, "db3")
+    >>> basis.sizes
+    (50, 25, 12, 13)
+    >>> coefficients = basis @ np.linspace(0, 1, 100) ** 2
+    >>> bool(abs(coefficients[:-13]).max() < 1e-14)
+    True
+    """
+
+    def __init__(
+        self, n: int, wavelet: Any = "db6", boundary: str = "interval", levels: int | None = None
+    ) -> None:
+        n = whole_number(n, "the size n", 1)
+        if n > _LARGEST:
+            raise ValueError(f"the size n can be at most 2**32, got {n}")
+        if boundary not in ("interval", "periodic"):
+            raise ValueError(f"boundary must be 'interval' or 'periodic', not {boundary!r}")
+        levels = None if levels is None else whole_number(levels, "levels", 0)
+        h, g = wavelets.filters(wavelet)
+        super().__init__(n, _steps(n, tuple(h), tuple(g), boundary, levels))
+        self._source = wavelet
+        self._moments = wavelets.vanishing_moments(wavelet)
+        self._wraps = boundary == "periodic"
+
+    @property
+    def wavelet(self) -> str:
+        """The wavelet's name."""
+        return self._source.lower() if isinstance(self._source, str) else self._source.name or "custom"
+
+    @property
+    def boundary(self) -> str:
+        """``"interval"`` or ``"periodic"``."""
+        return "periodic" if self._wraps else "interval"
+
+    @property
+    def vanishing_moments(self) -> int:
+        """Every wavelet is orthogonal to the polynomials of lower degree than this."""
+        return self._moments
+
+    def _resized(self, n: int) -> "WaveletBasis":
+        return self if n == self.n else WaveletBasis(n, self._source, self.boundary)
+
+    def __repr__(self) -> str:
+        return f"WaveletBasis({self.n}, {self.wavelet!r}, boundary={self.boundary!r}, levels={self.levels})"
+
+
+@lru_cache(maxsize=32)
+def _steps(
+    n: int, h: tuple[float, ...], g: tuple[float, ...], boundary: str, levels: int | None
+) -> list[Step]:
+    if boundary == "periodic":
+        return periodic_steps(n, np.array(h), np.array(g), periodic_depth(n, levels))
+    return interval_steps(n, np.array(h), np.array(g), interval_depth(n, len(h), levels))

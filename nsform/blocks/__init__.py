@@ -1,0 +1,1 @@
+"""Sparse blocks: tiles and stencils to compute with, and their packed storage to apply."""

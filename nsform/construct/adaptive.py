@@ -1,0 +1,204 @@
+"""The non-standard form of a matrix from O(N) of its entries.
+
+A *cell* is a tile position on a scale: one tile each of alpha, beta, gamma and the next T. On each scale,
+from fine to coarse, some cells are computed from the T before. Its tiles are known exactly where its own cells
+were computed. Elsewhere the matrix was smooth on all finer scales, and a quadrature gives them.
+
+The cells are those of the seeds, those above anything significant on a finer scale, and then, until there
+are none, the neighbours of any cell whose significant coefficients come near its edge.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from .._kernels import tiles as kernels
+from .._memory import require_memory
+from .._progress import Advance
+from ..bases.scale import Scale
+from ..bases.wavelet import WaveletBasis
+from ..blocks.packed import Piece
+from ..blocks.pattern import contains, distinct, keys_of, positions
+from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count
+from ..forms.accuracy import EPS, Accuracy
+from ..forms.frame import Frame, separate
+from ..forms.telescope import telescope
+from .oracle import Oracle
+from .quadrature import Rule, integrate, sandwich
+
+INCOMPRESSIBLE = (
+    "Its entries may not be smooth away from the diagonal: try a larger tol or more vanishing moments"
+)
+_CHUNK = 2048  # cells at a time, so that their inputs stay in cache
+_MARGIN = 3  # significant coefficients this near the edge of a cell call for its neighbour
+_DIRECTIONS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1)]
+_lane = np.arange(TILE)
+_near = {-1: _lane < _MARGIN, 0: _lane >= 0, 1: _lane >= TILE - _MARGIN}
+#: For each entry of a tile, a bit for each direction in which it calls for a cell.
+_CALLS = sum(np.outer(_near[d], _near[a]) << bit for bit, (d, a) in enumerate(_DIRECTIONS))
+
+
+def sampled_depth(frame: Frame) -> int:
+    """The number of levels that are sampled. The T after them is small, and is formed whole."""
+    for j, pair in enumerate(frame.scales()):
+        if any(s.step is None or len(s.finer) <= max(128, 8 * s.step.h.size) for s in pair):
+            return j
+    return frame.depth
+
+
+def discount(distance: np.ndarray) -> np.ndarray:
+    """How much lower the cut is, at this many cells from the diagonal.
+
+    Far from it, equal coefficients come in long rows, and their norm grows as the root of their number.
+    """
+    return np.sqrt(3 / np.maximum(np.abs(distance), 3))
+
+
+class Sampler:
+    """One pass over the scales.
+
+    Parameters
+    ----------
+    cuts : array
+        For each level, the size from which a coefficient is significant.
+    seeds : sequence of patterns
+        For each sampled level, the cells to start from.
+    slope : float
+        The diagonal is where ``column = slope * row``.
+    """
+
+    def __init__(
+        self, oracle: Oracle, frame: Frame, cuts: np.ndarray, seeds: Sequence[np.ndarray], slope: float
+    ) -> None:
+        self.oracle, self.frame, self.cuts, self.seeds, self.slope = oracle, frame, cuts, seeds, slope
+        self.rules = [Rule.finest(cast(WaveletBasis, basis)) for basis in (frame.rows, frame.columns)]
+        self.level = self.held = 0
+        self.known = Tiles.zeros()  # the exact tiles of the current T, sorted
+        self.known_keys = self.known.keys
+        self.pieces: list[Piece] = []
+
+    def run(self, accuracy: Accuracy, advance: Advance) -> list[Piece]:
+        """All the coefficients that matter, and some more."""
+        rough = np.empty(
+            0, np.int64
+        )  # the cells of the last level with something significant, or finer, in them
+        for seeds in self.seeds:
+            # Copies, so that their O(N) tiled matrices do not outlive the pass.
+            rows, columns = (replace(scale) for scale in self.frame.scale(self.level))
+            above = rough + keys_of(np.array(rows.finer.start // TILE), np.array(columns.finer.start // TILE))
+            above = Tiles.zeros(columns.transpose.spread(rows.transpose.spread(above, 0), 1))
+            above = separate(above, rows, columns)[1].shifted(-rows.s.start, -columns.s.start)
+            significant = self._explore(rows, columns, distinct(seeds, above.keys), advance)
+            rough = distinct(significant, keys_of(*(index // 2 for index in positions(rough))))
+            same = self.frame.rows is self.frame.columns
+            self.rules = [self.rules[0].coarser()] * 2 if same else [rule.coarser() for rule in self.rules]
+            self.level += 1
+        return [*self.pieces, *telescope(self._whole(), self.frame, accuracy, self.level)]
+
+    def wanted(self, cells: np.ndarray) -> np.ndarray:
+        """Which of these cells this sampler is responsible for."""
+        return np.ones(cells.shape, bool)
+
+    def unknown(self, keys: np.ndarray) -> Tiles:
+        """Tiles of the current T whose cells were not computed."""
+        return integrate(self.oracle, self.rules[0], self.rules[1], keys)
+
+    def _fetch(self, keys: np.ndarray) -> Tiles:
+        exact = contains(self.known_keys, keys)
+        if not exact.any():
+            return self.unknown(keys)
+        known = self.known.select(np.searchsorted(self.known_keys, keys[exact]))
+        return Tiles.union([known, self.unknown(keys[~exact])]) if not exact.all() else known
+
+    def _whole(self) -> Tiles:
+        spans = (scale.finer for scale in self.frame.scale(self.level))
+        row, col = (np.arange(span.start // TILE, tile_count(span.stop)) for span in spans)
+        require_memory(
+            self.held + 2 * row.size * col.size * TILE_BYTES, "The coarse block", "Try more levels"
+        )
+        keys = keys_of(row[:, None], col).ravel()
+        return Tiles.union([self._fetch(keys[k : k + 4 * _CHUNK]) for k in range(0, keys.size, 4 * _CHUNK)])
+
+    def _explore(self, rows: Scale, columns: Scale, cells: np.ndarray, advance: Advance) -> np.ndarray:
+        """Compute `cells` and all that they call for. Returns the significant ones."""
+        limits = np.array([[tile_count(len(rows.s))], [tile_count(len(columns.s))]])
+        row, col = positions(cells)
+        done = cells = cells[(row < limits[0]) & (col < limits[1]) & self.wanted(cells)]
+        origins, share = np.array(positions(cells)), 0.5 ** (self.level + 1) / max(cells.size, 1)
+        coarser: list[Tiles] = []
+        significant = [cells[:0]]
+        while cells.size:
+            require_memory(self.held + 4 * cells.size * TILE_BYTES, "This matrix", INCOMPRESSIBLE)
+            calls = np.zeros(cells.size, np.int64)
+            for k in range(0, cells.size, _CHUNK):
+                coarser.append(self._compute(rows, columns, cells[k : k + _CHUNK], calls[k : k + _CHUNK]))
+                advance(share * calls[k : k + _CHUNK].size)
+            significant.append(cells[calls != 0])
+            cells, origins = self._frontier(cells, origins, calls, done, limits)
+            done, share = distinct(done, cells), 0.0
+        self.known = Tiles.sum(coarser)
+        self.known_keys = self.known.keys
+        return distinct(*significant)
+
+    def _frontier(
+        self, cells: np.ndarray, origins: np.ndarray, calls: np.ndarray, done: np.ndarray, limits: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The new cells that `cells` call for, each with the place that its growth set out from.
+
+        Growth also leaps ahead along its own direction, so that it follows a long curve in few rounds.
+        """
+
+        def fresh(places: np.ndarray) -> np.ndarray:
+            keys = keys_of(*places)
+            return ((places >= 0) & (places < limits)).all(axis=0) & ~contains(done, keys) & self.wanted(keys)
+
+        places, growing = np.array(positions(cells)), np.zeros(cells.size, bool)
+        wraps = np.array([[self.frame.rows._wraps], [self.frame.columns._wraps]])
+        found, starts = [], []
+        for bit, direction in enumerate(_DIRECTIONS):
+            callers = np.flatnonzero(calls >> bit & any(direction))
+            neighbours = places[:, callers] + np.array(direction)[:, None]
+            neighbours = np.where(wraps, neighbours % limits, neighbours) if wraps.any() else neighbours
+            new = fresh(neighbours)
+            found.append(neighbours[:, new])
+            starts.append(origins[:, callers[new]])
+            growing[callers[new]] = True
+        stride = places[:, growing] - origins[:, growing]
+        leaps = places[:, growing] + 2 * stride
+        new = fresh(leaps) & (np.abs(stride).max(axis=0) > 2)
+        keys, first = np.unique(keys_of(*np.hstack([leaps[:, new], *found])), return_index=True)
+        return keys, np.hstack([places[:, growing][:, new], *starts])[:, first]
+
+    def _compute(self, rows: Scale, columns: Scale, cells: np.ndarray, calls: np.ndarray) -> Tiles:
+        """Keep the details of `cells`, note which neighbours they call for, and return their T."""
+        row, col = positions(cells)
+        own = keys_of(row + rows.s.start // TILE, col + columns.s.start // TILE)
+        half = columns.matrix.spread(own, 1)
+        block = self._fetch(rows.matrix.spread(half, 0))
+        keys = _with_wavelets(_with_wavelets(own, columns, 1), rows, 0)
+        both = sandwich(rows.matrix, block, columns.transpose, _with_wavelets(half, rows, 0), keys)
+        detail, smooth = separate(both, rows, columns)
+
+        def index(tile: np.ndarray, scale: Scale) -> np.ndarray:
+            return tile - np.where(tile < scale.s.start // TILE, scale.d.start // TILE, scale.s.start // TILE)
+
+        cell = np.searchsorted(cells, keys_of(index(detail.row, rows), index(detail.col, columns)))
+        cuts = np.maximum(self.cuts[self.level] * discount(col - self.slope * row), 16 * EPS * smooth.peaks)[
+            cell
+        ]
+        kernels.mark(detail.data, detail.slot, cuts, _CALLS, cell, calls)
+        detail = detail.select(detail.peaks > cuts / 64).compacted()
+        self.pieces.append(detail)
+        self.held += detail.nbytes
+        return smooth.compacted()
+
+
+def _with_wavelets(keys: np.ndarray, scale: Scale, axis: int) -> np.ndarray:
+    """A pattern on the scaling functions of one axis, and the same on the wavelets beside them."""
+    place = list(positions(keys))
+    place[axis] = place[axis] - (scale.s.start - scale.d.start) // TILE
+    return distinct(keys, keys_of(*place)[place[axis] < tile_count(scale.d.stop)])

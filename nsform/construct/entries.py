@@ -1,0 +1,104 @@
+"""Forms of matrices that are given entry by entry."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._inputs import whole_number
+from .._memory import require_memory
+from .._progress import progress_bar
+from ..bases.wavelet import WaveletBasis
+from ..blocks.packed import Piece
+from ..forms.accuracy import Accuracy, Approximation
+from ..forms.frame import Frame
+from ..forms.kinds import NonStandardForm
+from .adaptive import Sampler, sampled_depth
+from .lines import Lines, checked, draw_lines
+from .matrix import from_matrix
+from .options import Options, finished
+from .oracle import Entries, Oracle
+from .seeds import Survey, plan
+
+_READ_WHOLE = 2**20  # entries; up to here, reading all of them costs little more than sampling
+_LINE_BYTES = 400  # what the exact lines and their work arrays take, for each row or column
+
+
+def from_entries(
+    entries: Entries,
+    shape: int | tuple[int, int],
+    *,
+    diagonal: Any = None,
+    tol: float | None = None,
+    threshold: float | None = None,
+    wavelet: Any = None,
+    boundary: str | None = None,
+    levels: int | None = None,
+    basis: Any = None,
+    progress: bool = False,
+) -> NonStandardForm:
+    """The non-standard form of the matrix ``entries(i, j)``, in O(N) evaluations, time and memory.
+
+    The matrix must be smooth in i and j, except on the diagonal and along a few other lines or curves. Those
+    are found from exact rows and columns, and the result is checked against others, the first and last among
+    them. A feature that touches neither the diagonal nor any of these lines, such as one odd entry, cannot be
+    seen. A matrix of up to 2**20 entries is read whole.
+
+    Parameters
+    ----------
+    entries : callable
+        Gets two arrays of indices from 0 that broadcast, and returns the entries there.
+    shape : int or (int, int)
+    diagonal : number or array, optional
+        Replaces the entries at ``i == j``, where `entries` may then return anything.
+    tol, threshold, wavelet, boundary, levels, basis, progress
+        As in `compress`.
+
+    Raises
+    ------
+    CompressionError
+        If the check still fails after refinement, or the form would not fit the memory limit.
+
+    Examples
+    --------
+    >>> import numpy as np, nsform
+    >>> A = nsform.from_entries(lambda i, j: 1 / (i - j), 10_000, diagonal=0, tol=1e-7)
+    >>> float((A @ np.ones(10_000))[-1].round(4))  # 1 + 1/2 + ... + 1/9999
+    9.7875
+    """
+    sizes = tuple(shape) if np.iterable(shape) else (shape, shape)  # type: ignore[arg-type]
+    if len(sizes) != 2:
+        raise ValueError(f"shape must be n or (m, n), not {shape!r}")
+    m, n = (whole_number(size, "each size in shape", 1) for size in sizes)
+    oracle = Oracle(entries, (m, n), diagonal)
+    oracle.block(np.array([0, m // 2, m - 1]), np.array([0, n - 1]))  # its dtype decides the default tol
+    options = Options(tol, threshold, wavelet, boundary, levels, basis)
+    accuracy = options.accuracy(oracle.dtype)
+    result = from_oracle(oracle, options.frame((m, n), accuracy), accuracy, progress)
+    return finished(result, accuracy, oracle.dtype)
+
+
+def can_sample(frame: Frame) -> bool:
+    """Whether a matrix is worth sampling, and its bases allow it."""
+    equally_spaced = isinstance(frame.rows, WaveletBasis) and isinstance(frame.columns, WaveletBasis)
+    return equally_spaced and frame.rows.n * frame.columns.n > _READ_WHOLE and sampled_depth(frame) > 0
+
+
+def from_oracle(oracle: Oracle, frame: Frame, accuracy: Accuracy, progress: bool = False) -> Approximation:
+    m, n = frame.shape
+    if not can_sample(frame):
+        advice = "Try a WaveletBasis with more levels"
+        require_memory(16 * m * n, f"Reading all of this {m} x {n} matrix, as its basis demands,", advice)
+        return from_matrix(oracle.block(np.arange(m), np.arange(n)), frame, accuracy, progress)
+    require_memory(_LINE_BYTES * max(m, n), f"Sampling a {m} x {n} matrix", "Try a smaller one")
+
+    with progress_bar(progress, "from_entries", 1.5) as advance:
+        first = [
+            Survey(oracle, frame, lines) for lines in draw_lines(frame.shape, np.random.default_rng(0), 8)
+        ]
+
+        def sample(failed: Sequence[Lines], factor: float) -> list[Piece]:
+            surveys = [*first, *(Survey(oracle, frame, lines) for lines in failed)]
+            return Sampler(oracle, frame, *plan(frame, surveys, accuracy, factor)).run(accuracy, advance)
+
+        return checked(sample, oracle, frame, accuracy, 16)

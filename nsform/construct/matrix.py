@@ -1,0 +1,94 @@
+"""Forms of matrices that are given whole."""
+
+from typing import Any
+
+import numpy as np
+
+from .._inputs import coo_copy, is_sparse, numeric_array, require_finite, working_dtype
+from .._progress import progress_bar
+from ..blocks.tiles import Tiles
+from ..forms.accuracy import Accuracy, Approximation, cut_to_accuracy
+from ..forms.frame import Frame
+from ..forms.kinds import NonStandardForm
+from ..forms.telescope import in_samples, telescope
+from .options import Options, finished
+
+
+def compress(
+    matrix: Any,
+    *,
+    tol: float | None = None,
+    threshold: float | None = None,
+    wavelet: Any = None,
+    boundary: str | None = None,
+    levels: int | None = None,
+    basis: Any = None,
+    progress: bool = False,
+) -> NonStandardForm:
+    """The non-standard form of a dense or sparse matrix.
+
+    Every entry is read, so nothing is assumed about the matrix. A dense one takes O(m n). A sparse one is
+    never densified, and takes O(nnz) if it is banded, and O(nnz log N) at worst.
+
+    Parameters
+    ----------
+    matrix : array_like, scipy.sparse or pydata sparse array, of shape (m, n)
+    tol : float, optional
+        The form meets ``norm(matrix - form, 2) <= tol * norm(matrix, 2)``. The default is 1e-8, or 1e-5
+        for single-precision input.
+    threshold : float, optional
+        In place of `tol`: drop the coefficients below this absolute value, and keep the rest unrounded.
+    wavelet : str or pywt.Wavelet, optional
+        The default is a symlet that suits `tol`, or ``"db6"`` with `threshold`.
+    boundary : {"interval", "periodic"}, optional
+        The kind of `WaveletBasis`. The default is ``"interval"``.
+    levels : int, optional
+        The number of scales. The default is as many as the size allows.
+    basis : basis or pair of bases, optional
+        In place of the three options above, such as ``A.basis``.
+    progress : bool
+        Show a progress bar.
+
+    Warns
+    -----
+    CompressionWarning
+        If the form is no smaller than the dense matrix.
+
+    Examples
+    --------
+    >>> import numpy as np, nsform
+    >>> t = np.linspace(0, 1, 500)
+    >>> matrix = np.exp(-abs(t - t[:, None]))
+    >>> A = nsform.compress(matrix, tol=1e-6)
+    >>> bool(np.linalg.norm(A.toarray() - matrix, 2) <= 1e-6 * np.linalg.norm(matrix, 2))
+    True
+    """
+    options = Options(tol, threshold, wavelet, boundary, levels, basis)
+    if is_sparse(matrix):
+        matrix = coo_copy(matrix)
+    else:
+        matrix = numeric_array(matrix, "the matrix")
+        if matrix.ndim != 2:
+            raise ValueError(f"the matrix must have two dimensions, but its shape is {matrix.shape}")
+        require_finite(matrix, "the matrix")
+    dtype = working_dtype(matrix.dtype, "the matrix")
+    accuracy = options.accuracy(dtype)
+    return finished(
+        from_matrix(matrix, options.frame(matrix.shape, accuracy), accuracy, progress), accuracy, dtype
+    )
+
+
+def from_matrix(matrix: Any, frame: Frame, accuracy: Accuracy, progress: bool = False) -> Approximation:
+    """The coefficients of a checked ndarray or COO array."""
+    with progress_bar(progress, "compress", 1.2) as advance:
+        pieces = telescope(_finest_block(matrix, frame), frame, accuracy, advance=advance)
+        return cut_to_accuracy(frame, pieces, accuracy)[0]
+
+
+def _finest_block(matrix: Any, frame: Frame) -> Tiles:
+    if not isinstance(matrix, np.ndarray):
+        return in_samples(matrix, frame)
+    for axis, basis in enumerate((frame.rows, frame.columns)):
+        if basis._order is not None:
+            matrix = matrix.take(basis._order, axis)
+    return Tiles.from_dense(matrix)

@@ -1,0 +1,119 @@
+"""What accuracy was asked for, and how coefficients are cut to meet it."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..blocks.packed import Cut, Piece, pack_with_rest
+from .coefficients import Coefficients
+from .frame import Frame
+
+EPS = float(np.finfo(float).eps)
+TIGHTEST_TOL = 1e-14
+#: The 2-norm of all that a cut drops from a singular integral operator is about this many times the cut.
+ERROR_PER_CUT = 8
+#: The part of tol that a constructor spends on its final cut. The rest covers its other errors, and the
+#: amount by which estimates of norms fall short.
+CUT_SHARE = 0.5
+
+
+def checked_threshold(value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf:
+        raise ValueError(f"a threshold must be a finite number, zero or more, not {value!r}")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """A relative 2-norm error `tol`, or, if that is None, the paper's absolute `threshold`."""
+
+    tol: float | None
+    threshold: float = 0.0
+
+    @classmethod
+    def requested(cls, tol: Any, threshold: Any, default: Accuracy) -> Accuracy:
+        """Check a user's options."""
+        if tol is not None and threshold is not None:
+            raise ValueError("give either tol or threshold, not both")
+        if threshold is not None:
+            return cls(None, checked_threshold(threshold))
+        if tol is None:
+            return default
+        if not isinstance(tol, numbers.Real) or not TIGHTEST_TOL <= float(tol) < 1:
+            raise ValueError(
+                f"tol must be a number from {TIGHTEST_TOL} to below 1, not {tol!r}; "
+                "threshold=0 keeps every coefficient"
+            )
+        return cls(float(tol))
+
+    def scaled(self, factor: float) -> Accuracy:
+        return Accuracy(self.tol, self.threshold * factor)
+
+    def joined(self, other: Accuracy) -> Accuracy:
+        """The accuracy of a sum or product: the tighter tol, or else the lower threshold."""
+        tols = [tol for tol in (self.tol, other.tol) if tol is not None]
+        return Accuracy(min(tols)) if tols else Accuracy(None, min(self.threshold, other.threshold))
+
+    def cut(self, norm: float) -> float:
+        """The size below which an operator with this norm can probably spare its coefficients."""
+        return self.threshold if self.tol is None else CUT_SHARE * self.tol * norm / ERROR_PER_CUT
+
+    def scale_cuts(self, sizes: np.ndarray, cut: float) -> np.ndarray:
+        """The cut on each scale: the threshold, or `cut` lowered in proportion to the scale's size.
+
+        The coarse blocks of a differential operator are tiny, and yet they decide its smallest eigenvalues.
+        Lowering stops at the finest scale's rounding errors.
+        """
+        if self.tol is None or sizes[0] == 0:
+            return np.full(sizes.shape, self.threshold)
+        return np.maximum(cut * (sizes / sizes[0]), min(cut, EPS * sizes[0]))
+
+    @property
+    def rounding(self) -> float:
+        """A tile is stored in float32 if that moves no entry by more than this many cuts."""
+        return 0.0 if self.tol is None else 4.0
+
+
+class Approximation(NamedTuple):
+    """Coefficients, and their estimated 2-norm distance from the operator that they stand for."""
+
+    coefficients: Coefficients
+    error: float
+
+
+def cut_by_scale(frame: Frame, cuts: np.ndarray) -> Cut:
+    """An entry between two scales gets the geometric mean of their cuts."""
+    means = np.where(cuts == cuts[:, None], cuts, np.outer(np.sqrt(cuts), np.sqrt(cuts)))
+    return lambda row, col: means[frame.scales_of(row, col)]
+
+
+def cut_to_accuracy(
+    frame: Frame, pieces: Sequence[Piece], accuracy: Accuracy
+) -> tuple[Approximation, Coefficients]:
+    """Pack coefficients, without those that `accuracy` can spare. Also returns what was dropped or rounded away.
+
+    Under tol, the norm of that is measured, and the cut is lowered until it is at most ``CUT_SHARE * tol``
+    times the norm of what is kept.
+    """
+    sizes = frame.sizes(pieces)
+
+    def attempt(cut: float) -> list[Coefficients]:
+        both = pack_with_rest(pieces, cut_by_scale(frame, accuracy.scale_cuts(sizes, cut)), accuracy.rounding)
+        return [Coefficients(frame, packed) for packed in both]
+
+    kept, rest = attempt(cut := accuracy.cut(sizes[0]))
+    if accuracy.tol is not None:
+        allowed, margin = CUT_SHARE * accuracy.tol * kept.norm, 0.6
+        if kept.norm > 4 * sizes[0] and rest.norm < allowed / 4:  # the entries understated the norm
+            kept, rest = attempt(cut := accuracy.cut(kept.norm / 2))
+        while rest.norm > allowed:
+            cut *= margin * allowed / rest.norm
+            margin /= 2
+            del kept, rest  # before their successors take as much memory again
+            kept, rest = attempt(cut)
+    return Approximation(kept, rest.norm), rest

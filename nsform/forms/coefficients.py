@@ -1,0 +1,93 @@
+"""Packed coefficients in a frame: the operator inside a form, and how it is applied."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._workers import run_parts, workers
+from ..bases.transform import workspace
+from ..blocks.packed import Packed
+from ..blocks.tiles import TILE
+from .frame import Frame
+from .norm import estimate_norm
+
+_THREADS_FROM = 2**15  # entries of the operand
+_PANELS_FROM = 3  # columns
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """An operator in either form. Both apply alike: transform, one sparse product, transform back."""
+
+    frame: Frame
+    packed: Packed
+
+    def transposed(self) -> Coefficients:
+        return Coefficients(self.frame.transposed(), self.packed.transpose())
+
+    @cached_property
+    def adjoint(self) -> Coefficients:
+        return Coefficients(self.frame.transposed(), self.packed.transpose().conjugate())
+
+    @cached_property
+    def norm(self) -> float:
+        """An estimate of the 2-norm, from below."""
+        if self.packed.empty:
+            return 0.0
+        return estimate_norm(self.apply, self.adjoint.apply, self.frame.columns.n)
+
+    def distance(self, other: Coefficients) -> float:
+        """An estimate of the 2-norm of the difference, from below."""
+        return estimate_norm(
+            lambda x: self.apply(x) - other.apply(x),
+            lambda y: self.adjoint.apply(y) - other.adjoint.apply(y),
+            self.frame.columns.n,
+        )
+
+    def apply(self, x: np.ndarray, dtype: np.dtype | None = None) -> np.ndarray:
+        """The product with a vector or with the columns of a matrix, as a new array. Sums are in float64."""
+        if dtype is None:
+            dtype = np.dtype(complex if x.dtype.kind == "c" or self.packed.is_complex else float)
+        y = np.empty((self.frame.rows.n, *x.shape[1:]), dtype)
+        threads = workers() if x.size >= _THREADS_FROM else 1
+        if x.ndim == 1:
+            self._apply(x, y, threads)
+        elif x.shape[1] < _PANELS_FROM:
+            for k in range(x.shape[1]):
+                self._apply(x[:, k], y[:, k], threads)
+        else:
+            starts = range(0, x.shape[1], TILE)
+            parts = min(threads, len(starts))
+
+            def panels(part: int) -> None:
+                for k in starts[part::parts]:
+                    self._apply(x[:, k : k + TILE], y[:, k : k + TILE], 1)
+
+            run_parts(panels, parts)
+        return y
+
+    def _apply(self, x: np.ndarray, y: np.ndarray, threads: int) -> None:
+        """One vector or one panel. The kernels are real, so complex numbers go through them in parts."""
+        rows, columns, packed = self.frame.rows, self.frame.columns, self.packed
+        inputs = (x.real, x.imag) if x.dtype.kind == "c" else (x,)
+        outputs = (y.real, y.imag) if y.dtype.kind == "c" else (y,)
+        size = columns._size + len(outputs) * rows._size
+        work = workspace(size) if x.ndim == 1 else workspace(size * TILE).reshape(size, TILE)
+        source, rest = work[: columns._size], work[columns._size :]
+        targets = rest[: rows._size], rest[rows._size :]
+        rest.fill(0)
+        for part, values in enumerate(inputs):
+            columns._load(values, source)
+            columns._transform.analyse(source, threads)
+            for plane in range(packed.store.planes):
+                packed.add_product(
+                    plane, -1.0 if part & plane else 1.0, source, targets[part ^ plane], threads
+                )
+        for target, values in zip(targets, outputs, strict=False):
+            rows._transform.synthesise(target, threads)
+            rows._unload(target, 1.0 if packed.factor.imag else packed.factor.real, values)
+        if packed.factor.imag:
+            y *= packed.factor

@@ -1,0 +1,75 @@
+"""Sums of forms, and the paper's two ways to cut one."""
+
+import numpy as np
+
+from ..blocks.packed import Piece, merge, pack, pack_with_rest
+from ..blocks.stencil import Stencil
+from ..blocks.tiles import TILE, Tiles
+from .accuracy import Approximation
+from .coefficients import Coefficients
+from .frame import Frame
+
+
+def add(a: Approximation, b: Approximation) -> Approximation:
+    """The sum, with nothing dropped or rounded. Stencils stay stencils where the other operand allows it."""
+    packed = a.coefficients.packed, b.coefficients.packed
+    tiles = Tiles.sum([term.stored_tiles() for term in packed])
+    blocks: dict[tuple[range, range], list[Stencil]] = {}
+    for stencil in (stencil for term in packed for stencil in term.stencils()):
+        blocks.setdefault((stencil.rows, stencil.cols), []).append(stencil)
+    kept: list[Piece] = []
+    written_out: list[Piece] = []
+    for block, stencils in blocks.items():
+        clash = any(_overlap(block, other) for other in blocks if other != block) or len(tiles.window(*block))
+        (written_out if clash else kept).extend(Stencil.sum(stencils).runs())
+    return Approximation(
+        Coefficients(a.coefficients.frame, pack([merge([tiles, *written_out]), *kept])), a.error + b.error
+    )
+
+
+def _overlap(block: tuple[range, range], other: tuple[range, range]) -> bool:
+    return all(
+        mine.start < theirs.stop and theirs.start < mine.stop
+        for mine, theirs in zip(block, other, strict=True)
+    )
+
+
+def threshold(source: Approximation, value: float) -> Approximation:
+    """Drop the coefficients below an absolute value."""
+    frame, packed = source.coefficients.frame, source.coefficients.packed
+    pieces: list[Piece] = [packed.stored_tiles(), *packed.stencils()]
+    kept, rest = pack_with_rest(pieces, lambda row, col: np.full(row.shape, value), 0.0)
+    return Approximation(Coefficients(frame, kept), source.error + Coefficients(frame, rest).norm)
+
+
+def truncate(source: Approximation, bandwidth: int) -> Approximation:
+    """Drop the coefficients further than `bandwidth` from the diagonal of their block, but not the coarse block."""
+    frame, tiles = source.coefficients.frame, source.coefficients.packed.tiles().compacted()
+    for start in range(0, len(tiles), 2**14):
+        part = slice(start, start + 2**14)
+        tiles.data[part] *= (distances(frame, tiles.row[part], tiles.col[part]) <= bandwidth)[:, None]
+    result = Coefficients(frame, pack([tiles]))
+    return Approximation(result, source.error + result.distance(source.coefficients))
+
+
+def distances(frame: Frame, row: np.ndarray, col: np.ndarray) -> np.ndarray:
+    """How far each entry of some tiles is from the diagonal of its block, with shape (tiles, 8, 8).
+
+    That is ``|i - l|`` within a scale, and is counted on the coarser scale between two. It is taken around the
+    circle in a periodic basis, and is zero in the coarse block.
+    """
+    places = []
+    for basis, tile in ((frame.rows, row), (frame.columns, col)):
+        parts = [range(basis.n), *(part for scale in basis._scales for part in (scale.d, scale.s))]
+        which = np.searchsorted([part.start // TILE for part in parts], tile, side="right") - 1
+        start, size = np.array([(part.start, len(part)) for part in parts])[which].T
+        places.append(((TILE * tile - start)[:, None] + np.arange(TILE), (which + 1) // 2, size))
+    (i, down, height), (l, across, width) = places
+    coarser = np.maximum(down, across)
+    apart = np.abs(
+        (i >> (coarser - down)[:, None])[:, :, None] - (l >> (coarser - across)[:, None])[:, None, :]
+    )
+    if frame.rows._wraps and frame.rows == frame.columns:
+        apart = np.minimum(apart, np.abs(np.minimum(height, width)[:, None, None] - apart))
+    apart[np.minimum(*frame.scales_of(row, col)) == frame.depth] = 0
+    return apart

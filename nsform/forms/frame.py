@@ -1,0 +1,83 @@
+"""The pair of bases that a form lives in, and where its blocks lie."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..bases.basis import Basis
+from ..bases.scale import Scale
+from ..blocks.packed import Piece
+from ..blocks.stencil import Stencil
+from ..blocks.tiles import TILE, Tiles
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A row basis and a column basis.
+
+    Either form is one sparse matrix in their extended coordinates. The *level* of an entry is the finer of
+    its row's and its column's scale, from 0, and is `depth` for the coarse block. Level j of a non-standard
+    form is ``[[alpha, beta], [gamma, 0]]``; the entries of level j and up stand for the paper's T_j.
+    """
+
+    rows: Basis
+    columns: Basis
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.n, self.columns.n
+
+    @property
+    def depth(self) -> int:
+        return max(self.rows.levels, self.columns.levels)
+
+    @property
+    def coarse(self) -> tuple[range, range]:
+        return self.rows._coarse, self.columns._coarse
+
+    def transposed(self) -> Frame:
+        return Frame(self.columns, self.rows)
+
+    def scale(self, j: int) -> tuple[Scale, Scale]:
+        return self.rows._scale(j), self.columns._scale(j)
+
+    def scales(self) -> Iterator[tuple[Scale, Scale]]:
+        return map(self.scale, range(self.depth))
+
+    def scales_of(self, row: np.ndarray, col: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scales of tile rows and of tile columns."""
+        down, across = self.rows._scale_of(row), self.columns._scale_of(col)
+        down[down == self.rows.levels] = across[across == self.columns.levels] = self.depth
+        return down, across
+
+    def level_of(self, piece: Piece) -> np.ndarray:
+        """The level of each tile, or of a stencil."""
+        if isinstance(piece, Stencil):
+            corner = np.array([[piece.rows.start], [piece.cols.start]]) // TILE
+            return np.minimum(*self.scales_of(*corner))
+        return np.minimum(*self.scales_of(piece.row, piece.col))
+
+    def by_level(self, tiles: Tiles) -> list[Tiles]:
+        """The tiles of each level, with the coarse block last."""
+        level = self.level_of(tiles)
+        order = np.argsort(level.astype(np.uint8), kind="stable")
+        bounds = np.cumsum(np.bincount(level, minlength=self.depth + 1))[:-1]
+        return [tiles.select(members) for members in np.split(order, bounds)]
+
+    def sizes(self, pieces: Sequence[Piece]) -> np.ndarray:
+        """For each j, the largest entry of level j or up: a lower bound on the norm of T_j."""
+        peaks = np.zeros(self.depth + 1)
+        for piece in pieces:
+            np.maximum.at(
+                peaks, self.level_of(piece), piece.peaks if isinstance(piece, Tiles) else piece.peak
+            )
+        return np.maximum.accumulate(peaks[::-1])[::-1]
+
+
+def separate(block: Tiles, rows: Scale, columns: Scale) -> tuple[Tiles, Tiles]:
+    """``[[alpha, beta], [gamma, T]]`` as the part without T, and T."""
+    coarser = (block.row >= rows.s.start // TILE) & (block.col >= columns.s.start // TILE)
+    return block.select(~coarser), block.select(coarser)

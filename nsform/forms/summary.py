@@ -1,0 +1,33 @@
+"""The table of scales that printing a form shows."""
+
+import numpy as np
+
+from ..blocks.tiles import TILE
+from .coefficients import Coefficients
+
+
+def table_of_scales(coefficients: Coefficients) -> str:
+    """For each scale: its wavelets, the coefficients in alpha, right of it and below it, and the largest."""
+    frame, packed = coefficients.frame, coefficients.packed
+    counts, peaks = np.zeros((frame.depth + 1, 3), int), np.zeros(frame.depth + 1)
+    rows, cols, nonzeros, largest = packed.census()
+    down, across = frame.scales_of(rows, cols)
+    level = np.minimum(down, across)
+    starts = np.array(
+        [(r.s.start // TILE, c.s.start // TILE) for r, c in map(frame.scale, range(frame.depth + 1))]
+    )
+    block = np.where(level == frame.depth, 0, (cols >= starts[level, 1]) + 2 * (rows >= starts[level, 0]))
+    np.add.at(counts, (level, block), nonzeros)
+    np.maximum.at(peaks, level, largest)
+
+    lines = [("scale", "size", "alpha", "beta", "gamma", "a row", "largest")]
+    for j in range(frame.depth + 1):
+        coarse = j == frame.depth
+        height, width = map(len, frame.coarse if coarse else (scale.d for scale in frame.scale(j)))
+        alpha, beta, gamma = (f"{count:,}" for count in counts[j])
+        cells = (alpha, "", "") if coarse else (alpha, beta, gamma)
+        per_row = counts[j].sum() / max(height, width)
+        name = "coarse" if coarse else str(j + 1)
+        lines.append((name, f"{height} x {width}", *cells, f"{per_row:.1f}", f"{peaks[j]:.1e}"))
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)

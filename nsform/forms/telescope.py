@@ -1,0 +1,121 @@
+"""The paper's telescopic series: from a tiled matrix to its non-standard form, and back to some entries."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._inputs import widened
+from .._memory import require_memory
+from .._progress import Advance, no_progress
+from ..bases.scale import Scale
+from ..blocks.packed import Piece, pack
+from ..blocks.pattern import distinct, keys_of
+from ..blocks.stencil import Stencil
+from ..blocks.tiles import TILE, Tiles
+from .accuracy import TIGHTEST_TOL, Accuracy, Approximation, cut_to_accuracy
+from .coefficients import Coefficients
+from .frame import Frame, separate
+
+_CHUNK = 4096  # tiles of input at a time, so that the half-transformed block stays in cache
+
+
+def in_samples(matrix: sp.coo_array, frame: Frame) -> Tiles:
+    """A user's matrix as the block T_0."""
+    i, j = frame.rows._internal(matrix.row), frame.columns._internal(matrix.col)
+    return Tiles.from_coo(i, j, widened(matrix.data))
+
+
+def split(block: Tiles, rows: Scale, columns: Scale, cut: float = 0.0) -> Iterator[Tiles]:
+    """``Q @ block @ Q.T``, in bands of rows."""
+    if rows.step is None or len(block) <= _CHUNK:
+        yield columns.split_columns(rows.split_rows(block, cut), cut)
+        return
+    height = TILE * max(1, len(rows.span) * _CHUNK // (TILE * len(block)))
+    for start in range(rows.span.start, rows.span.stop, height):
+        yield columns.split_columns(
+            rows.matrix.window(range(start, start + height)).times(block, cut=cut), cut
+        )
+
+
+def telescope(
+    block: Tiles, frame: Frame, accuracy: Accuracy, first: int = 0, advance: Advance = no_progress
+) -> list[Tiles]:
+    """The levels of the non-standard form that T_first makes up. What is dropped is a thousandth of `accuracy`."""
+    pieces, held = [], 0
+    for j in range(first, frame.depth):
+        rows, columns = frame.scale(j)
+        budget = accuracy.cut(block.peak) / (64 * np.sqrt(frame.depth * (2 + len(block) / _CHUNK)))
+        coarser = []
+        for band in split(block, rows, columns):
+            detail, smooth = separate(band, rows, columns)
+            pieces.append(detail.pruned(budget).compacted())
+            coarser.append(smooth)
+            held += pieces[-1].nbytes
+            require_memory(
+                held, "The wavelet transform of this matrix", "Try an order that brings it near a band"
+            )
+            advance(0.5 ** (j + 1) * len(band) / (2 * len(block) + 1))
+        block = Tiles.union(coarser)
+    return [*pieces, block]
+
+
+def identity(frame: Frame) -> Coefficients:
+    """The identity in either form, as stencils on the same rectangles as those of a Toeplitz matrix."""
+    pieces: list[Piece] = []
+    for part, regular in zip(frame.rows._parts, [*frame.rows._regular_tiles[1:], range(0)], strict=True):
+        inner = range(part.start + regular.start, part.start + regular.stop)
+        others = np.r_[part.start : inner.start, inner.stop : part.stop]
+        pieces += [
+            *Stencil(inner, inner, 0, np.ones(1)).runs(),
+            Tiles.from_coo(others, others, np.ones(others.size)),
+        ]
+    return Coefficients(frame, pack(pieces))
+
+
+def sparse_operand(matrix: sp.coo_array, frame: Frame, accuracy: Accuracy) -> Approximation:
+    """A sparse matrix in non-standard form, accurate enough to be combined with a form of that accuracy."""
+    scalar = matrix.nnz == matrix.shape[0] and np.all(
+        (matrix.row == matrix.col) & (matrix.data == matrix.data[0])
+    )
+    if scalar and frame.rows == frame.columns:
+        return Approximation(Coefficients(frame, identity(frame).packed.scaled(matrix.data[0].item())), 0.0)
+    accuracy = Accuracy(max((accuracy.tol or 0) / 4, TIGHTEST_TOL / 4))
+    return cut_to_accuracy(frame, telescope(in_samples(matrix, frame), frame, accuracy), accuracy)[0]
+
+
+def entries(frame: Frame, tiles: Tiles, standard: bool, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    """Some entries of the matrix that a form stands for.
+
+    The steps are undone from coarse to fine, on just the tiles that those entries depend on.
+    """
+    i, j = frame.rows._internal(i), frame.columns._internal(j)
+    keys = keys_of(i // TILE, j // TILE)
+    wanted = needed = Tiles.zeros(distinct(keys))
+    masks = []
+    for rows, columns in frame.scales():
+        half = _reached(needed, rows, 0)
+        masks.append((needed, half))
+        needed = _reached(half, columns, 1)
+        needed = needed if standard else separate(needed, rows, columns)[1]
+    *levels, block = [tiles] if standard else frame.by_level(tiles)
+    for level in reversed(range(frame.depth)):
+        (rows, columns), (needed, half) = frame.scale(level), masks[level]
+        block = block if standard else Tiles.union([levels[level], block])
+        if columns.step:
+            merged = block.times(columns.matrix, plus=half.window(cols=columns.finer), closed=True)
+            block = Tiles.union([block.window(cols=range(columns.finer.start)), merged])
+        if rows.step:
+            merged = rows.transpose.times(block, plus=needed.window(rows.finer), closed=True)
+            block = Tiles.union([block.window(range(rows.finer.start)), merged])
+    block = Tiles.sum([block, wanted])
+    parts = block.data[np.searchsorted(block.keys, keys), :, i % TILE, j % TILE]
+    return parts @ np.array([1, 1j]) if block.planes == 2 else parts[:, 0]
+
+
+def _reached(pattern: Tiles, scale: Scale, axis: int) -> Tiles:
+    """The pattern after a step along one axis. The wavelets of finer scales stay where they are."""
+    if scale.step is None:
+        return pattern
+    stays = (pattern.col if axis else pattern.row) < scale.finer.start // TILE
+    return Tiles.zeros(distinct(pattern.keys[stays], scale.transpose.spread(pattern.keys, axis)))

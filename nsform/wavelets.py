@@ -1,0 +1,138 @@
+"""The filters of compactly supported orthonormal wavelets, and what follows from them.
+
+Every function takes a wavelet as ``"haar"``, ``"dbM"``, ``"symM"``, ``"coifK"`` or an orthonormal
+`pywt.Wavelet`. The notation is Beylkin's: ``phi(x) = sqrt(2) sum_k h[k] phi(2x - k)``, and the same
+with ``g`` for ``psi``, over k = 0, ..., L - 1.
+"""
+
+import operator
+from functools import lru_cache
+from math import comb
+
+import numpy as np
+import pywt
+from numpy.typing import ArrayLike
+
+__all__ = ["autocorrelation", "filters", "m0", "m1", "moments", "vanishing_moments"]
+
+_Wavelet = str | pywt.Wavelet
+_CHOICES = (
+    "use 'haar', 'db1' to 'db38', 'sym2' to 'sym20', 'coif1' to 'coif17', or an orthonormal pywt.Wavelet"
+)
+_DEFECT = 1e-8  # the most that a table of filter coefficients may miss its equations by
+
+
+def filters(wavelet: _Wavelet) -> tuple[np.ndarray, np.ndarray]:
+    """The low-pass filter ``h`` and the high-pass filter ``g[k] = (-1)**k h[L - 1 - k]``.
+
+    Both are orthonormal to rounding, also where PyWavelets tabulates fewer digits.
+
+    Examples
+    --------
+    >>> from nsform import wavelets
+    >>> wavelets.filters("haar")
+    (array([0.70710678, 0.70710678]), array([ 0.70710678, -0.70710678]))
+    """
+    h = _design(wavelet)[0].copy()
+    return h, _mirror(h)
+
+
+def vanishing_moments(wavelet: _Wavelet) -> int:
+    """The number M such that the wavelet is orthogonal to all polynomials of degree below M."""
+    return _design(wavelet)[1]
+
+
+def m0(wavelet: _Wavelet, xi: ArrayLike) -> np.ndarray:
+    """The transfer function ``2**-0.5 sum_k h[k] exp(i k xi)``."""
+    return _transfer(filters(wavelet)[0], xi)
+
+
+def m1(wavelet: _Wavelet, xi: ArrayLike) -> np.ndarray:
+    """The transfer function ``2**-0.5 sum_k g[k] exp(i k xi)``."""
+    return _transfer(filters(wavelet)[1], xi)
+
+
+def autocorrelation(wavelet: _Wavelet) -> np.ndarray:
+    """``a[k] = 2 sum_i h[i] h[i + k]`` for k = 0, ..., L - 1. Of the even ones, all but ``a[0] = 2`` vanish.
+
+    Examples
+    --------
+    >>> from nsform import wavelets
+    >>> wavelets.autocorrelation("db2")
+    array([ 2.   ,  1.125,  0.   , -0.125])
+    """
+    h = _design(wavelet)[0]
+    a = 2 * np.correlate(h, h, "full")[h.size - 1 :]
+    a[0], a[2::2] = 2, 0
+    return a
+
+
+def moments(wavelet: _Wavelet, count: int | None = None) -> np.ndarray:
+    """The moments ``integral of x**m phi(x)`` for m = 0, ..., count - 1 (by default, M of them).
+
+    The transform of phi is an infinite product of dilates of `m0`. The moments of its first r + 1
+    factors follow from those of the first r by the binomial theorem, and gain one bit each time.
+    """
+    h, vanishing = _design(wavelet)
+    count = vanishing if count is None else operator.index(count)
+    if count < 0:
+        raise ValueError(f"count must not be negative, got {count}")
+    m = np.arange(count)
+    first = (np.arange(h.size) / 2) ** m[:, None] @ h / np.sqrt(2)
+    first[:1] = 1
+    binomials = np.array([[comb(i, j) for j in m] for i in m], float).reshape(count, count)
+    result = first
+    for r in range(1, 64):
+        result = (binomials * result[m[:, None] - m]) @ (first * 0.5 ** (m * r))
+    return result
+
+
+def _mirror(h: np.ndarray) -> np.ndarray:
+    return h[::-1] * (-1) ** np.arange(h.size)
+
+
+def _transfer(taps: np.ndarray, xi: ArrayLike) -> np.ndarray:
+    return np.polynomial.polynomial.polyval(np.exp(1j * np.asarray(xi)), taps) / np.sqrt(2)
+
+
+def _design(wavelet: _Wavelet) -> tuple[np.ndarray, int]:
+    """The checked filter h, and its number of vanishing moments."""
+    if isinstance(wavelet, str):
+        if wavelet.lower() not in pywt.wavelist(kind="discrete"):
+            raise ValueError(f"unknown wavelet {wavelet!r}; {_CHOICES}")
+        wavelet = pywt.Wavelet(wavelet.lower())
+    elif not isinstance(wavelet, pywt.Wavelet):
+        raise TypeError(f"{wavelet!r} is not a wavelet; {_CHOICES}")
+    return _checked(wavelet.name, tuple(wavelet.rec_lo), tuple(wavelet.dec_lo), wavelet.vanishing_moments_psi)
+
+
+@lru_cache(maxsize=128)
+def _checked(
+    name: str, taps: tuple[float, ...], dual: tuple[float, ...], stated: int | None
+) -> tuple[np.ndarray, int]:
+    h = np.array(taps)
+    defects = [*_orthogonality(h), h.sum() - np.sqrt(2), *(h - dual[::-1])]
+    if h.size % 2 or not np.abs(defects).max() < _DEFECT:
+        raise ValueError(f"the wavelet {name!r} is not orthonormal; {_CHOICES}")
+    signs = (-1) ** np.arange(h.size)
+    polynomials = signs * np.polynomial.legendre.legvander(np.linspace(-1, 1, h.size), h.size // 2).T
+    vanishing = stated or max(1, int(np.argmax([*(np.abs(polynomials[:-1] @ h) > _DEFECT), True])))
+    return _polished(h, polynomials[:vanishing]), vanishing
+
+
+def _orthogonality(h: np.ndarray) -> np.ndarray:
+    """``sum_i h[i] h[i + 2k]``, less 1 at k = 0."""
+    return np.correlate(h, h, "full")[h.size - 1 :: 2] - (np.arange(0, h.size, 2) == 0)
+
+
+def _polished(h: np.ndarray, polynomials: np.ndarray) -> np.ndarray:
+    """Newton's method on the equations of orthogonality and of vanishing moments, unless they already hold."""
+    for _ in range(4):
+        residual = np.concatenate([_orthogonality(h), polynomials @ h])
+        if np.abs(residual).max() < 4 * np.finfo(float).eps:
+            break
+        padded = np.pad(h, h.size)
+        shifts = [np.roll(padded, k) + np.roll(padded, -k) for k in range(0, h.size, 2)]
+        jacobian = np.vstack([np.array(shifts)[:, h.size : -h.size], polynomials])
+        h = h - np.linalg.lstsq(jacobian, residual, rcond=1e-9)[0]
+    return h
