@@ -3,7 +3,22 @@
 import numpy as np
 
 from .jit import kernel
-from .simd import add, fma, load, load_splat, load_tile, splat, store, store_tile, tile_fma, tile_product
+from .simd import (
+    AHEAD,
+    add,
+    fma,
+    load,
+    load_splat,
+    load_tile,
+    prefetch,
+    prefetch_tile,
+    zero_tile,
+    splat,
+    store,
+    store_tile,
+    tile_fma,
+    tile_product,
+)
 
 Array = np.ndarray
 
@@ -12,20 +27,43 @@ Array = np.ndarray
 def tiles(
     row: Array, col: Array, data: Array, plane: int, sign: float, x: Array, y: Array, transposed: bool
 ) -> None:
-    """``y += sign * A @ x``, or the same with ``A.T``."""
+    """``y += sign * A @ x``, or the same with ``A.T``, for a sign of 1 or -1."""
     stride, count = 64 * data.shape[1], row.size
-    down, across = (1, 8) if transposed else (8, 1)
     target, source = (col, row) if transposed else (row, col)
-    # Tiles are widened a batch ahead of their use, so that single entries can be broadcast from memory.
-    wide = np.empty(64 * 16)
-    for start in range(0, count, 16):
-        stop = min(start + 16, count)
-        for t in range(start, stop):
-            entries = load_tile(data, stride * t + 64 * plane)
-            store_tile(wide, 64 * (t - start), tile_fma(entries, splat(sign - 1.0), entries))
-        for t in range(start, stop):
-            at, operand = 64 * target[t], load_tile(x, 64 * source[t])
-            store_tile(y, at, tile_product(wide, 64 * (t - start), down, across, operand, load_tile(y, at)))
+    # Tiles are widened into a ring ahead of their use, so that single entries can be broadcast from memory.
+    ring, sums, current, reached = np.empty(64 * 8), zero_tile(), -1, -1
+    for t in range(-4, count):
+        if t + 4 < count:
+            prefetch_tile(data, stride * (t + AHEAD) + 64 * plane)
+            entries = load_tile(data, stride * (t + 4) + 64 * plane)
+            store_tile(ring, 64 * (t + 4 & 7), entries if sign > 0 else tile_fma(entries, splat(-1.0), zero_tile()))
+        if t < 0:
+            continue
+        if target[np.uintp(t)] != current:
+            if current >= 0:
+                store_tile(y, 64 * current, sums)
+            current = target[np.uintp(t)]
+            sums = load_tile(y, 64 * current)
+            prefetch_tile(y, 64 * (current + 4))
+        if source[np.uintp(t)] > reached:
+            reached = source[np.uintp(t)]
+            prefetch_tile(x, 64 * (reached + 4))
+        operand = load_tile(x, 64 * source[np.uintp(t)])
+        if transposed:
+            sums = tile_product(ring, 64 * (t & 7), 1, 8, operand, sums)
+        else:
+            sums = tile_product(ring, 64 * (t & 7), 8, 1, operand, sums)
+    if current >= 0:
+        store_tile(y, 64 * current, sums)
+
+
+@kernel
+def copy_columns(source: Array, step: int, factor: float, out: Array, out_step: int, n: int) -> None:
+    """Copy n runs of 8 numbers, times `factor`, between evenly spaced places of two flat arrays."""
+    for i in range(n):
+        prefetch(source, (i + 32) * step + 7)
+        prefetch(out, (i + 32) * out_step + 7)
+        store(out, i * out_step, fma(load(source, i * step), splat(factor), splat(0.0)))
 
 
 @kernel

@@ -12,6 +12,8 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
+AHEAD = 32  # how many tiles ahead of its place in a stream a kernel should prefetch
+
 _LANES = range(8)
 _VECTOR = ir.VectorType(ir.DoubleType(), 8)
 _TILE = ir.ArrayType(_VECTOR, 8)
@@ -209,6 +211,15 @@ def tile_peak(builder: Any, matrix: Any) -> Any:
     return builder.extract_element(peak, _INT32(0))
 
 
+@_instruction(types.boolean, tile)
+def tile_is_finite(builder: Any, matrix: Any) -> Any:
+    total = zero = ir.Constant(_VECTOR, None)
+    for row in _rows(builder, matrix):
+        total = _fma(builder, row, zero, total)  # NaN from NaN or inf, and otherwise zero
+    lanes = builder.bitcast(builder.fcmp_unordered("uno", total, total), ir.IntType(8))
+    return builder.icmp_unsigned("==", lanes, lanes.type(0))
+
+
 @_instruction(tile, tile)
 def tile_rounded(builder: Any, matrix: Any) -> Any:
     """A tile rounded to float32 and widened again."""
@@ -225,3 +236,19 @@ def tile_cut(builder: Any, matrix: Any, partner: Any, least: Any) -> Any:
         small = builder.fcmp_ordered("<", builder.fadd(builder.fmul(a, a), builder.fmul(b, b)), bound)
         rows.append(builder.select(small, ir.Constant(_VECTOR, None), a))
     return _stack(builder, rows)
+
+
+def _prefetch(builder: Any, data: Any, at: Any, shift: int = 0) -> None:
+    address = builder.bitcast(_address(builder, data, at, shift), cgutils.voidptr_t)
+    signature = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
+
+
+prefetch = _instruction(types.none, array, index)(_prefetch)  # the index need not be valid
+
+
+@_instruction(types.none, array, index)
+def prefetch_tile(builder: Any, data: Any, at: Any) -> None:
+    for shift in range(0, 64, 8 if data.type.pointee == ir.DoubleType() else 16):
+        _prefetch(builder, data, at, shift)

@@ -8,11 +8,14 @@ import numpy as np
 
 from .jit import kernel
 from .simd import (
+    load,
     load_tile,
     splat,
+    store,
     store_tile,
     tile_cut,
     tile_fma,
+    tile_is_finite,
     tile_peak,
     tile_product,
     tile_rounded,
@@ -32,6 +35,17 @@ def peaks(data: Array, slot: Array, out: Array) -> None:
         for p in range(planes):
             peak = max(peak, tile_peak(load_tile(data, 64 * (planes * slot[t] + p))))
         out[t] = peak
+
+
+@kernel
+def count_nonzero(data: Array) -> int:
+    """The number of entries that are not zero in every plane."""
+    flat, planes, count = data.reshape(-1), data.shape[1], 0
+    for t in range(data.shape[0]):
+        for k in range(64):
+            at = np.uintp(64 * planes * t + k)
+            count += (flat[at] != 0) | (flat[at + np.uintp(64 * (planes - 1))] != 0)
+    return count
 
 
 @kernel
@@ -82,6 +96,7 @@ def product(
         out_data.shape[1],
     )
     negligible = cut / 32  # a product of two peaks below this gives entries below cut / 4
+    jobs = np.empty((place.size, 2), np.int64)  # the tiles of b and out that one tile of a meets
     ta, tc, count = state[0], state[1], state[2]
     while ta < a_row.size or tc < c_row.size:
         if effort < 0:
@@ -100,31 +115,33 @@ def product(
         while ta < a_row.size and a_row[ta] == i and not full:
             k = a_col[ta] - first_row
             begin, end = (b_start[k], b_start[k + 1]) if 0 <= k < b_start.size - 1 else (0, 0)
+            least, pairs = negligible / a_peak[ta] if negligible > 0 else 0.0, 0
             for tb in range(begin, end):
-                if negligible > 0 and a_peak[ta] * b_peak[tb] < negligible:
+                if least > 0 and b_peak[np.uintp(tb)] < least:
                     continue
-                t = place[b_col[tb] - first_col]
+                j = b_col[np.uintp(tb)]
+                t = place[np.uintp(j - first_col)]
                 if t < 0:
                     if closed:
                         continue
                     if count == out_row.size:
                         full = True
                         break
-                    out_col[count], place[b_col[tb] - first_col], t = b_col[tb], count, count
+                    out_col[np.uintp(count)], place[np.uintp(j - first_col)], t = j, count, count
                     count += 1
                     for p in range(planes):
                         store_tile(out_data, 64 * (planes * t + p), zero_tile())
-                for p in range(a_planes):
-                    for q in range(b_planes):
-                        right = load_tile(b_data, 64 * (b_planes * b_slot[tb] + q))
+                jobs[np.uintp(pairs), 0], jobs[np.uintp(pairs), 1] = b_planes * b_slot[np.uintp(tb)], planes * t
+                pairs += 1
+            for p in range(a_planes):
+                left = 64 * (a_planes * a_slot[ta] + p)
+                for q in range(b_planes):
+                    for job in range(pairs):
+                        right, at = load_tile(b_data, 64 * (jobs[job, 0] + q)), 64 * (jobs[job, 1] + (p ^ q))
                         if p + q == 2:
                             right = tile_fma(right, splat(-1.0), zero_tile())
-                        left, at = 64 * (a_planes * a_slot[ta] + p), 64 * (planes * t + (p ^ q))
-                        store_tile(
-                            out_data, at, tile_product(a_data, left, 8, 1, right, load_tile(out_data, at))
-                        )
-                effort -= 1
-            ta += 1
+                        store_tile(out_data, at, tile_product(a_data, left, 8, 1, right, load_tile(out_data, at)))
+            ta, effort = ta + 1, effort - pairs
         kept = start
         for t in range(start, count):
             place[out_col[t] - first_col] = -1
@@ -148,10 +165,10 @@ def product(
 
 
 @kernel
-def classify(data: Array, slot: Array, scale: float, cut: Array, rounding: float, kind: Array) -> None:
+def classify(data: Array, slot: Array, scale: float, cut: Array, slack: float, kind: Array) -> None:
     """Say how to store each tile of ``scale * data``, once the entries below ``cut[t]`` are dropped.
 
-    A tile is SINGLE if rounding to float32 moves no entry by more than ``rounding * cut[t]``.
+    It is the cheapest kind that moves no entry by more than ``slack * cut[t]``.
     """
     planes = data.shape[1]
     for t in range(slot.size):
@@ -163,40 +180,67 @@ def classify(data: Array, slot: Array, scale: float, cut: Array, rounding: float
             kept = tile_cut(entries, tile_fma(partner, splat(scale), zero_tile()), cut[t])
             peak = max(peak, tile_peak(kept))
             moved = max(moved, tile_peak(tile_fma(tile_rounded(kept), splat(-1.0), kept)))
-        kind[t] = DROPPED if peak == 0 else SINGLE if moved <= rounding * cut[t] else DOUBLE
+        kind[t] = DROPPED if peak <= slack * cut[t] else SINGLE if moved <= slack * cut[t] else DOUBLE
 
 
 @kernel
 def distribute(
-    data: Array,
-    slot: Array,
-    scale: float,
-    cut: Array,
-    kind: Array,
-    target: Array,
-    single: Array,
-    double: Array,
-    rest: Array,
-    rest_target: Array,
-    rest_scale: float,
+    data: Array, slot: Array, scale: float, cut: Array, kind: Array, single: Array, double: Array, rest: Array
 ) -> None:
-    """Write each classified tile to `single` or `double`, and what that loses to `rest`, unless it is empty."""
-    planes, out_planes = data.shape[1], single.shape[1]
+    """Append each classified tile to `single` or `double`, and what that loses to `rest`, unless it is empty."""
+    planes, in_single, in_double = data.shape[1], 0, 0
     for t in range(slot.size):
-        for p in range(out_planes):
+        for p in range(planes):
             at = 64 * planes * slot[t]
-            entries = load_tile(data, at + 64 * p) if p < planes else zero_tile()
-            entries = tile_fma(entries, splat(scale), zero_tile())
+            entries = tile_fma(load_tile(data, at + 64 * p), splat(scale), zero_tile())
             partner = load_tile(data, at + 64 * (1 - p)) if planes == 2 else zero_tile()
             kept = tile_cut(entries, tile_fma(partner, splat(scale), zero_tile()), cut[t])
             if kind[t] == SINGLE:
                 kept = tile_rounded(kept)
-                store_tile(single, 64 * (out_planes * target[t] + p), kept)
+                store_tile(single, in_single, kept)
+                in_single += 64
             elif kind[t] == DOUBLE:
-                store_tile(double, 64 * (out_planes * target[t] + p), kept)
+                store_tile(double, in_double, kept)
+                in_double += 64
+            else:
+                kept = zero_tile()
             if rest.size:
-                lost = tile_fma(tile_fma(kept, splat(-1.0), entries), splat(rest_scale), zero_tile())
-                store_tile(rest, 64 * (out_planes * rest_target[t] + p), lost)
+                store_tile(rest, 64 * (planes * t + p), tile_fma(kept, splat(-1.0), entries))
+
+
+@kernel
+def from_strips(strips: Array, first: Array, plane: int, out: Array) -> None:
+    """Cut each of `strips`, of shape (count, 8, 8 * length), into tiles ``first[strip], ...`` of `out`."""
+    width = strips.shape[2]
+    for strip in range(first.size):
+        for k in range(width // 8):
+            at = 64 * (out.shape[1] * (first[strip] + k) + plane)
+            for r in range(8):
+                store(out, at + 8 * r, load(strips, (8 * strip + r) * width + 8 * k))
+
+
+@kernel
+def finish_samples(row: Array, col: Array, data: Array, row_nodes: Array, col_nodes: Array, diagonal: Array) -> int:
+    """Put ``diagonal[i]``, unless it is empty, wherever a tile's row and column are both node i.
+
+    Returns a tile that is then not finite, or -1.
+    """
+    planes = data.shape[1]
+    for t in range(row.size):
+        i, j, equal = np.uintp(row[t]), np.uintp(col[t]), False
+        for r in range(8):
+            for c in range(8):
+                equal |= row_nodes[i, r] == col_nodes[j, c]
+        if equal and diagonal.size:
+            for r in range(8):
+                for c in range(8):
+                    if row_nodes[i, r] == col_nodes[j, c]:
+                        for p in range(planes):
+                            data[t, p, r, c] = diagonal[row_nodes[i, r], p] if p < diagonal.shape[1] else 0.0
+        for p in range(planes):
+            if not tile_is_finite(load_tile(data, 64 * (planes * t + p))):
+                return t
+    return -1
 
 
 @kernel

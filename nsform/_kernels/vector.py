@@ -18,6 +18,7 @@ import numpy as np
 
 from .jit import kernel
 from .simd import (
+    AHEAD,
     add,
     combine_rows,
     fma,
@@ -25,6 +26,7 @@ from .simd import (
     load_splat,
     load_tile,
     pair_sums,
+    prefetch_tile,
     row_sums,
     splat,
     store,
@@ -50,6 +52,7 @@ def tiles(
             continue
         sums = zero_tile()
         while t < count and row[t] == i:
+            prefetch_tile(data, stride * (t + AHEAD) + 64 * plane)
             sums = tile_fma(load_tile(data, stride * t + 64 * plane), load(x, 8 * col[t]), sums)
             t += 1
         store(y, 8 * i, fma(splat(sign), row_sums(sums), load(y, 8 * i)))
@@ -64,6 +67,7 @@ def tiles_transposed(
     for t in range(row.size):
         j = col[t]
         if low <= j < high:
+            prefetch_tile(data, stride * (t + AHEAD) + 64 * plane)
             sums = combine_rows(x, 8 * row[t], load_tile(data, stride * t + 64 * plane))
             store(y, 8 * j, fma(splat(sign), sums, load(y, 8 * j)))
 

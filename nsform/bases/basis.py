@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.lib.stride_tricks import as_strided
 from scipy.sparse.linalg import LinearOperator
 
 from .._inputs import is_sparse, numeric_array, working_dtype
+from .._kernels import panel
 from ..blocks.tiles import TILE
 from .scale import Scale
 from .step import Step, padded
@@ -27,6 +29,13 @@ def map_columns(function: Callable[[np.ndarray], np.ndarray], x: Any) -> np.ndar
     columns = np.moveaxis(x, -2, 0)
     result = function(columns.reshape(len(columns), columns[0].size))
     return np.moveaxis(result.reshape(len(result), *columns.shape[1:]), 0, -2)
+
+
+def _flat(x: np.ndarray) -> np.ndarray | None:
+    """The memory under 8 adjacent columns of a float64 array, if that is what x is. numpy copies those slowly."""
+    if x.shape[1:] != (TILE,) or x.dtype != np.float64 or x.strides[1] != 8 or x.strides[0] % 8 or x.strides[0] < 64:
+        return None
+    return as_strided(x, ((len(x) - 1) * x.strides[0] // 8 + TILE,), (8,)) if x.flags.behaved else None
 
 
 class Basis(LinearOperator):
@@ -144,6 +153,8 @@ class Basis(LinearOperator):
         if x.ndim == 2 and x.shape[1] < TILE:
             work[:n, x.shape[1] :] = 0
             work[:n, : x.shape[1]] = x
+        elif (flat := _flat(x)) is not None:
+            panel.copy_columns(flat, x.strides[0] // 8, 1.0, work.reshape(-1), TILE, n)
         else:
             work[:n] = x
         if n % TILE:
@@ -152,10 +163,19 @@ class Basis(LinearOperator):
     def _unload(self, work: np.ndarray, factor: float, out: np.ndarray) -> None:
         """Write `factor` times the s_0 of a work array to a real vector, or to up to 8 columns."""
         samples = work[: len(out)] if out.ndim == 1 else work[: len(out), : out.shape[1]]
-        if self._order is None:
-            np.multiply(samples, factor, out=out, casting="same_kind")
-        else:
+        if self._order is not None:
             out[self._order] = samples * factor
+        elif (flat := _flat(out)) is not None:
+            panel.copy_columns(work.reshape(-1), TILE, factor, flat, out.strides[0] // 8, len(out))
+        else:
+            np.multiply(samples, factor, out=out, casting="same_kind")
+
+    def _support(self, x: np.ndarray) -> np.ndarray:
+        """For each tile of the extended coordinates, whether a real vector has a coefficient there."""
+        work = workspace(self._size)
+        self._load(x, work)
+        self._transform.analyse(work)
+        return (work != 0).view(np.uint64) != 0
 
     def _matmat(self, x: Any) -> np.ndarray:
         return map_columns(lambda columns: self._run(self._forward, columns), x)

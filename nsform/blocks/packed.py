@@ -2,50 +2,51 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels import panel, vector
 from .._kernels import tiles as kernels
-from .._memory import aligned_empty, require_memory
+from .._memory import aligned_empty
 from .._workers import run_parts
-from .pattern import contains, positions
-from .stencil import Stencil
-from .tiles import TILE, TILE_BYTES, Tiles
+from .pattern import keys_of, positions
+from .stencil import Stencil, merge
+from .tiles import TILE, Tiles
 
-Piece = Tiles | Stencil
-#: The size below which entries are dropped, for arrays of tile rows and tile columns.
-Cut = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _EVERYTHING = 2**40
 
 
-class _Group(NamedTuple):
-    """Tiles of one precision, sorted by position."""
+class Group(NamedTuple):
+    """Tiles of one precision."""
 
     row: np.ndarray
     col: np.ndarray
     data: np.ndarray
 
 
-class _Store:
+class Store:
     """The arrays of a packed matrix, shared by its transpose and its multiples."""
 
-    def __init__(self, groups: Sequence[_Group], stencils: Sequence[Stencil], planes: int) -> None:
+    def __init__(self, groups: Sequence[Group], stencils: Sequence[Stencil]) -> None:
         self.groups = [group for group in groups if group.row.size]
         self.stencils = list(stencils)
-        self.planes = planes
+        self.planes = planes = max(
+            [
+                1,
+                *(group.data.shape[1] for group in self.groups),
+                *(1 + np.iscomplexobj(s.taps) for s in stencils),
+            ]
+        )
         self.tables = [_table(self.stencils, planes), _table([s.transposed() for s in stencils], planes)]
         self._shares: dict[tuple[bool, int], list[int]] = {}
 
     @cached_property
     def nnz(self) -> int:
-        planes = (g.data if self.planes == 1 else g.data.any(axis=1) for g in self.groups)
-        return sum(int(np.count_nonzero(data)) for data in planes) + sum(s.nnz for s in self.stencils)
+        return sum(kernels.count_nonzero(group.data) for group in self.groups) + sum(s.nnz for s in self.stencils)
 
     def shares(self, transposed: bool, parts: int) -> list[int]:
         """Bounds that cut the output's tile rows into `parts` ranges of equal work."""
@@ -77,7 +78,7 @@ class Packed:
     The stored entries are scaled to a peak near 1, so float32 neither overflows nor underflows.
     """
 
-    store: _Store
+    store: Store
     factor: complex = 1.0
     transposed: bool = False
     conjugated: bool = False
@@ -108,20 +109,41 @@ class Packed:
     def conjugate(self) -> Packed:
         return replace(self, factor=self.factor.conjugate(), conjugated=not self.conjugated)
 
+    def consolidated(self) -> Packed:
+        """The same matrix in its one canonical layout: a group for each precision, sorted by position."""
+        groups = []
+        for dtype in (np.float32, np.float64):
+            parts = [group for group in self.store.groups if group.data.dtype == dtype]
+            keys = np.concatenate([np.empty(0, np.int64), *(keys_of(part.row, part.col) for part in parts)])
+            order = np.argsort(keys, kind="stable")
+            target, start = np.empty_like(order), 0
+            target[order] = np.arange(order.size)
+            data = aligned_empty((keys.size, self.store.planes, TILE, TILE), dtype)
+            filled = np.zeros(keys.size, bool)
+            for part in parts:
+                places = target[start : (start := start + part.row.size)]
+                slots = np.arange(places.size, dtype=np.int32)
+                kernels.accumulate(part.data, slots, 1.0, data, places, filled)
+            groups.append(Group(*positions(keys[order]), data))
+        stencils = sorted(self.store.stencils, key=lambda s: (s.rows.start, s.cols.start, s.offset))
+        return replace(self, store=Store(groups, stencils))
+
+    def restricted(self, keep: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Packed:
+        """The stencils, and the tiles for which ``keep(row, col)`` holds."""
+        masks = [keep(g.col, g.row) if self.transposed else keep(g.row, g.col) for g in self.store.groups]
+        groups = [
+            Group(*(array[mask] for array in g)) for g, mask in zip(self.store.groups, masks, strict=True)
+        ]
+        return replace(self, store=Store(groups, self.store.stencils)).consolidated()
+
     def stencils(self) -> list[Stencil]:
         """The part of the matrix that is held in stencils."""
         stencils = [s.transposed() if self.transposed else s for s in self.store.stencils]
         return [s.with_taps(self.factor * (s.taps.conj() if self.conjugated else s.taps)) for s in stencils]
 
-    def stored_tiles(self, corner: tuple[int, int] = (0, 0)) -> Tiles:
-        """The rest of the matrix in float64, or as much of it as lies below and right of `corner`."""
+    def stored_tiles(self) -> Tiles:
+        """The rest of a consolidated matrix, in float64."""
         groups = self.store.groups
-        if corner != (0, 0):
-            top, left = corner[::-1] if self.transposed else corner
-            masks = [(group.row >= top // TILE) & (group.col >= left // TILE) for group in groups]
-            groups = [
-                _Group(*(array[mask] for array in group)) for group, mask in zip(groups, masks, strict=True)
-            ]
         if not groups:
             return Tiles.zeros()
         rows = np.concatenate([group.col if self.transposed else group.row for group in groups])
@@ -170,8 +192,9 @@ class Packed:
         """
         store, sign = self.store, -sign if plane and self.conjugated else sign
         table, taps = store.tables[self.transposed]
+        groups = [group for group in store.groups if plane < group.data.shape[1]]
         if x.ndim == 2:
-            for group in store.groups:
+            for group in groups:
                 panel.tiles(*group, plane, sign, x, y, self.transposed)
             if table.size:
                 panel.stencils(table, taps[plane], sign, x, y)
@@ -179,7 +202,7 @@ class Packed:
         tiles = vector.tiles_transposed if self.transposed else vector.tiles
 
         def run(low: int, high: int) -> None:
-            for group in store.groups:
+            for group in groups:
                 tiles(*group, plane, sign, x, y, low, high)
             if table.size:
                 vector.stencils(table, taps[plane], sign, x, y, low, high)
@@ -189,82 +212,3 @@ class Packed:
         else:
             bounds = store.shares(self.transposed, parts)
             run_parts(lambda part: run(bounds[part], bounds[part + 1]), parts)
-
-
-def merge(pieces: Sequence[Piece]) -> Tiles:
-    """The sum of tiles and stencils, as tiles. Slots stay shared wherever the pieces do not meet."""
-    terms = [piece.tiles() if isinstance(piece, Stencil) else piece for piece in pieces]
-    if len(terms) == 1:
-        return terms[0]
-    keys = np.sort(np.concatenate([np.empty(0, np.int64), *(term.keys for term in terms)]))
-    repeated = keys[1:][keys[1:] == keys[:-1]]
-    meets = [contains(repeated, term.keys) for term in terms]
-    common = Tiles.sum([term.select(meet) for term, meet in zip(terms, meets, strict=True)])
-    return Tiles.union([common, *(term.select(~meet) for term, meet in zip(terms, meets, strict=True))])
-
-
-def pack(pieces: Sequence[Piece], cut: Cut | None = None, rounding: float = 0.0) -> Packed:
-    """Pack pieces that have no entry in common, and no tile either unless one is a stencil.
-
-    Entries below `cut` are dropped. A tile is stored in float32 if that moves no entry by more than
-    ``rounding * cut``. With the defaults, nothing changes.
-    """
-    return _pack(pieces, cut, rounding, keep_rest=False)[0]
-
-
-def pack_with_rest(pieces: Sequence[Piece], cut: Cut, rounding: float) -> tuple[Packed, Packed]:
-    """`pack`, and what it drops and rounds away, to a few digits."""
-    return _pack(pieces, cut, rounding, keep_rest=True)
-
-
-def _power_of_two(size: float) -> float:
-    return math.ldexp(1.0, min(max(math.frexp(size)[1], -1000), 1000))
-
-
-def _pack(
-    pieces: Sequence[Piece], cut: Cut | None, rounding: float, keep_rest: bool
-) -> tuple[Packed, Packed]:
-    chunks = [piece for piece in pieces if isinstance(piece, Tiles) and len(piece)] or [Tiles.zeros()]
-    stencils = [piece for piece in pieces if isinstance(piece, Stencil)]
-    planes = max([chunk.planes for chunk in chunks] + [1 + np.iscomplexobj(s.taps) for s in stencils])
-    peak = max([0.0, *(piece.peak for piece in pieces)])
-    if not math.isfinite(peak):
-        raise OverflowError("the coefficients overflow float64; scale the operator down")
-    unit = _power_of_two(peak)
-    cut = cut or (lambda row, col: np.zeros(row.shape))
-
-    cuts = [cut(chunk.row, chunk.col) / unit for chunk in chunks]
-    kinds = [np.empty(len(chunk), np.uint8) for chunk in chunks]
-    for chunk, least, kind in zip(chunks, cuts, kinds, strict=True):
-        kernels.classify(chunk.data, chunk.slot, 1 / unit, least, float(rounding), kind)
-
-    keys = np.concatenate([chunk.keys for chunk in chunks])
-    order = np.argsort(keys, kind="stable")
-    sorted_kinds = np.concatenate(kinds)[order]
-    members = [order[sorted_kinds == kind] for kind in (kernels.SINGLE, kernels.DOUBLE)]
-    require_memory((members[0].size / 2 + members[1].size) * planes * TILE_BYTES, "The form")
-
-    def group(chosen: np.ndarray, dtype: Any, target: np.ndarray) -> _Group:
-        target[chosen] = np.arange(chosen.size)
-        return _Group(*positions(keys[chosen]), aligned_empty((chosen.size, planes, TILE, TILE), dtype))
-
-    target, rest_target = np.zeros(keys.size, np.int32), np.zeros(keys.size, np.int32)
-    single, double = group(members[0], np.float32, target), group(members[1], np.float64, target)
-    rest = group(order if keep_rest else order[:0], np.float32, rest_target)
-    rest_unit = _power_of_two(min(max(least.max(initial=0) for least in cuts), 1.0))
-    start = 0
-    for chunk, least, kind in zip(chunks, cuts, kinds, strict=True):
-        span = slice(start, start := start + len(chunk))
-        outputs = (target[span], single.data, double.data, rest.data, rest_target[span], 1 / rest_unit)
-        kernels.distribute(chunk.data, chunk.slot, 1 / unit, least, kind, *outputs)
-
-    kept_stencils, rest_stencils = [], []
-    for s in stencils:
-        small = np.abs(s.taps) < cut(np.array([s.rows.start // TILE]), np.array([s.cols.start // TILE]))
-        kept_stencils += s.with_taps(np.where(small, 0, s.taps / unit)).runs()
-        if keep_rest:
-            rest_stencils += s.with_taps(np.where(small, s.taps / unit / rest_unit, 0)).runs()
-    return (
-        Packed(_Store([single, double], kept_stencils, planes), unit),
-        Packed(_Store([rest], rest_stencils, planes), unit * rest_unit),
-    )

@@ -13,8 +13,10 @@ def positions(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def distinct(*keys: np.ndarray) -> np.ndarray:
     """The sorted union. On integers this is many times faster than the hashing in `numpy.unique`."""
-    merged = np.sort(np.concatenate(keys))
-    return merged[np.diff(merged, prepend=-1) != 0]
+    merged = np.sort(keys[0]) if len(keys) == 1 else np.sort(np.concatenate(keys), kind="stable")  # merges sorted runs
+    first = np.ones(merged.size, bool)
+    np.not_equal(merged[1:], merged[:-1], out=first[1:])
+    return merged[first]
 
 
 def contains(pattern: np.ndarray, keys: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._memory import require_memory
-from .pattern import ranges
+from .pattern import contains, ranges
 from .tiles import TILE, TILE_BYTES, Tiles, tile_count, to_planes
 
 _GAP = 16  # a run of this many zero taps is worth a second stencil
@@ -113,3 +113,18 @@ class Stencil:
         data = to_planes([diagonals, diagonals[slot[edge]] * mask])
         slot[edge] = len(diagonals) + np.arange(edge.size)
         return Tiles(row, col, data, slot)
+
+
+Piece = Tiles | Stencil
+
+
+def merge(pieces: Sequence[Piece]) -> Tiles:
+    """The sum of tiles and stencils, as tiles. Slots stay shared wherever the pieces do not meet."""
+    terms = [piece.tiles() if isinstance(piece, Stencil) else piece for piece in pieces]
+    if len(terms) == 1:
+        return terms[0]
+    keys = np.sort(np.concatenate([np.empty(0, np.int64), *(term.keys for term in terms)]))
+    repeated = keys[1:][keys[1:] == keys[:-1]]
+    meets = [contains(repeated, term.keys) for term in terms]
+    common = Tiles.sum([term.select(meet) for term, meet in zip(terms, meets, strict=True)])
+    return Tiles.union([common, *(term.select(~meet) for term, meet in zip(terms, meets, strict=True))])

@@ -181,10 +181,14 @@ class Tiles:
             return distinct(keys_of(np.repeat(row, counts), self.col[members]))
         return distinct(keys_of(self.col[members], np.repeat(col, counts)))
 
+    def copy_to(self, data: np.ndarray) -> None:
+        """Write the tiles, in order, to an array with at least as many planes."""
+        kernels.accumulate(self.data, self.slot, 1.0, data, np.arange(len(self)), np.zeros(len(self), bool))
+
     def compacted(self) -> Tiles:
         """The same matrix, holding just its own data, in order."""
-        data = aligned_empty((len(self), self.planes, TILE, TILE))
-        return Tiles(self.row, self.col, self.data.take(self.slot, axis=0, out=data, mode="clip"))
+        self.copy_to(data := aligned_empty((len(self), self.planes, TILE, TILE)))
+        return Tiles(self.row, self.col, data)
 
     def shifted(self, rows: int, cols: int) -> Tiles:
         """The matrix moved by numbers of entries that are multiples of 8."""

@@ -10,18 +10,17 @@ are none, the neighbours of any cell whose significant coefficients come near it
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from .._kernels import tiles as kernels
-from .._memory import require_memory
+from .._memory import aligned_empty, require_memory
 from .._progress import Advance
 from ..bases.scale import Scale
 from ..bases.wavelet import WaveletBasis
-from ..blocks.packed import Piece
 from ..blocks.pattern import contains, distinct, keys_of, positions
 from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count
 from ..forms.accuracy import EPS, Accuracy
@@ -79,9 +78,8 @@ class Sampler:
         self.level = self.held = 0
         self.known = Tiles.zeros()  # the exact tiles of the current T, sorted
         self.known_keys = self.known.keys
-        self.pieces: list[Piece] = []
 
-    def run(self, accuracy: Accuracy, advance: Advance) -> list[Piece]:
+    def run(self, accuracy: Accuracy, advance: Advance) -> Iterator[Tiles]:
         """All the coefficients that matter, and some more."""
         rough = np.empty(
             0, np.int64
@@ -92,12 +90,12 @@ class Sampler:
             above = rough + keys_of(np.array(rows.finer.start // TILE), np.array(columns.finer.start // TILE))
             above = Tiles.zeros(columns.transpose.spread(rows.transpose.spread(above, 0), 1))
             above = separate(above, rows, columns)[1].shifted(-rows.s.start, -columns.s.start)
-            significant = self._explore(rows, columns, distinct(seeds, above.keys), advance)
+            significant = yield from self._explore(rows, columns, distinct(seeds, above.keys), advance)
             rough = distinct(significant, keys_of(*(index // 2 for index in positions(rough))))
             same = self.frame.rows is self.frame.columns
             self.rules = [self.rules[0].coarser()] * 2 if same else [rule.coarser() for rule in self.rules]
             self.level += 1
-        return [*self.pieces, *telescope(self._whole(), self.frame, accuracy, self.level)]
+        yield from telescope(self._whole(), self.frame, accuracy, self.level)
 
     def wanted(self, cells: np.ndarray) -> np.ndarray:
         """Which of these cells this sampler is responsible for."""
@@ -107,12 +105,11 @@ class Sampler:
         """Tiles of the current T whose cells were not computed."""
         return integrate(self.oracle, self.rules[0], self.rules[1], keys)
 
-    def _fetch(self, keys: np.ndarray) -> Tiles:
+    def _fetch(self, keys: np.ndarray) -> list[Tiles]:
+        """Some tiles of the current T, as a sum."""
         exact = contains(self.known_keys, keys)
-        if not exact.any():
-            return self.unknown(keys)
-        known = self.known.select(np.searchsorted(self.known_keys, keys[exact]))
-        return Tiles.union([known, self.unknown(keys[~exact])]) if not exact.all() else known
+        parts = [self.known.select(np.searchsorted(self.known_keys, keys[exact]))] if exact.any() else []
+        return parts if exact.all() else [*parts, self.unknown(keys[~exact])]
 
     def _whole(self) -> Tiles:
         spans = (scale.finer for scale in self.frame.scale(self.level))
@@ -121,10 +118,14 @@ class Sampler:
             self.held + 2 * row.size * col.size * TILE_BYTES, "The coarse block", "Try more levels"
         )
         keys = keys_of(row[:, None], col).ravel()
-        return Tiles.union([self._fetch(keys[k : k + 4 * _CHUNK]) for k in range(0, keys.size, 4 * _CHUNK)])
+        return Tiles.union(
+            [part for k in range(0, keys.size, 4 * _CHUNK) for part in self._fetch(keys[k : k + 4 * _CHUNK])]
+        )
 
-    def _explore(self, rows: Scale, columns: Scale, cells: np.ndarray, advance: Advance) -> np.ndarray:
-        """Compute `cells` and all that they call for. Returns the significant ones."""
+    def _explore(
+        self, rows: Scale, columns: Scale, cells: np.ndarray, advance: Advance
+    ) -> Generator[Tiles, None, np.ndarray]:
+        """Yield the details of `cells` and of all that they call for. Returns the significant cells."""
         limits = np.array([[tile_count(len(rows.s))], [tile_count(len(columns.s))]])
         row, col = positions(cells)
         done = cells = cells[(row < limits[0]) & (col < limits[1]) & self.wanted(cells)]
@@ -134,13 +135,20 @@ class Sampler:
         while cells.size:
             require_memory(self.held + 4 * cells.size * TILE_BYTES, "This matrix", INCOMPRESSIBLE)
             calls = np.zeros(cells.size, np.int64)
-            for k in range(0, cells.size, _CHUNK):
-                coarser.append(self._compute(rows, columns, cells[k : k + _CHUNK], calls[k : k + _CHUNK]))
-                advance(share * calls[k : k + _CHUNK].size)
+            data = aligned_empty((cells.size, 1 + (self.oracle.dtype.kind == "c"), TILE, TILE))
+            for part in (slice(k, k + _CHUNK) for k in range(0, cells.size, _CHUNK)):
+                detail, smooth = self._compute(rows, columns, cells[part], calls[part])
+                if smooth.planes > data.shape[1]:  # the callback has just turned complex
+                    data = np.concatenate([data, np.zeros_like(data)], axis=1)
+                smooth.copy_to(data[part])
+                self.held += detail.nbytes
+                advance(share * len(smooth))
+                yield detail
+            coarser.append(Tiles(*positions(cells), data).shifted(rows.s.start, columns.s.start))
             significant.append(cells[calls != 0])
             cells, origins = self._frontier(cells, origins, calls, done, limits)
             done, share = distinct(done, cells), 0.0
-        self.known = Tiles.sum(coarser)
+        self.known = coarser[0] if len(coarser) == 1 else Tiles.sum(coarser)
         self.known_keys = self.known.keys
         return distinct(*significant)
 
@@ -161,6 +169,7 @@ class Sampler:
         found, starts = [], []
         for bit, direction in enumerate(_DIRECTIONS):
             callers = np.flatnonzero(calls >> bit & any(direction))
+            callers = callers[~contains(done, cells[callers] + (direction[0] << 32) + direction[1])]
             neighbours = places[:, callers] + np.array(direction)[:, None]
             neighbours = np.where(wraps, neighbours % limits, neighbours) if wraps.any() else neighbours
             new = fresh(neighbours)
@@ -173,8 +182,10 @@ class Sampler:
         keys, first = np.unique(keys_of(*np.hstack([leaps[:, new], *found])), return_index=True)
         return keys, np.hstack([places[:, growing][:, new], *starts])[:, first]
 
-    def _compute(self, rows: Scale, columns: Scale, cells: np.ndarray, calls: np.ndarray) -> Tiles:
-        """Keep the details of `cells`, note which neighbours they call for, and return their T."""
+    def _compute(
+        self, rows: Scale, columns: Scale, cells: np.ndarray, calls: np.ndarray
+    ) -> tuple[Tiles, Tiles]:
+        """The details of `cells` and their T. Notes which neighbours they call for."""
         row, col = positions(cells)
         own = keys_of(row + rows.s.start // TILE, col + columns.s.start // TILE)
         half = columns.matrix.spread(own, 1)
@@ -187,14 +198,11 @@ class Sampler:
             return tile - np.where(tile < scale.s.start // TILE, scale.d.start // TILE, scale.s.start // TILE)
 
         cell = np.searchsorted(cells, keys_of(index(detail.row, rows), index(detail.col, columns)))
-        cuts = np.maximum(self.cuts[self.level] * discount(col - self.slope * row), 16 * EPS * smooth.peaks)[
-            cell
-        ]
+        cuts = np.maximum(
+            8 * self.cuts[self.level] * discount(col - self.slope * row), 16 * EPS * smooth.peaks
+        )[cell]
         kernels.mark(detail.data, detail.slot, cuts, _CALLS, cell, calls)
-        detail = detail.select(detail.peaks > cuts / 64).compacted()
-        self.pieces.append(detail)
-        self.held += detail.nbytes
-        return smooth.compacted()
+        return detail.select(detail.peaks > cuts / 64), smooth
 
 
 def _with_wavelets(keys: np.ndarray, scale: Scale, axis: int) -> np.ndarray:

@@ -9,16 +9,15 @@ from .._inputs import whole_number
 from .._memory import require_memory
 from .._progress import progress_bar
 from ..bases.wavelet import WaveletBasis
-from ..blocks.packed import Piece
 from ..forms.accuracy import Accuracy, Approximation
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from .adaptive import Sampler, sampled_depth
-from .lines import Lines, checked, draw_lines
+from .lines import Lines, Source, checked, draw_lines
 from .matrix import from_matrix
 from .options import Options, finished
 from .oracle import Entries, Oracle
-from .seeds import Survey, plan
+from .seeds import Survey, find_seeds
 
 _READ_WHOLE = 2**20  # entries; up to here, reading all of them costs little more than sampling
 _LINE_BYTES = 400  # what the exact lines and their work arrays take, for each row or column
@@ -71,7 +70,7 @@ def from_entries(
         raise ValueError(f"shape must be n or (m, n), not {shape!r}")
     m, n = (whole_number(size, "each size in shape", 1) for size in sizes)
     oracle = Oracle(entries, (m, n), diagonal)
-    oracle.block(np.array([0, m // 2, m - 1]), np.array([0, n - 1]))  # its dtype decides the default tol
+    oracle(np.array([[0], [m // 2], [m - 1]]), np.array([[0, n - 1]]))  # its dtype decides the default tol
     options = Options(tol, threshold, wavelet, boundary, levels, basis)
     accuracy = options.accuracy(oracle.dtype)
     result = from_oracle(oracle, options.frame((m, n), accuracy), accuracy, progress)
@@ -89,16 +88,19 @@ def from_oracle(oracle: Oracle, frame: Frame, accuracy: Accuracy, progress: bool
     if not can_sample(frame):
         advice = "Try a WaveletBasis with more levels"
         require_memory(16 * m * n, f"Reading all of this {m} x {n} matrix, as its basis demands,", advice)
-        return from_matrix(oracle.block(np.arange(m), np.arange(n)), frame, accuracy, progress)
+        return from_matrix(oracle.dense(), frame, accuracy, progress)
     require_memory(_LINE_BYTES * max(m, n), f"Sampling a {m} x {n} matrix", "Try a smaller one")
 
-    with progress_bar(progress, "from_entries", 1.5) as advance:
+    with progress_bar(progress, "from_entries", 1.2) as advance:
         first = [
-            Survey(oracle, frame, lines) for lines in draw_lines(frame.shape, np.random.default_rng(0), 8)
+            Survey(oracle, frame, lines) for lines in draw_lines(frame.shape, np.random.default_rng(0), 6)
         ]
 
-        def sample(failed: Sequence[Lines], factor: float) -> list[Piece]:
+        def prepare(failed: Sequence[Lines], factor: float) -> Source:
             surveys = [*first, *(Survey(oracle, frame, lines) for lines in failed)]
-            return Sampler(oracle, frame, *plan(frame, surveys, accuracy, factor)).run(accuracy, advance)
+            sizes = np.max([survey.sizes for survey in surveys], axis=0)
+            cuts = accuracy.scale_cuts(sizes, accuracy.cut(sizes[0])) * factor
+            seeds, slope = find_seeds(frame, surveys, cuts)
+            return Source(lambda: Sampler(oracle, frame, cuts, seeds, slope).run(accuracy, advance), sizes)
 
-        return checked(sample, oracle, frame, accuracy, 16)
+        return checked(prepare, oracle, frame, accuracy, 12)

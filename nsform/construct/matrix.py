@@ -82,7 +82,7 @@ def from_matrix(matrix: Any, frame: Frame, accuracy: Accuracy, progress: bool = 
     """The coefficients of a checked ndarray or COO array."""
     with progress_bar(progress, "compress", 1.2) as advance:
         pieces = telescope(_finest_block(matrix, frame), frame, accuracy, advance=advance)
-        return cut_to_accuracy(frame, pieces, accuracy)[0]
+        return cut_to_accuracy(frame, pieces, accuracy)
 
 
 def _finest_block(matrix: Any, frame: Frame) -> Tiles:

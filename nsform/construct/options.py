@@ -15,7 +15,7 @@ from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 
 #: The default wavelet for each tol and above. More moments narrow the bands, and longer filters widen them.
-_WAVELETS = ((1e-4, "sym4"), (1e-8, "sym6"), (1e-11, "sym8"), (0, "sym10"))
+_WAVELETS = ((1e-3, "sym4"), (1e-5, "sym6"), (1e-8, "sym8"), (1e-10, "sym10"), (0, "sym12"))
 _WARN_FROM = 256  # smaller matrices have too few scales to compress, whatever their entries
 
 

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._inputs import numeric_array, require_finite, widened, working_dtype
+from .._kernels import tiles as kernels
+from .._memory import aligned_empty
 from ..blocks.pattern import positions
-from ..blocks.tiles import TILE, Tiles, to_planes
+from ..blocks.tiles import TILE, Tiles
 
 Entries = Callable[[np.ndarray, np.ndarray], Any]
 _BATCH = 2**16  # entries a call, so that the callback's temporaries stay in cache
@@ -34,51 +36,77 @@ class Oracle:
                     f"diagonal must be a number or have shape ({min(shape)},), not {values.shape}"
                 )
             require_finite(values, "diagonal")
-            self.diagonal = np.broadcast_to(widened(values), min(shape))
+            self.diagonal = np.full(min(shape), widened(values))
             self.dtype = np.dtype(np.complex64) if values.dtype.kind == "c" else self.dtype
 
-    def __call__(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        """The entries at indices that broadcast, in double precision. The result must not be written to."""
-        shape = np.broadcast_shapes(i.shape, j.shape)
-        with np.errstate(all="ignore"):  # whatever is not finite in the end is reported below
-            values = numeric_array(self.entries(i.copy(), j.copy()), "what entries(i, j) returns")
-        if values.ndim not in (0, len(shape)) or any(
-            a not in (1, b) for a, b in zip(values.shape, shape, strict=False)
-        ):
+    def _raw(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """What the callback says at indices that broadcast. This may be an array of its own."""
+        shape = np.broadcast(i, j).shape
+        with np.errstate(all="ignore"):  # whatever is not finite in the end is reported
+            values = numeric_array(self.entries(i, j), "what entries(i, j) returns")
+        self.dtype = np.result_type(self.dtype, working_dtype(values.dtype, "entries"))
+        if values.shape == shape:
+            return values
+        if values.ndim not in (0, len(shape)) or any(a not in (1, b) for a, b in zip(values.shape, shape, strict=False)):
             raise ValueError(
                 f"entries(i, j) returned shape {values.shape} for i of shape {i.shape} and j of shape {j.shape}. "
                 f"It must work entry by entry, and return their broadcast shape {shape}."
             )
-        self.dtype = np.result_type(self.dtype, working_dtype(values.dtype, "entries"))
-        values = np.broadcast_to(widened(values), shape)
-        if self.diagonal is not None and (on_diagonal := i == j).any():
-            values = np.where(on_diagonal, self.diagonal.take(i, mode="clip"), values)
+        return np.broadcast_to(values, shape)
+
+    def __call__(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """The entries at indices that broadcast, as a new array of double precision."""
+        values = self._raw(i.copy(), j.copy())  # the callback may write to its arguments
+        values = values.astype(np.result_type(self.dtype, float))
+        if self.diagonal is not None and i.min() <= j.max() and j.min() <= i.max():
+            np.copyto(values, self.diagonal.take(i, mode="clip"), where=i == j)
         if not np.isfinite(values).all():
             singular = not np.isfinite(values[i == j]).all()
             advice = ". Pass diagonal= to replace the entries at i == j." if singular else ""
             require_finite(values, "entries(i, j)", i, j, advice=advice)
         return values
 
-    def block(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        """The dense block on rows `i` and columns `j`, evaluated in batches along its longer side."""
-        if i.size >= j.size:
-            step = max(_BATCH // j.size, 1)
-            return np.hstack([self(i[None, k : k + step], j[:, None]) for k in range(0, i.size, step)]).T
-        step = max(_BATCH // i.size, 1)
-        return np.hstack([self(i[:, None], j[None, k : k + step]) for k in range(0, j.size, step)])
+    def lines(self, axis: int, indices: np.ndarray) -> np.ndarray:
+        """Whole rows (axis 0) or columns (axis 1), each as a row of the result."""
+        size, step = self.shape[1 - axis], max(_BATCH // indices.size, 1)
+        result = np.empty((indices.size, size))
+        for start in range(0, size, step):
+            pair = indices[:, None], np.arange(start, min(start + step, size))[None, :]
+            values = self(*pair[::-1]) if axis else self(*pair)
+            result = result.astype(values.dtype, copy=False)
+            result[:, start : start + step] = values
+        return result
 
-    def tiles(
-        self, keys: np.ndarray, row_nodes: np.ndarray | None = None, col_nodes: np.ndarray | None = None
-    ) -> Tiles:
-        """Some tiles of the matrix, or of its submatrix on `row_nodes` and `col_nodes`."""
+    def dense(self) -> np.ndarray:
+        m, n = self.shape
+        return self.lines(0, np.arange(m)) if m <= n else self.lines(1, np.arange(n)).T
+
+    def tiles(self, keys: np.ndarray, row_nodes: np.ndarray, col_nodes: np.ndarray) -> Tiles:
+        """Some tiles of the submatrix on `row_nodes` and `col_nodes`, which have shape (tiles, 8).
+
+        Tiles that lie side by side are evaluated as one strip, so that what the callback computes from
+        i alone is shared, and numpy's inner loops are long.
+        """
         row, col = positions(keys)
-        indices = []
-        for tile, nodes, size in ((row, row_nodes, self.shape[0]), (col, col_nodes, self.shape[1])):
-            index = TILE * tile.astype(np.intp) + np.arange(TILE)[:, None]
-            indices.append(np.minimum(index, size - 1) if nodes is None else nodes.take(index, mode="clip"))
-        # With the tiles on the last axis, numpy's inner loops are long.
-        (i, j), step = indices, _BATCH // TILE**2
-        batches = [
-            self(i[:, None, k : k + step], j[None, :, k : k + step]) for k in range(0, keys.size, step)
-        ]
-        return Tiles(row, col, to_planes([batch.transpose(2, 0, 1) for batch in batches]))
+        first = np.flatnonzero((np.diff(keys, prepend=-2) != 1) | (col % (_BATCH // TILE**2) == 0))
+        lengths = np.diff(first, append=keys.size)
+        planes = 1 + (self.dtype.kind == "c")
+        data = aligned_empty((keys.size, planes, TILE, TILE))
+        for length in np.flatnonzero(np.bincount(lengths)):
+            equal, step = first[lengths == length], _BATCH // (length * TILE**2)
+            i = row_nodes.take(row[equal], axis=0)[:, :, None]
+            j = col_nodes.take(col[equal, None] + np.arange(length), axis=0).reshape(equal.size, 1, -1)
+            for batch in (slice(k, k + step) for k in range(0, equal.size, step)):
+                strips = self._raw(i[batch], j[batch])
+                if planes == 1 and strips.dtype.kind == "c":  # the callback has just turned complex
+                    return self.tiles(keys, row_nodes, col_nodes)
+                for plane in range(planes):
+                    part = np.require(strips.imag if plane else strips.real, float, "CW")
+                    kernels.from_strips(part, equal[batch], plane, data)
+        diagonal = np.empty((0, 1))
+        if self.diagonal is not None:
+            diagonal = self.diagonal.view(float).reshape(self.diagonal.size, -1)
+        if (t := kernels.finish_samples(row, col, data, row_nodes, col_nodes, diagonal)) >= 0:
+            self(row_nodes[row[t], :, None], col_nodes[col[t], None, :])  # names the entry
+            raise ValueError("entries(i, j) gave a value that is not finite, and then another for the same entry")
+        return Tiles(row, col, data)

@@ -16,10 +16,9 @@ import scipy.sparse as sp
 from ..bases.interpolation import chebyshev_nodes, lagrange
 from ..bases.step import padded
 from ..bases.wavelet import WaveletBasis
-from ..blocks.packed import merge
 from ..blocks.pattern import distinct
-from ..blocks.stencil import Stencil
-from ..blocks.tiles import Tiles
+from ..blocks.stencil import Stencil, merge
+from ..blocks.tiles import TILE, Tiles
 from .oracle import Oracle
 
 
@@ -57,7 +56,9 @@ class Rule:
         children = self.nodes + spacing * (step.shift + np.arange(step.h.size))[:, None]
         centre = step.h @ children @ self.weights / (step.h.sum() * self.weights.sum())
         # Nodes stay inside the support, so that they meet no singularity which the wavelets did not.
-        count = min(self.basis.vanishing_moments + 3, step.h.size - 1)
+        # Nine of them keep eight rows of W within two tiles.
+        moments = self.basis.vanishing_moments
+        count = 9 if moments <= 8 else moments + 3
         start = step.shift * (2 * spacing - 1)
         stop = start + (step.h.size - 1) * (2 * spacing - 1)
         count = min(count, (stop - start) // (2 * spacing) + 1)
@@ -91,31 +92,40 @@ class Rule:
         return np.concatenate([nodes for nodes, _ in sides]), np.hstack([weights for _, weights in sides])
 
     @cached_property
-    def tiled(self) -> tuple[np.ndarray, Tiles, Tiles]:
-        """All the nodes, W with its rows in extended coordinates, and ``W.T``."""
+    def tiled_nodes(self) -> np.ndarray:
+        """The equally spaced nodes and then the others, eight to a row. What pads them is a valid index too."""
+        count = padded(self.basis._regular[self.level].stop + self.nodes.size - 1)
+        uniform = np.clip(self.nodes[0] + 2**self.level * np.arange(count), 0, self.basis.n - 1)
+        return np.r_[uniform, np.resize(self.edge_nodes, padded(self.edge_nodes.size))].reshape(-1, TILE)
+
+    @cached_property
+    def matrices(self) -> tuple[Tiles, Tiles]:
+        """W, with its rows in extended coordinates, and ``W.T``."""
         regular, start = self.basis._regular[self.level], self._span.start
         count = regular.stop + self.nodes.size - 1
-        uniform = np.clip(self.nodes[0] + 2**self.level * np.arange(padded(count)), 0, self.basis.n - 1)
         rows = range(start + regular.start, start + regular.stop)
         i, j = np.indices(self.edge_weights.shape).reshape(2, -1)
-        edge = Tiles.from_coo(start + self._irregular[i], uniform.size + j, self.edge_weights.ravel())
+        edge = Tiles.from_coo(start + self._irregular[i], padded(count) + j, self.edge_weights.ravel())
         matrix = merge([Stencil(rows, range(count), -start, self.weights), edge])
-        return np.r_[uniform, self.edge_nodes], matrix, matrix.transposed()
+        return matrix, matrix.transposed()
 
 
-def sandwich(left: Tiles, block: Tiles, right_transposed: Tiles, half: np.ndarray, keys: np.ndarray) -> Tiles:
-    """``left @ block @ right.T`` on the pattern `keys`, which needs ``left @ block`` on the pattern `half`."""
-    left = left.in_rows(distinct(half >> 32))
-    product = left.times(block, plus=Tiles.zeros(half), closed=True)
+def sandwich(
+    left: Tiles, terms: list[Tiles], right_transposed: Tiles, half: np.ndarray, keys: np.ndarray
+) -> Tiles:
+    """``left @ sum(terms) @ right.T`` on the pattern `keys`, which needs the first product on the pattern `half`."""
+    left, product = left.in_rows(distinct(half >> 32)), Tiles.zeros(half)
+    for term in terms:
+        product = left.times(term, plus=product, closed=True)
     return product.times(right_transposed, plus=Tiles.zeros(keys), closed=True)
 
 
 def integrate(oracle: Oracle, rows: Rule, columns: Rule, keys: np.ndarray) -> Tiles:
     """Some tiles of T_j."""
     if rows.level == 0:
-        return oracle.tiles(keys)
-    (row_nodes, left, _), (col_nodes, right, right_transposed) = rows.tiled, columns.tiled
+        return oracle.tiles(keys, rows.tiled_nodes, columns.tiled_nodes)
+    (left, _), (right, right_transposed) = rows.matrices, columns.matrices
     half = right.spread(keys, 1)
     return sandwich(
-        left, oracle.tiles(left.spread(half, 0), row_nodes, col_nodes), right_transposed, half, keys
+        left, [oracle.tiles(left.spread(half, 0), rows.tiled_nodes, columns.tiled_nodes)], right_transposed, half, keys
     )

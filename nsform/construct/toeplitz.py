@@ -8,6 +8,7 @@ say where it is rough.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,6 @@ import scipy.fft
 from .._inputs import numeric_array, require_finite, widened, working_dtype
 from .._memory import require_memory
 from .._progress import progress_bar
-from ..blocks.packed import Piece
 from ..blocks.pattern import distinct, keys_of, positions
 from ..blocks.stencil import Stencil
 from ..blocks.tiles import TILE, Tiles, tile_count, to_planes
@@ -26,7 +26,7 @@ from ..forms.kinds import NonStandardForm
 from ..forms.norm import length
 from .adaptive import Sampler, discount, sampled_depth
 from .entries import can_sample, from_oracle
-from .lines import Lines, checked
+from .lines import Lines, Source, checked
 from .options import Options, finished
 from .oracle import Oracle
 
@@ -137,14 +137,22 @@ def from_diagonals(
             coarser.append(smooth)
             details.append(triple)
         sizes = np.maximum.accumulate([length(t.taps) / np.sqrt(2) for t in coarser[::-1]])[::-1]
+        sizes = sizes.take(np.arange(frame.depth + 1), mode="clip")
 
-        def sample(failed: Sequence[Lines], factor: float) -> list[Piece]:
+        def prepare(failed: Sequence[Lines], factor: float) -> Source:
             cuts = accuracy.scale_cuts(sizes, accuracy.cut(sizes[0])) * factor
-            seeds = _border_seeds(frame, details, coarser, cuts)
-            borders = _BorderSampler(oracle, frame, cuts, seeds, coarser).run(accuracy, advance)
-            return [*borders, *_stencils(frame, details, coarser, cuts)]
+            stencils, seeds = (
+                _stencils(frame, details, coarser, cuts),
+                _border_seeds(frame, details, coarser, cuts),
+            )
+            return Source(
+                lambda: chain(
+                    stencils, _BorderSampler(oracle, frame, cuts, seeds, coarser).run(accuracy, advance)
+                ),
+                sizes,
+            )
 
-        return checked(sample, oracle, frame, accuracy, 2)
+        return checked(prepare, oracle, frame, accuracy, 2)
 
 
 def _split(t: Stencil, h: np.ndarray, g: np.ndarray) -> list[Stencil]:

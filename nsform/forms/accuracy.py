@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..blocks.packed import Cut, Piece, pack_with_rest
+from ..blocks.packing import Cut, pack_stream
+from ..blocks.stencil import Piece
 from .coefficients import Coefficients
 from .frame import Frame
 
 EPS = float(np.finfo(float).eps)
 TIGHTEST_TOL = 1e-14
 #: The 2-norm of all that a cut drops from a singular integral operator is about this many times the cut.
-ERROR_PER_CUT = 8
+ERROR_PER_CUT = 40
 #: The part of tol that a constructor spends on its final cut. The rest covers its other errors, and the
 #: amount by which estimates of norms fall short.
-CUT_SHARE = 0.5
+CUT_SHARE = 0.6
 
 
 def checked_threshold(value: Any) -> float:
@@ -74,9 +75,9 @@ class Accuracy:
         return np.maximum(cut * (sizes / sizes[0]), min(cut, EPS * sizes[0]))
 
     @property
-    def rounding(self) -> float:
-        """A tile is stored in float32 if that moves no entry by more than this many cuts."""
-        return 0.0 if self.tol is None else 4.0
+    def slack(self) -> float:
+        """A tile is dropped whole, or else stored in float32, if that moves no entry by more than this many cuts."""
+        return 0.0 if self.tol is None else 8.0
 
 
 class Approximation(NamedTuple):
@@ -92,28 +93,50 @@ def cut_by_scale(frame: Frame, cuts: np.ndarray) -> Cut:
     return lambda row, col: means[frame.scales_of(row, col)]
 
 
-def cut_to_accuracy(
-    frame: Frame, pieces: Sequence[Piece], accuracy: Accuracy
-) -> tuple[Approximation, Coefficients]:
-    """Pack coefficients, without those that `accuracy` can spare. Also returns what was dropped or rounded away.
+def cut_to_accuracy(frame: Frame, pieces: Sequence[Piece], accuracy: Accuracy) -> Approximation:
+    """`cut_stream` for coefficients that are all at hand."""
+    return cut_stream(frame, lambda: pieces, frame.sizes(pieces), accuracy)
 
-    Under tol, the norm of that is measured, and the cut is lowered until it is at most ``CUT_SHARE * tol``
-    times the norm of what is kept.
+
+def cut_stream(
+    frame: Frame,
+    produce: Callable[[], Iterable[Piece]],
+    sizes: np.ndarray,
+    accuracy: Accuracy,
+    inspect: Callable[[Coefficients, Coefficients, float], object] | None = None,
+) -> Approximation:
+    """Pack coefficients as they are produced, without those that `accuracy` can spare.
+
+    Under tol, the norm of what is dropped and rounded away is measured. The cut is lowered, and the
+    coefficients are produced again, until that is at most ``CUT_SHARE * tol`` times the norm of what is kept.
+
+    Parameters
+    ----------
+    sizes : array
+        For each level j, a rough lower bound on the norm of T_j.
+    inspect : callable, optional
+        Is shown what was kept and what was lost, which add up to what was produced, and the norm.
     """
-    sizes = frame.sizes(pieces)
 
     def attempt(cut: float) -> list[Coefficients]:
-        both = pack_with_rest(pieces, cut_by_scale(frame, accuracy.scale_cuts(sizes, cut)), accuracy.rounding)
+        both = pack_stream(
+            produce(), sizes[0], cut_by_scale(frame, accuracy.scale_cuts(sizes, cut)), accuracy.slack
+        )
         return [Coefficients(frame, packed) for packed in both]
 
     kept, rest = attempt(cut := accuracy.cut(sizes[0]))
+    norm = kept.estimate_norm(steps=4)
     if accuracy.tol is not None:
-        allowed, margin = CUT_SHARE * accuracy.tol * kept.norm, 0.6
-        if kept.norm > 4 * sizes[0] and rest.norm < allowed / 4:  # the entries understated the norm
-            kept, rest = attempt(cut := accuracy.cut(kept.norm / 2))
+        allowed, margin = CUT_SHARE * accuracy.tol * norm, 0.7
+        if norm > 4 * sizes[0] and rest.norm < allowed / 4:  # the sizes understated the norm
+            kept, rest = attempt(cut := accuracy.cut(norm / 2))
         while rest.norm > allowed:
             cut *= margin * allowed / rest.norm
             margin /= 2
             del kept, rest  # before their successors take as much memory again
             kept, rest = attempt(cut)
-    return Approximation(kept, rest.norm), rest
+    if inspect is not None:
+        inspect(kept, rest, norm)
+    error = rest.norm
+    del rest
+    return Approximation(Coefficients(frame, kept.packed.consolidated()), error)

@@ -7,12 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from .._memory import aligned_empty
 from .._workers import run_parts, workers
 from ..bases.transform import workspace
 from ..blocks.packed import Packed
 from ..blocks.tiles import TILE
 from .frame import Frame
-from .norm import estimate_norm
+from .norm import STEPS, estimate_norm
 
 _THREADS_FROM = 2**15  # entries of the operand
 _PANELS_FROM = 3  # columns
@@ -35,9 +36,14 @@ class Coefficients:
     @cached_property
     def norm(self) -> float:
         """An estimate of the 2-norm, from below."""
-        if self.packed.empty:
-            return 0.0
-        return estimate_norm(self.apply, self.adjoint.apply, self.frame.columns.n)
+        return self.estimate_norm()
+
+    def estimate_norm(self, steps: int = STEPS) -> float:
+        return (
+            0.0
+            if self.packed.empty
+            else estimate_norm(self.apply, self.adjoint.apply, self.frame.columns.n, steps)
+        )
 
     def distance(self, other: Coefficients) -> float:
         """An estimate of the 2-norm of the difference, from below."""
@@ -51,7 +57,7 @@ class Coefficients:
         """The product with a vector or with the columns of a matrix, as a new array. Sums are in float64."""
         if dtype is None:
             dtype = np.dtype(complex if x.dtype.kind == "c" or self.packed.is_complex else float)
-        y = np.empty((self.frame.rows.n, *x.shape[1:]), dtype)
+        y = np.empty(self.frame.rows.n, dtype) if x.ndim == 1 else aligned_empty((self.frame.rows.n, x.shape[1]), dtype)
         threads = workers() if x.size >= _THREADS_FROM else 1
         if x.ndim == 1:
             self._apply(x, y, threads)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._memory import require_memory
-from ..blocks.packed import pack
+from ..blocks.packing import pack
 from ..blocks.tiles import Tiles
 from .accuracy import EPS, ERROR_PER_CUT, Accuracy, Approximation, cut_by_scale
 from .coefficients import Coefficients
@@ -64,7 +64,7 @@ def _convert(source: Approximation, accuracy: Accuracy, sweep: Sweep, check: boo
     while True:
         cuts = accuracy.scale_cuts(sizes, cut)
         pieces = _sweep_levels(frame, tiles, sweep, np.maximum(cuts, 2 * EPS * sizes))
-        result = Coefficients(frame, pack(pieces, cut_by_scale(frame, cuts), accuracy.rounding))
+        result = Coefficients(frame, pack(pieces, cut_by_scale(frame, cuts), accuracy.slack))
         added = result.distance(original)
         if added <= allowed or not check or accuracy.tol is None or cut < EPS * sizes[0]:
             return Approximation(result, source.error + added)

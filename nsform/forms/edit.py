@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..blocks.packed import Piece, merge, pack, pack_with_rest
-from ..blocks.stencil import Stencil
+from ..blocks.packing import pack, pack_stream, uniform_cut
+from ..blocks.stencil import Piece, Stencil, merge
 from ..blocks.tiles import TILE, Tiles
 from .accuracy import Approximation
 from .coefficients import Coefficients
@@ -38,8 +38,10 @@ def threshold(source: Approximation, value: float) -> Approximation:
     """Drop the coefficients below an absolute value."""
     frame, packed = source.coefficients.frame, source.coefficients.packed
     pieces: list[Piece] = [packed.stored_tiles(), *packed.stencils()]
-    kept, rest = pack_with_rest(pieces, lambda row, col: np.full(row.shape, value), 0.0)
-    return Approximation(Coefficients(frame, kept), source.error + Coefficients(frame, rest).norm)
+    kept, rest = pack_stream(pieces, max(piece.peak for piece in pieces), uniform_cut(value), 0.0)
+    return Approximation(
+        Coefficients(frame, kept.consolidated()), source.error + Coefficients(frame, rest).norm
+    )
 
 
 def truncate(source: Approximation, bandwidth: int) -> Approximation:

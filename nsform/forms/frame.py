@@ -9,8 +9,7 @@ import numpy as np
 
 from ..bases.basis import Basis
 from ..bases.scale import Scale
-from ..blocks.packed import Piece
-from ..blocks.stencil import Stencil
+from ..blocks.stencil import Piece, Stencil
 from ..blocks.tiles import TILE, Tiles
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._inputs import whole_number
+from ..blocks.tiles import TILE
 from . import convert, export, telescope
 from .accuracy import Accuracy
 from .form import Form
@@ -55,12 +56,11 @@ class NonStandardForm(Form):
         return self._coarse().toarray()
 
     def _coarse(self) -> sp.csr_array:
-        window = self._frame.coarse
-        return (
-            self._coefficients.packed.stored_tiles((window[0].start, window[1].start))
-            .to_csr(*window)
-            .astype(self.dtype)
+        rows, cols = self._frame.coarse
+        corner = self._coefficients.packed.restricted(
+            lambda i, j: (TILE * i >= rows.start) & (TILE * j >= cols.start)
         )
+        return corner.stored_tiles().to_csr(rows, cols).astype(self.dtype)
 
     def _csr(self) -> sp.csr_array:
         return export.nonstandard_matrix(self.blocks, self._coarse())

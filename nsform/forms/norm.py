@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 Map = Callable[[np.ndarray], np.ndarray]
-_STEPS = 7
+STEPS = 6
 
 
 def length(x: np.ndarray) -> float:
@@ -18,7 +18,7 @@ def length(x: np.ndarray) -> float:
     return peak * float(np.linalg.norm(x / peak)) if 1e-300 < peak < np.inf else peak
 
 
-def estimate_norm(forward: Map, backward: Map, n: int, steps: int = _STEPS) -> float:
+def estimate_norm(forward: Map, backward: Map, n: int, steps: int = STEPS) -> float:
     """Estimate the 2-norm of an operator on n-vectors, given its product and its adjoint's.
 
     This is Golub-Kahan bidiagonalization from a fixed pseudo-random vector. The result is a lower bound.

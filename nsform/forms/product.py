@@ -20,7 +20,7 @@ import numpy as np
 
 from .._memory import require_memory
 from ..bases.scale import Scale
-from ..blocks.packed import pack
+from ..blocks.packing import pack
 from ..blocks.tiles import TILE, Tiles
 from .accuracy import CUT_SHARE, EPS, Accuracy, Approximation, cut_by_scale
 from .coefficients import Coefficients
@@ -133,7 +133,7 @@ def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bo
     while True:
         cuts = accuracy.scale_cuts(sizes, cut)
         tiles = multiply(first, second, np.maximum(cuts / 2, EPS * sizes)).tiles
-        result = Coefficients(frame, pack([tiles], cut_by_scale(frame, cuts), accuracy.rounding))
+        result = Coefficients(frame, pack([tiles], cut_by_scale(frame, cuts), accuracy.slack))
         added = _product_error(result, left, right)
         allowed = 1.5 * CUT_SHARE * (accuracy.tol or np.inf) * bound
         if not added > allowed or cut < EPS * sizes[0]:

@@ -9,9 +9,9 @@ from .._inputs import widened
 from .._memory import require_memory
 from .._progress import Advance, no_progress
 from ..bases.scale import Scale
-from ..blocks.packed import Piece, pack
+from ..blocks.packing import pack
 from ..blocks.pattern import distinct, keys_of
-from ..blocks.stencil import Stencil
+from ..blocks.stencil import Piece, Stencil
 from ..blocks.tiles import TILE, Tiles
 from .accuracy import TIGHTEST_TOL, Accuracy, Approximation, cut_to_accuracy
 from .coefficients import Coefficients
@@ -81,7 +81,7 @@ def sparse_operand(matrix: sp.coo_array, frame: Frame, accuracy: Accuracy) -> Ap
     if scalar and frame.rows == frame.columns:
         return Approximation(Coefficients(frame, identity(frame).packed.scaled(matrix.data[0].item())), 0.0)
     accuracy = Accuracy(max((accuracy.tol or 0) / 4, TIGHTEST_TOL / 4))
-    return cut_to_accuracy(frame, telescope(in_samples(matrix, frame), frame, accuracy), accuracy)[0]
+    return cut_to_accuracy(frame, telescope(in_samples(matrix, frame), frame, accuracy), accuracy)
 
 
 def entries(frame: Frame, tiles: Tiles, standard: bool, i: np.ndarray, j: np.ndarray) -> np.ndarray:

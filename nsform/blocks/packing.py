@@ -1,0 +1,72 @@
+"""Cutting tiles and stencils, and packing what is left."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from .._kernels import tiles as kernels
+from .._memory import aligned_empty, require_memory
+from .packed import Group, Packed, Store
+from .stencil import Piece, Stencil
+from .tiles import TILE
+
+#: The size below which entries are dropped, for arrays of tile rows and tile columns.
+Cut = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def uniform_cut(value: float) -> Cut:
+    return lambda row, col: np.full(row.shape, value)
+
+
+def pack(pieces: Sequence[Piece], cut: Cut | None = None, slack: float = 0.0) -> Packed:
+    """Pack pieces that have no tile in common, though stencils may interleave their diagonals.
+
+    Entries below `cut` are dropped. Each tile then takes the cheapest storage (none, float32 or float64)
+    that moves no entry by more than ``slack * cut``. With the defaults, nothing changes.
+    """
+    size = max((piece.peak for piece in pieces), default=0.0)
+    return pack_stream(pieces, size, cut or uniform_cut(0.0), slack, keep_rest=False)[0].consolidated()
+
+
+def pack_stream(
+    pieces: Iterable[Piece], size: float, cut: Cut, slack: float, keep_rest: bool = True
+) -> tuple[Packed, Packed]:
+    """`pack`, one piece at a time, for entries of about this `size`.
+
+    Returns what is kept, not yet consolidated, and what is dropped or rounded away, to a few digits.
+    """
+    unit = math.ldexp(1.0, min(max(math.frexp(size)[1], -1000), 1000))
+    groups: tuple[list[Group], list[Group]] = [], []
+    stencils: tuple[list[Stencil], list[Stencil]] = [], []
+    held = 0
+    for piece in pieces:
+        if not math.isfinite(piece.peak):
+            raise OverflowError("the coefficients overflow float64; scale the operator down")
+        if isinstance(piece, Stencil):
+            small = np.abs(piece.taps) < cut(*np.array([[piece.rows.start], [piece.cols.start]]) // TILE)
+            for found, which in zip(stencils, (~small, small & keep_rest), strict=True):
+                found += piece.with_taps(np.where(which, piece.taps / unit, 0)).runs()
+        elif len(piece):
+            cuts, kind = cut(piece.row, piece.col) / unit, np.empty(len(piece), np.uint8)
+            kernels.classify(piece.data, piece.slot, 1 / unit, cuts, float(slack), kind)
+            single, double, rest = (
+                Group(
+                    piece.row[which],
+                    piece.col[which],
+                    aligned_empty((which.sum(), piece.planes, TILE, TILE), dtype),
+                )
+                for which, dtype in (
+                    (kind == kernels.SINGLE, np.float32),
+                    (kind == kernels.DOUBLE, np.float64),
+                    (np.full(kind.size, keep_rest), np.float32),
+                )
+            )
+            held += single.data.nbytes + double.data.nbytes
+            require_memory(held, "The form")
+            kernels.distribute(
+                piece.data, piece.slot, 1 / unit, cuts, kind, single.data, double.data, rest.data
+            )
+            groups[0].extend([single, double])
+            groups[1].append(rest)
+    return Packed(Store(groups[0], stencils[0]), unit), Packed(Store(groups[1], stencils[1]), unit)
