@@ -89,9 +89,7 @@ def product_error(
     n, index = problem.n, np.arange(problem.n)
     sample = np.union1d([0, n - 1], np.random.default_rng(2).choice(n, min(rows, n), replace=False))
     vectors = random_vectors(3, n)
-    exact = np.array(
-        [vectors @ (problem.exact(index, i) if adjoint else problem.exact(i, index)) for i in sample]
-    )
+    exact = np.array([vectors @ (problem.exact(index, i) if adjoint else problem.exact(i, index)) for i in sample])
     reached = np.column_stack([apply(x)[sample] for x in vectors])
     return float(np.linalg.norm(reached - exact) / np.linalg.norm(exact))
 

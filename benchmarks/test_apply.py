@@ -65,9 +65,7 @@ def test_apply_warped_two_workers(measure_product, n):
         measure_product(A, warped(n))
 
 
-@pytest.mark.parametrize(
-    ("name", "n"), [("dense", 2**12), *product(["pyfmmlib", "hmat", "hmat32"], [2**12, 2**16])]
-)
+@pytest.mark.parametrize(("name", "n"), [("dense", 2**12), *product(["pyfmmlib", "hmat", "hmat32"], [2**12, 2**16])])
 def test_apply_warped_peer(measure, record, name, n):
     problem, x = warped(n), random_vectors(n)
     peer = ON_WARPED[name](problem)

@@ -8,6 +8,7 @@ with ``g`` for ``psi``, over k = 0, ..., L - 1.
 import operator
 from functools import lru_cache
 from math import comb
+from typing import TypeAlias
 
 import numpy as np
 import pywt
@@ -15,10 +16,8 @@ from numpy.typing import ArrayLike
 
 __all__ = ["autocorrelation", "filters", "m0", "m1", "moments", "vanishing_moments"]
 
-_Wavelet = str | pywt.Wavelet
-_CHOICES = (
-    "use 'haar', 'db1' to 'db38', 'sym2' to 'sym20', 'coif1' to 'coif17', or an orthonormal pywt.Wavelet"
-)
+_Wavelet: TypeAlias = str | pywt.Wavelet
+_CHOICES = "use 'haar', 'db1' to 'db38', 'sym2' to 'sym20', 'coif1' to 'coif17', or an orthonormal pywt.Wavelet"
 _DEFECT = 1e-8  # the most that a table of filter coefficients may miss its equations by
 
 
@@ -107,9 +106,7 @@ def _design(wavelet: _Wavelet) -> tuple[np.ndarray, int]:
 
 
 @lru_cache(maxsize=128)
-def _checked(
-    name: str, taps: tuple[float, ...], dual: tuple[float, ...], stated: int | None
-) -> tuple[np.ndarray, int]:
+def _checked(name: str, taps: tuple[float, ...], dual: tuple[float, ...], stated: int | None) -> tuple[np.ndarray, int]:
     h = np.array(taps)
     defects = [*_orthogonality(h), h.sum() - np.sqrt(2), *(h - dual[::-1])]
     if h.size % 2 or not np.abs(defects).max() < _DEFECT:

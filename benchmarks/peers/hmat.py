@@ -85,9 +85,7 @@ class Hmat:
             eta = 0 if dim == 1 else 1000
         scale = {"cauchy": 1, "warped": 1 / n, "covariance": 1 / CORRELATION_LENGTH}[problem.name]
         symmetric = problem.name == "covariance"
-        self._op = self._lib.build(
-            points.ctypes.data, n, dim, symmetric, scale, problem.diagonal, epsilon, eta, leaf
-        )
+        self._op = self._lib.build(points.ctypes.data, n, dim, symmetric, scale, problem.diagonal, epsilon, eta, leaf)
         if not self._op:
             raise RuntimeError("hmat-oss could not assemble the matrix")
         weakref.finalize(self, self._lib.destroy, self._op)

@@ -64,9 +64,7 @@ class Fmca:
         Admissibility parameter; a larger one computes more entries.
     """
 
-    def __init__(
-        self, problem: Problem, threshold: float = 1e-5, *, moments: int = 4, eta: float = 0.5
-    ) -> None:
+    def __init__(self, problem: Problem, threshold: float = 1e-5, *, moments: int = 4, eta: float = 0.5) -> None:
         fmca = _require("FMCA")
         points = np.asfortranarray(problem.points.reshape(problem.n, -1).T)
         kernel = fmca.CovarianceKernel("EXPONENTIAL", CORRELATION_LENGTH)

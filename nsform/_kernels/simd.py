@@ -59,6 +59,8 @@ def _instruction(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]]
             1: lambda _, a: typer(a),
             2: lambda _, a, b: typer(a, b),
             3: lambda _, a, b, c: typer(a, b, c),
+            4: lambda _, a, b, c, d: typer(a, b, c, d),
+            5: lambda _, a, b, c, d, e: typer(a, b, c, d, e),
             6: lambda _, a, b, c, d, e, f: typer(a, b, c, d, e, f),
         }
         return intrinsic(by_count[len(parameters)])
@@ -162,6 +164,21 @@ def store_tile(builder: Any, data: Any, at: Any, matrix: Any) -> None:
         _store(builder, data, at, row, 8 * r)
 
 
+@_instruction(types.none, array, index, index, tile)
+def store_rows(builder: Any, data: Any, at: Any, step: Any, matrix: Any) -> None:
+    """Store the rows of a tile `step` apart."""
+    for r, row in enumerate(_rows(builder, matrix)):
+        _store(builder, data, builder.add(at, builder.mul(step, _INT64(r))), row)
+
+
+@_instruction(tile, array, index, array, index, tile)
+def spread_pairs(builder: Any, data: Any, at: Any, taps: Any, first: Any, matrix: Any) -> Any:
+    """`matrix`, with ``taps[first + r]`` times vector k from `at` on added to row 2k + r."""
+    pair = [_splat(builder, builder.load(_address(builder, taps, first, r))) for r in range(2)]
+    rows = enumerate(_rows(builder, matrix))
+    return _stack(builder, [_fma(builder, pair[r % 2], _load(builder, data, at, 8 * (r // 2)), row) for r, row in rows])
+
+
 @_instruction(tile, tile, vector, tile)
 def tile_fma(builder: Any, a: Any, factor: Any, b: Any) -> Any:
     """Each row of `a` times `factor`, lane by lane, plus `b`."""
@@ -187,16 +204,37 @@ def combine_rows(builder: Any, data: Any, at: Any, matrix: Any) -> Any:
     return builder.fadd(*sums)
 
 
-@_instruction(tile, array, index, index, index, tile, tile)
-def tile_product(builder: Any, data: Any, at: Any, down: Any, across: Any, b: Any, c: Any) -> Any:
-    """``a @ b + c``, where ``a[r, k] = data[at + r * down + k * across]``."""
-    sums = _rows(builder, c)
-    for k, row in enumerate(_rows(builder, b)):
-        column = builder.add(at, builder.mul(across, _INT64(k)))
-        for r in _LANES:
-            entry = builder.load(builder.gep(data, [builder.add(column, builder.mul(down, _INT64(r)))]))
-            sums[r] = _fma(builder, _splat(builder, entry), row, sums[r])
-    return _stack(builder, sums)
+def _product_on(rows: range, columns: range) -> Any:
+    """``a @ b + c``, where ``a[r, k] = data[at + r * down + k * across]`` on some rows and columns, and else 0."""
+
+    @_instruction(tile, array, index, index, index, tile, tile)
+    def product(builder: Any, data: Any, at: Any, down: Any, across: Any, b: Any, c: Any) -> Any:
+        sums, factors = _rows(builder, c), _rows(builder, b)
+        for k in columns:
+            column = builder.add(at, builder.mul(across, _INT64(k)))
+            for r in rows:
+                entry = builder.load(builder.gep(data, [builder.add(column, builder.mul(down, _INT64(r)))]))
+                sums[r] = _fma(builder, _splat(builder, entry), factors[k], sums[r])
+        return _stack(builder, sums)
+
+    return product
+
+
+tile_product = _product_on(_LANES, _LANES)
+lower_corner_product = _product_on(range(4, 8), range(4))
+upper_corner_product = _product_on(range(4), range(4, 8))
+
+
+@_instruction(index, tile)
+def tile_quarters(builder: Any, matrix: Any) -> Any:
+    """Which columns of the top half are not zero, in bits 0 to 7, and of the bottom half, in bits 8 to 15."""
+    bits = [builder.bitcast(row, ir.VectorType(_INT64, 8)) for row in _rows(builder, matrix)]
+    halves = (builder.or_(builder.or_(a, b), builder.or_(c, d)) for a, b, c, d in (bits[:4], bits[4:]))
+    top, bottom = (
+        builder.zext(builder.bitcast(builder.icmp_unsigned("!=", half, half.type(None)), ir.IntType(8)), _INT64)
+        for half in halves
+    )
+    return builder.or_(top, builder.shl(bottom, _INT64(8)))
 
 
 @_instruction(real, tile)

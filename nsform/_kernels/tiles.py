@@ -131,7 +131,10 @@ def product(
                     count += 1
                     for p in range(planes):
                         store_tile(out_data, 64 * (planes * t + p), zero_tile())
-                jobs[np.uintp(pairs), 0], jobs[np.uintp(pairs), 1] = b_planes * b_slot[np.uintp(tb)], planes * t
+                jobs[np.uintp(pairs), 0], jobs[np.uintp(pairs), 1] = (
+                    b_planes * b_slot[np.uintp(tb)],
+                    planes * t,
+                )
                 pairs += 1
             for p in range(a_planes):
                 left = 64 * (a_planes * a_slot[ta] + p)
@@ -151,9 +154,7 @@ def product(
             if closed or (peak >= cut and peak > 0):
                 if kept < t:
                     for p in range(planes):
-                        store_tile(
-                            out_data, 64 * (planes * kept + p), load_tile(out_data, 64 * (planes * t + p))
-                        )
+                        store_tile(out_data, 64 * (planes * kept + p), load_tile(out_data, 64 * (planes * t + p)))
                 out_row[kept], out_col[kept], out_peak[kept] = i, out_col[t], peak
                 kept += 1
         if full:

@@ -107,9 +107,7 @@ def stencils(table: Array, taps: Array, sign: float, x: Array, y: Array, low: in
 
 
 @kernel
-def analyse(
-    steps: Array, taps: Array, row: Array, col: Array, data: Array, w: Array, part: int, parts: int
-) -> None:
+def analyse(steps: Array, taps: Array, row: Array, col: Array, data: Array, w: Array, part: int, parts: int) -> None:
     """Run the steps from fine to coarse. ``taps[p]`` holds (h[2p], h[2p+1]) four times, then the same of g."""
     for n in range(steps.shape[0]):
         d, s, stop, low, high = steps[n, 1], steps[n, 2], steps[n, 3], steps[n, 5], steps[n, 6]
@@ -133,9 +131,7 @@ def analyse(
 
 
 @kernel
-def synthesise(
-    steps: Array, taps: Array, row: Array, col: Array, data: Array, w: Array, part: int, parts: int
-) -> None:
+def synthesise(steps: Array, taps: Array, row: Array, col: Array, data: Array, w: Array, part: int, parts: int) -> None:
     """Run the transposed steps from coarse to fine, adding to what each finer scale already holds."""
     for n in range(steps.shape[0] - 1, -1, -1):
         d, s, low, high = steps[n, 1], steps[n, 2], steps[n, 7], steps[n, 8]

@@ -8,11 +8,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.lib.stride_tricks import as_strided
 from scipy.sparse.linalg import LinearOperator
 
 from .._inputs import is_sparse, numeric_array, working_dtype
-from .._kernels import panel
 from ..blocks.tiles import TILE
 from .scale import Scale
 from .step import Step, padded
@@ -29,13 +27,6 @@ def map_columns(function: Callable[[np.ndarray], np.ndarray], x: Any) -> np.ndar
     columns = np.moveaxis(x, -2, 0)
     result = function(columns.reshape(len(columns), columns[0].size))
     return np.moveaxis(result.reshape(len(result), *columns.shape[1:]), 0, -2)
-
-
-def _flat(x: np.ndarray) -> np.ndarray | None:
-    """The memory under 8 adjacent columns of a float64 array, if that is what x is. numpy copies those slowly."""
-    if x.shape[1:] != (TILE,) or x.dtype != np.float64 or x.strides[1] != 8 or x.strides[0] % 8 or x.strides[0] < 64:
-        return None
-    return as_strided(x, ((len(x) - 1) * x.strides[0] // 8 + TILE,), (8,)) if x.flags.behaved else None
 
 
 class Basis(LinearOperator):
@@ -122,9 +113,7 @@ class Basis(LinearOperator):
     def _resized(self, n: int) -> Basis:
         """A basis of the same kind for n samples."""
         if n != self.n:
-            raise ValueError(
-                f"this basis has no counterpart of size {n}; wrap the sparse matrix in aslinearoperator"
-            )
+            raise ValueError(f"this basis has no counterpart of size {n}; wrap the sparse matrix in aslinearoperator")
         return self
 
     @cached_property
@@ -146,35 +135,20 @@ class Basis(LinearOperator):
     def _transform(self) -> Transform:
         return Transform(self._scales)
 
-    def _load(self, x: np.ndarray, work: np.ndarray) -> None:
-        """Put a real vector, or up to 8 columns, in the s_0 of a work array."""
-        n = len(x)
-        x = x if self._order is None else x[self._order]
-        if x.ndim == 2 and x.shape[1] < TILE:
-            work[:n, x.shape[1] :] = 0
-            work[:n, : x.shape[1]] = x
-        elif (flat := _flat(x)) is not None:
-            panel.copy_columns(flat, x.strides[0] // 8, 1.0, work.reshape(-1), TILE, n)
-        else:
-            work[:n] = x
-        if n % TILE:
-            work[n : padded(n)] = 0
+    def _analyse(self, x: np.ndarray, work: np.ndarray, threads: int = 1) -> None:
+        """`Transform.analyse`, from the user's order."""
+        self._transform.analyse(x if self._order is None else x[self._order], work, threads)
 
-    def _unload(self, work: np.ndarray, factor: float, out: np.ndarray) -> None:
-        """Write `factor` times the s_0 of a work array to a real vector, or to up to 8 columns."""
-        samples = work[: len(out)] if out.ndim == 1 else work[: len(out), : out.shape[1]]
+    def _synthesise(self, work: np.ndarray, factor: float, out: np.ndarray, threads: int = 1) -> None:
+        """`Transform.synthesise`, to the user's order."""
+        ordered = out if self._order is None else np.empty(out.shape)
+        self._transform.synthesise(work, factor, ordered, threads)
         if self._order is not None:
-            out[self._order] = samples * factor
-        elif (flat := _flat(out)) is not None:
-            panel.copy_columns(work.reshape(-1), TILE, factor, flat, out.strides[0] // 8, len(out))
-        else:
-            np.multiply(samples, factor, out=out, casting="same_kind")
+            out[self._order] = ordered
 
     def _support(self, x: np.ndarray) -> np.ndarray:
         """For each tile of the extended coordinates, whether a real vector has a coefficient there."""
-        work = workspace(self._size)
-        self._load(x, work)
-        self._transform.analyse(work)
+        self._analyse(x, work := workspace(self._size))
         return (work != 0).view(np.uint64) != 0
 
     def _matmat(self, x: Any) -> np.ndarray:
@@ -183,13 +157,9 @@ class Basis(LinearOperator):
     def _rmatmat(self, x: Any) -> np.ndarray:
         return map_columns(lambda columns: self._run(self._backward, columns), x)
 
-    def _run(
-        self, direction: Callable[[np.ndarray, np.ndarray, np.ndarray], None], x: np.ndarray
-    ) -> np.ndarray:
+    def _run(self, direction: Callable[[np.ndarray, np.ndarray, np.ndarray], None], x: np.ndarray) -> np.ndarray:
         out = np.empty(x.shape, np.result_type(working_dtype(x.dtype, "the operand"), float))
-        for source, target in (
-            [(x.real, out.real), (x.imag, out.imag)] if out.dtype.kind == "c" else [(x, out)]
-        ):
+        for source, target in [(x.real, out.real), (x.imag, out.imag)] if out.dtype.kind == "c" else [(x, out)]:
             if x.shape[1] == 1:
                 direction(source[:, 0], workspace(self._size), target[:, 0])
                 continue
@@ -199,8 +169,7 @@ class Basis(LinearOperator):
         return out
 
     def _forward(self, x: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
-        self._load(x, work)
-        self._transform.analyse(work)
+        self._analyse(x, work)
         used = work if x.ndim == 1 else work[:, : x.shape[1]]
         np.concatenate([used[part.start : part.stop] for part in self._parts], out=out)
 
@@ -209,5 +178,4 @@ class Basis(LinearOperator):
         used, start = work if c.ndim == 1 else work[:, : c.shape[1]], 0
         for part in self._parts:
             used[part.start : part.stop] = c[start : (start := start + len(part))]
-        self._transform.synthesise(work)
-        self._unload(work, 1.0, out)
+        self._synthesise(work, 1.0, out)

@@ -26,9 +26,7 @@ def interval_depth(n: int, length: int, levels: int | None) -> int:
     return depth if levels is None else levels
 
 
-def interval_steps(
-    n: int, h: np.ndarray, g: np.ndarray, levels: int, zeros: tuple[int, int] = (0, 0)
-) -> list[Step]:
+def interval_steps(n: int, h: np.ndarray, g: np.ndarray, levels: int, zeros: tuple[int, int] = (0, 0)) -> list[Step]:
     """The steps. At each end, the polynomials carried have a zero of the order given in `zeros`."""
     b, steps = h.size // 2, []
     left, right = _End(h, g, zeros[0]), _End(h[::-1], g[::-1], zeros[1])
@@ -45,7 +43,7 @@ def interval_steps(
             (right_h, wavelets + interior.stop, n - right_h.shape[1]),
         ]
         i, j = np.hstack(
-            [np.indices(rows.shape).reshape(2, -1) + [[top], [first]] for rows, top, first in corners]
+            [np.add(np.indices(rows.shape).reshape(2, -1), [[top], [first]]) for rows, top, first in corners]
         )
         values = np.concatenate([rows.ravel() for rows, _, _ in corners])
         steps.append(Step(wavelets, sp.coo_array((values, (i, j)), shape=(n, n)), h, 1 - b, interior))

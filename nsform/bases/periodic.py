@@ -30,9 +30,7 @@ def periodic_steps(n: int, h: np.ndarray, g: np.ndarray, levels: int) -> list[St
         wrapped = np.arange(interior.stop, half)
         i = np.repeat(np.r_[wrapped, half + wrapped], h.size)
         j = np.tile((2 * wrapped[:, None] + np.arange(h.size)).ravel() % size, 2)
-        edge = sp.coo_array(
-            (np.r_[np.tile(g, wrapped.size), np.tile(h, wrapped.size)], (i, j)), shape=(size, size)
-        )
+        edge = sp.coo_array((np.r_[np.tile(g, wrapped.size), np.tile(h, wrapped.size)], (i, j)), shape=(size, size))
         edge.sum_duplicates()
         steps.append(Step(half, edge, h, 0, interior))
     return steps

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from .._kernels import panel, vector
 from .._memory import aligned_empty
@@ -39,15 +40,21 @@ class Transform:
             down = step.unfiltered_rows.shifted(scale.d.start, scale.finer.start)
             up = step.unfiltered_samples.shifted(scale.finer.start, scale.d.start)
             places = (scale.finer.start, scale.d.start, scale.s.start, padded(scale.s.stop), step.shift)
-            filtered = [
-                end for span in (step.filtered_rows, step.filtered_pairs) for end in (span.start, span.stop)
-            ]
+            filtered = [end for span in (step.filtered_rows, step.filtered_pairs) for end in (span.start, span.stop)]
             rows.append((*places, *filtered, count, count + len(down), count := count + len(down) + len(up)))
             edges += [down, up]
             if step.h.size:
                 h, g = step.h, step.g
         self.steps = np.array(rows, np.int64).reshape(-1, 12)
         self.split = sum(len(scale.finer) >= _SPLIT_FROM for scale in scales)
+        # The filters of a long first step work straight on the caller's panels. These are the samples at the
+        # ends that its tiles touch, and those that only its tiles write.
+        self.ends: list[slice] = []
+        self.unfiltered: list[slice] = []
+        if scales and (first := scales[0].step) and len(first.filtered_pairs) > 8 * h.size:
+            low, high = (2 * k + first.shift for k in (first.filtered_pairs.start, first.filtered_pairs.stop))
+            self.unfiltered = [slice(low), slice(high, first.n)]
+            self.ends = [slice(low + 4 * h.size + 4 * TILE), slice(high - 4 * h.size - 4 * TILE, first.n)]
         taps = aligned_empty((h.size // 2, 2, TILE))
         taps[:, 0], taps[:, 1] = np.tile(h.reshape(-1, 2), 4), np.tile(g.reshape(-1, 2), 4)
         data = np.concatenate([e.data[e.slot] for e in edges], out=aligned_empty((count, 1, TILE, TILE)))
@@ -58,30 +65,53 @@ class Transform:
             data,
         )
 
-    @property
-    def nbytes(self) -> int:
-        return self.steps.nbytes + sum(array.nbytes for array in self.arrays)
-
-    def analyse(self, work: np.ndarray, parts: int = 1, scales: slice = slice(None)) -> None:
-        """Fill in the d and s of the `scales`, from the s before them."""
-        steps = self.steps[scales]
-        if work.ndim == 2:
-            panel.analyse(steps, *self.arrays, work)
+    def analyse(self, x: np.ndarray, work: np.ndarray, parts: int = 1) -> None:
+        """Fill a work array with the d and s of a real vector, or of up to 8 columns."""
+        n = len(x)
+        direct = _flat(x) if self.ends else None
+        samples = work if x.ndim == 1 else work[:, : x.shape[1]]
+        if x.ndim == 2 and x.shape[1] < TILE:
+            work[:n] = 0
+        for part in self.ends if direct else [slice(n)]:
+            samples[part] = x[part]
+        if n % TILE:
+            work[n : padded(n)] = 0
+        if x.ndim == 2:
+            panel.analyse(self.steps, *self.arrays, work.reshape(-1), *(direct or (work.reshape(-1), TILE)))
             return
         split = self.split if parts > 1 else 0
         for j in range(split):
-            run_parts(partial(vector.analyse, steps[j : j + 1], *self.arrays, work, parts=parts), parts)
-        vector.analyse(steps[split:], *self.arrays, work, 0, 1)
+            run_parts(partial(vector.analyse, self.steps[j : j + 1], *self.arrays, work, parts=parts), parts)
+        vector.analyse(self.steps[split:], *self.arrays, work, 0, 1)
 
-    def synthesise(self, work: np.ndarray, parts: int = 1, scales: slice = slice(None)) -> None:
-        """From coarse to fine, add the functions that each of the `scales` holds to the s before it."""
-        steps = self.steps[scales]
-        if work.ndim == 2:
-            panel.synthesise(steps, *self.arrays, work)
-            return
-        split = self.split if parts > 1 else 0
-        vector.synthesise(steps[split:], *self.arrays, work, 0, 1)
-        for j in reversed(range(split)):
-            run_parts(partial(vector.synthesise, steps[j : j + 1], *self.arrays, work, parts=parts), parts)
-            edge = (array[steps[j, 10] : steps[j, 11]] for array in self.arrays[1:])
-            vector.tiles(*edge, 0, 1.0, work, work, 0, work.size)
+    def synthesise(self, work: np.ndarray, factor: float, out: np.ndarray, parts: int = 1) -> None:
+        """Write `factor` times the sum of all the functions in a work array to `out`. The work array is used up.
+
+        Where there are steps, what s_0 holds is ignored.
+        """
+        n, others = len(out), [slice(len(out))]
+        if out.ndim == 2:
+            for part in self.ends or others * len(self.steps[:1]):
+                work[part.start : padded(part.stop)] = 0
+            direct = _flat(out) if self.ends else None
+            output = (*direct, factor) if direct else (work.reshape(-1), TILE, 1.0)
+            panel.synthesise(self.steps, *self.arrays, work.reshape(-1), *output)
+            others, work = self.unfiltered if direct else others, work[:, : out.shape[1]]
+        elif len(self.steps):
+            work[: padded(n)] = 0
+            split = self.split if parts > 1 else 0
+            vector.synthesise(self.steps[split:], *self.arrays, work, 0, 1)
+            for j in reversed(range(split)):
+                run_parts(partial(vector.synthesise, self.steps[j : j + 1], *self.arrays, work, parts=parts), parts)
+                edge = (array[self.steps[j, 10] : self.steps[j, 11]] for array in self.arrays[1:])
+                vector.tiles(*edge, 0, 1.0, work, work, 0, work.size)
+        for part in others:
+            np.multiply(work[part], factor, out=out[part], casting="same_kind")
+
+
+def _flat(x: np.ndarray) -> tuple[np.ndarray, int] | None:
+    """If x is 8 adjacent columns of float64, the memory under them and the step from row to row."""
+    if x.shape[1:] != (TILE,) or x.dtype != np.float64 or not x.flags.behaved or x.strides[1] != 8:
+        return None
+    step = x.strides[0] // 8
+    return (as_strided(x, ((len(x) - 1) * step + TILE,), (8,)), step) if step >= TILE else None

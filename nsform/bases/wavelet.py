@@ -45,9 +45,7 @@ class WaveletBasis(Basis):
     True
     """
 
-    def __init__(
-        self, n: int, wavelet: Any = "db6", boundary: str = "interval", levels: int | None = None
-    ) -> None:
+    def __init__(self, n: int, wavelet: Any = "db6", boundary: str = "interval", levels: int | None = None) -> None:
         n = whole_number(n, "the size n", 1)
         if n > _LARGEST:
             raise ValueError(f"the size n can be at most 2**32, got {n}")
@@ -83,9 +81,7 @@ class WaveletBasis(Basis):
 
 
 @lru_cache(maxsize=32)
-def _steps(
-    n: int, h: tuple[float, ...], g: tuple[float, ...], boundary: str, levels: int | None
-) -> list[Step]:
+def _steps(n: int, h: tuple[float, ...], g: tuple[float, ...], boundary: str, levels: int | None) -> list[Step]:
     if boundary == "periodic":
         return periodic_steps(n, np.array(h), np.array(g), periodic_depth(n, levels))
     return interval_steps(n, np.array(h), np.array(g), interval_depth(n, len(h), levels))

@@ -63,9 +63,7 @@ def _table(stencils: Sequence[Stencil], planes: int) -> tuple[np.ndarray, np.nda
     """Stencils as the kernels read them: a table, and the taps of each plane."""
     rows, first = [], 0
     for s in stencils:
-        rows.append(
-            (s.reach().start, s.reach().stop, s.cols.start, s.cols.stop, s.offset, first, s.taps.size)
-        )
+        rows.append((s.reach().start, s.reach().stop, s.cols.start, s.cols.stop, s.offset, first, s.taps.size))
         first += s.taps.size
     taps = np.concatenate([np.empty(0), *(s.taps for s in stencils)])
     return np.array(rows, np.int64).reshape(-1, 7), np.array([taps.real, taps.imag][:planes])
@@ -131,9 +129,7 @@ class Packed:
     def restricted(self, keep: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Packed:
         """The stencils, and the tiles for which ``keep(row, col)`` holds."""
         masks = [keep(g.col, g.row) if self.transposed else keep(g.row, g.col) for g in self.store.groups]
-        groups = [
-            Group(*(array[mask] for array in g)) for g, mask in zip(self.store.groups, masks, strict=True)
-        ]
+        groups = [Group(*(array[mask] for array in g)) for g, mask in zip(self.store.groups, masks, strict=True)]
         return replace(self, store=Store(groups, self.store.stencils)).consolidated()
 
     def stencils(self) -> list[Stencil]:
@@ -166,18 +162,16 @@ class Packed:
 
     def census(self) -> tuple[np.ndarray, ...]:
         """For each tile and each stencil: its tile row and column, its nonzeros and its largest entry."""
-        found = [(np.empty(0, int),) * 4]
+        found: list[tuple[np.ndarray, ...]] = [(np.empty(0, int),) * 4]
         for group in self.store.groups:
             for start in range(0, group.row.size, 2**14):
                 row, col, data = (array[start : start + 2**14] for array in group)
-                sizes = (
-                    np.hypot(data[:, 0], data[:, 1]) if self.store.planes == 2 else np.abs(data)
-                ).reshape(row.size, -1)
+                sizes = (np.hypot(data[:, 0], data[:, 1]) if self.store.planes == 2 else np.abs(data)).reshape(
+                    row.size, -1
+                )
                 found.append((row, col, np.count_nonzero(sizes, axis=1), sizes.max(axis=1)))
         for s in self.store.stencils:
-            found.append(
-                tuple(map(np.atleast_1d, (s.rows.start // TILE, s.cols.start // TILE, s.nnz, s.peak)))
-            )
+            found.append(tuple(map(np.atleast_1d, (s.rows.start // TILE, s.cols.start // TILE, s.nnz, s.peak))))
         row, col, nonzeros, largest = map(np.concatenate, zip(*found, strict=True))
         return (
             *((col, row) if self.transposed else (row, col)),
@@ -185,17 +179,21 @@ class Packed:
             largest * abs(self.factor),
         )
 
-    def add_product(self, plane: int, sign: float, x: np.ndarray, y: np.ndarray, parts: int = 1) -> None:
+    def add_product(
+        self, plane: int, sign: float, x: np.ndarray, y: np.ndarray, filled: np.ndarray, parts: int
+    ) -> None:
         """``y += sign * P @ x``, where P is the real (0) or imaginary (1) plane of this matrix over `factor`.
 
         `x` and `y` are float64 work arrays that span all tiles: vectors, or panels of shape (n, 8).
+        `filled` is as in `panel.tiles`, and must be empty for vectors and for stencils.
         """
         store, sign = self.store, -sign if plane and self.conjugated else sign
         table, taps = store.tables[self.transposed]
         groups = [group for group in store.groups if plane < group.data.shape[1]]
         if x.ndim == 2:
+            x, y = x.reshape(-1), y.reshape(-1)
             for group in groups:
-                panel.tiles(*group, plane, sign, x, y, self.transposed)
+                panel.tiles(*group, plane, sign, x, y, self.transposed, filled)
             if table.size:
                 panel.stencils(table, taps[plane], sign, x, y)
             return

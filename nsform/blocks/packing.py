@@ -64,9 +64,7 @@ def pack_stream(
             )
             held += single.data.nbytes + double.data.nbytes
             require_memory(held, "The form")
-            kernels.distribute(
-                piece.data, piece.slot, 1 / unit, cuts, kind, single.data, double.data, rest.data
-            )
+            kernels.distribute(piece.data, piece.slot, 1 / unit, cuts, kind, single.data, double.data, rest.data)
             groups[0].extend([single, double])
             groups[1].append(rest)
     return Packed(Store(groups[0], stencils[0]), unit), Packed(Store(groups[1], stencils[1]), unit)

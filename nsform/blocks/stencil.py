@@ -57,9 +57,7 @@ class Stencil:
     def reach(self) -> range:
         """The rows that have an entry."""
         last = self.offset + self.taps.size - 1
-        return range(
-            max(self.rows.start, self.cols.start - last), min(self.rows.stop, self.cols.stop - self.offset)
-        )
+        return range(max(self.rows.start, self.cols.start - last), min(self.rows.stop, self.cols.stop - self.offset))
 
     def clipped(self) -> Stencil:
         """The same matrix, without the taps that miss the rectangle."""

@@ -28,9 +28,7 @@ def to_planes(batches: Sequence[np.ndarray]) -> np.ndarray:
     planes = 1 + any(np.iscomplexobj(batch) for batch in batches)
     data, start = aligned_empty((sum(batch.size for batch in batches) // TILE**2, planes, TILE, TILE)), 0
     for batch in batches:
-        part = data[start : (start := start + batch.size // TILE**2)].reshape(
-            *batch.shape[:-2], planes, TILE, TILE
-        )
+        part = data[start : (start := start + batch.size // TILE**2)].reshape(*batch.shape[:-2], planes, TILE, TILE)
         part[..., 0, :, :] = batch.real
         if planes == 2:
             part[..., 1, :, :] = batch.imag
@@ -52,14 +50,10 @@ class Tiles:
         A second plane holds the imaginary parts.
     """
 
-    def __init__(
-        self, row: np.ndarray, col: np.ndarray, data: np.ndarray, slot: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, row: np.ndarray, col: np.ndarray, data: np.ndarray, slot: np.ndarray | None = None) -> None:
         self.row = np.ascontiguousarray(row, np.int32)
         self.col = np.ascontiguousarray(col, np.int32)
-        self.slot = (
-            np.arange(len(row), dtype=np.int32) if slot is None else np.ascontiguousarray(slot, np.int32)
-        )
+        self.slot = np.arange(len(row), dtype=np.int32) if slot is None else np.ascontiguousarray(slot, np.int32)
         self.data = data
 
     @classmethod
@@ -82,9 +76,7 @@ class Tiles:
         keys = keys_of(i // TILE, j // TILE)
         pattern = distinct(keys)
         parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
-        require_memory(
-            pattern.size * len(parts) * TILE_BYTES, "This scattered sparse matrix", "Try reordering it"
-        )
+        require_memory(pattern.size * len(parts) * TILE_BYTES, "This scattered sparse matrix", "Try reordering it")
         data, slot = aligned_zeros((pattern.size, len(parts), TILE, TILE)), np.searchsorted(pattern, keys)
         for plane, part in enumerate(parts):
             data[slot, plane, i % TILE, j % TILE] = part
@@ -230,9 +222,7 @@ class Tiles:
         matrix.resize(len(rows), len(cols))
         return matrix
 
-    def times(
-        self, other: Tiles, *, plus: Tiles | None = None, cut: float = 0.0, closed: bool = False
-    ) -> Tiles:
+    def times(self, other: Tiles, *, plus: Tiles | None = None, cut: float = 0.0, closed: bool = False) -> Tiles:
         """``self @ other + plus``, without the tiles whose entries are all below `cut`.
 
         If `closed`, just the tiles of `plus` are computed, and all of them are kept.
@@ -251,9 +241,7 @@ class Tiles:
         room = len(plus) + (0 if closed else min(2 * max(len(self), len(other)), 4 * len(self)) + 64)
         place, state = np.full(last_col - first_col + 1, -1, np.int32), np.zeros(4, np.int64)
         out = _output(room, planes)
-        while not kernels.product(
-            a, b, c, out, first_row, first_col, place, state, float(cut), closed, _EFFORT
-        ):
+        while not kernels.product(a, b, c, out, first_row, first_col, place, state, float(cut), closed, _EFFORT):
             if state[3]:
                 require_memory(room * planes * TILE_BYTES, "The fill-in of a product")
                 # Aim for the size that the rows done so far suggest.

@@ -29,9 +29,7 @@ from ..forms.telescope import telescope
 from .oracle import Oracle
 from .quadrature import Rule, integrate, sandwich
 
-INCOMPRESSIBLE = (
-    "Its entries may not be smooth away from the diagonal: try a larger tol or more vanishing moments"
-)
+INCOMPRESSIBLE = "Its entries may not be smooth away from the diagonal: try a larger tol or more vanishing moments"
 _CHUNK = 2048  # cells at a time, so that their inputs stay in cache
 _MARGIN = 3  # significant coefficients this near the edge of a cell call for its neighbour
 _DIRECTIONS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1)]
@@ -81,9 +79,7 @@ class Sampler:
 
     def run(self, accuracy: Accuracy, advance: Advance) -> Iterator[Tiles]:
         """All the coefficients that matter, and some more."""
-        rough = np.empty(
-            0, np.int64
-        )  # the cells of the last level with something significant, or finer, in them
+        rough = np.empty(0, np.int64)  # the cells of the last level with something significant, or finer, in them
         for seeds in self.seeds:
             # Copies, so that their O(N) tiled matrices do not outlive the pass.
             rows, columns = (replace(scale) for scale in self.frame.scale(self.level))
@@ -114,9 +110,7 @@ class Sampler:
     def _whole(self) -> Tiles:
         spans = (scale.finer for scale in self.frame.scale(self.level))
         row, col = (np.arange(span.start // TILE, tile_count(span.stop)) for span in spans)
-        require_memory(
-            self.held + 2 * row.size * col.size * TILE_BYTES, "The coarse block", "Try more levels"
-        )
+        require_memory(self.held + 2 * row.size * col.size * TILE_BYTES, "The coarse block", "Try more levels")
         keys = keys_of(row[:, None], col).ravel()
         return Tiles.union(
             [part for k in range(0, keys.size, 4 * _CHUNK) for part in self._fetch(keys[k : k + 4 * _CHUNK])]
@@ -182,9 +176,7 @@ class Sampler:
         keys, first = np.unique(keys_of(*np.hstack([leaps[:, new], *found])), return_index=True)
         return keys, np.hstack([places[:, growing][:, new], *starts])[:, first]
 
-    def _compute(
-        self, rows: Scale, columns: Scale, cells: np.ndarray, calls: np.ndarray
-    ) -> tuple[Tiles, Tiles]:
+    def _compute(self, rows: Scale, columns: Scale, cells: np.ndarray, calls: np.ndarray) -> tuple[Tiles, Tiles]:
         """The details of `cells` and their T. Notes which neighbours they call for."""
         row, col = positions(cells)
         own = keys_of(row + rows.s.start // TILE, col + columns.s.start // TILE)
@@ -198,9 +190,7 @@ class Sampler:
             return tile - np.where(tile < scale.s.start // TILE, scale.d.start // TILE, scale.s.start // TILE)
 
         cell = np.searchsorted(cells, keys_of(index(detail.row, rows), index(detail.col, columns)))
-        cuts = np.maximum(
-            8 * self.cuts[self.level] * discount(col - self.slope * row), 16 * EPS * smooth.peaks
-        )[cell]
+        cuts = np.maximum(8 * self.cuts[self.level] * discount(col - self.slope * row), 16 * EPS * smooth.peaks)[cell]
         kernels.mark(detail.data, detail.slot, cuts, _CALLS, cell, calls)
         return detail.select(detail.peaks > cuts / 64), smooth
 

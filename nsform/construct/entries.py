@@ -65,7 +65,7 @@ def from_entries(
     >>> float((A @ np.ones(10_000))[-1].round(4))  # 1 + 1/2 + ... + 1/9999
     9.7875
     """
-    sizes = tuple(shape) if np.iterable(shape) else (shape, shape)  # type: ignore[arg-type]
+    sizes = tuple(shape) if np.iterable(shape) else (shape, shape)
     if len(sizes) != 2:
         raise ValueError(f"shape must be n or (m, n), not {shape!r}")
     m, n = (whole_number(size, "each size in shape", 1) for size in sizes)
@@ -92,9 +92,7 @@ def from_oracle(oracle: Oracle, frame: Frame, accuracy: Accuracy, progress: bool
     require_memory(_LINE_BYTES * max(m, n), f"Sampling a {m} x {n} matrix", "Try a smaller one")
 
     with progress_bar(progress, "from_entries", 1.2) as advance:
-        first = [
-            Survey(oracle, frame, lines) for lines in draw_lines(frame.shape, np.random.default_rng(0), 6)
-        ]
+        first = [Survey(oracle, frame, lines) for lines in draw_lines(frame.shape, np.random.default_rng(0), 6)]
 
         def prepare(failed: Sequence[Lines], factor: float) -> Source:
             surveys = [*first, *(Survey(oracle, frame, lines) for lines in failed)]

@@ -51,12 +51,7 @@ def _line_errors(oracle: Oracle, parts: Sequence[Coefficients], lines: Lines) ->
     basis, unit = parts[0].frame.columns, np.zeros(oracle.shape[lines.axis])
     unit[lines.indices] = 1 + np.sin(lines.indices) / 2
     met = basis._support(unit)
-    total = add(
-        *(
-            Approximation(Coefficients(p.frame, p.packed.restricted(lambda _, col: met[col])), 0)
-            for p in parts
-        )
-    )
+    total = add(*(Approximation(Coefficients(p.frame, p.packed.restricted(lambda _, col: met[col])), 0) for p in parts))
     errors = oracle.lines(*lines)
     for error, index in zip(errors, lines.indices, strict=True):
         unit[lines.indices] = lines.indices == index
@@ -64,9 +59,7 @@ def _line_errors(oracle: Oracle, parts: Sequence[Coefficients], lines: Lines) ->
     return errors
 
 
-def unseen_error(
-    oracle: Oracle, parts: Sequence[Coefficients], lines: Lines
-) -> tuple[float, tuple[int, int]]:
+def unseen_error(oracle: Oracle, parts: Sequence[Coefficients], lines: Lines) -> tuple[float, tuple[int, int]]:
     """The 2-norm error of a sum of forms, if all lines are like these. Also returns the worst entry."""
     errors, count = _line_errors(oracle, parts, lines), oracle.shape[lines.axis]
     peak, index, along = max(

@@ -73,9 +73,7 @@ def compress(
         require_finite(matrix, "the matrix")
     dtype = working_dtype(matrix.dtype, "the matrix")
     accuracy = options.accuracy(dtype)
-    return finished(
-        from_matrix(matrix, options.frame(matrix.shape, accuracy), accuracy, progress), accuracy, dtype
-    )
+    return finished(from_matrix(matrix, options.frame(matrix.shape, accuracy), accuracy, progress), accuracy, dtype)
 
 
 def from_matrix(matrix: Any, frame: Frame, accuracy: Accuracy, progress: bool = False) -> Approximation:

@@ -42,9 +42,7 @@ class Options:
 
     def frame(self, shape: tuple[int, int], accuracy: Accuracy) -> Frame:
         if min(shape) < 1:
-            raise ValueError(
-                f"the matrix must have at least one row and one column, but its shape is {shape}"
-            )
+            raise ValueError(f"the matrix must have at least one row and one column, but its shape is {shape}")
         if self.basis is not None:
             return self._given_frame(shape)
         wavelet = default_wavelet(accuracy) if self.wavelet is None else self.wavelet
@@ -60,9 +58,7 @@ class Options:
             raise TypeError(f"basis must be a basis such as A.basis, or a pair of them, not {self.basis!r}")
         frame = Frame(*pair)
         if frame.shape != shape:
-            raise ValueError(
-                f"the basis suits a matrix of shape {frame.shape}, but this one has shape {shape}"
-            )
+            raise ValueError(f"the basis suits a matrix of shape {frame.shape}, but this one has shape {shape}")
         return frame
 
 

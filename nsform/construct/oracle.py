@@ -28,13 +28,11 @@ class Oracle:
         if not callable(entries):
             raise TypeError(f"entries must be a function of two index arrays, not {type(entries).__name__}")
         self.entries, self.shape, self.diagonal = entries, shape, None
-        self.dtype = np.dtype(np.float32)
+        self.dtype: np.dtype = np.dtype(np.float32)
         if diagonal is not None:
             values = numeric_array(diagonal, "diagonal")
             if values.shape not in ((), (min(shape),)):
-                raise ValueError(
-                    f"diagonal must be a number or have shape ({min(shape)},), not {values.shape}"
-                )
+                raise ValueError(f"diagonal must be a number or have shape ({min(shape)},), not {values.shape}")
             require_finite(values, "diagonal")
             self.diagonal = np.full(min(shape), widened(values))
             self.dtype = np.dtype(np.complex64) if values.dtype.kind == "c" else self.dtype
@@ -47,7 +45,9 @@ class Oracle:
         self.dtype = np.result_type(self.dtype, working_dtype(values.dtype, "entries"))
         if values.shape == shape:
             return values
-        if values.ndim not in (0, len(shape)) or any(a not in (1, b) for a, b in zip(values.shape, shape, strict=False)):
+        if values.ndim not in (0, len(shape)) or any(
+            a not in (1, b) for a, b in zip(values.shape, shape, strict=False)
+        ):
             raise ValueError(
                 f"entries(i, j) returned shape {values.shape} for i of shape {i.shape} and j of shape {j.shape}. "
                 f"It must work entry by entry, and return their broadcast shape {shape}."
@@ -101,7 +101,7 @@ class Oracle:
                 if planes == 1 and strips.dtype.kind == "c":  # the callback has just turned complex
                     return self.tiles(keys, row_nodes, col_nodes)
                 for plane in range(planes):
-                    part = np.require(strips.imag if plane else strips.real, float, "CW")
+                    part = np.require(strips.imag if plane else strips.real, float, ["C", "W"])
                     kernels.from_strips(part, equal[batch], plane, data)
         diagonal = np.empty((0, 1))
         if self.diagonal is not None:

@@ -70,9 +70,7 @@ class Rule:
     def _coarser_edges(self) -> tuple[np.ndarray, np.ndarray]:
         step, regular = self.basis._steps[self.level], self.basis._regular[self.level + 1]
         irregular = np.r_[: regular.start, regular.stop : step.scaling]
-        i, j, values = step.entries(
-            irregular[(irregular >= step.interior.start) & (irregular < step.interior.stop)]
-        )
+        i, j, values = step.entries(irregular[(irregular >= step.interior.start) & (irregular < step.interior.stop)])
         scaling = i >= padded(step.wavelets)
         used, columns = np.unique(j[scaling], return_inverse=True)
         rows = np.searchsorted(irregular, i[scaling] - padded(step.wavelets))
@@ -110,9 +108,7 @@ class Rule:
         return matrix, matrix.transposed()
 
 
-def sandwich(
-    left: Tiles, terms: list[Tiles], right_transposed: Tiles, half: np.ndarray, keys: np.ndarray
-) -> Tiles:
+def sandwich(left: Tiles, terms: list[Tiles], right_transposed: Tiles, half: np.ndarray, keys: np.ndarray) -> Tiles:
     """``left @ sum(terms) @ right.T`` on the pattern `keys`, which needs the first product on the pattern `half`."""
     left, product = left.in_rows(distinct(half >> 32)), Tiles.zeros(half)
     for term in terms:
@@ -127,5 +123,9 @@ def integrate(oracle: Oracle, rows: Rule, columns: Rule, keys: np.ndarray) -> Ti
     (left, _), (right, right_transposed) = rows.matrices, columns.matrices
     half = right.spread(keys, 1)
     return sandwich(
-        left, [oracle.tiles(left.spread(half, 0), rows.tiled_nodes, columns.tiled_nodes)], right_transposed, half, keys
+        left,
+        [oracle.tiles(left.spread(half, 0), rows.tiled_nodes, columns.tiled_nodes)],
+        right_transposed,
+        half,
+        keys,
     )

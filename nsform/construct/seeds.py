@@ -55,9 +55,7 @@ def find_seeds(frame: Frame, surveys: Sequence[Survey], cuts: np.ndarray) -> tup
         for survey in surveys:
             # A wavelet coefficient averages 2**(j + 1) lines like this one.
             size = survey.peaks[j] * (survey.peak * 2 ** ((j + 1) / 2))
-            line, along = np.nonzero(
-                size > max(8 * cuts[j] * discount(np.array(width)), 64 * EPS * survey.peak)
-            )
+            line, along = np.nonzero(size > max(8 * cuts[j] * discount(np.array(width)), 64 * EPS * survey.peak))
             across = survey.lines.indices[line] // (TILE << j + 1)
             row, col = (along, across) if survey.lines.axis else (across, along)
             distance = np.abs(col - slope * row)
@@ -66,15 +64,14 @@ def find_seeds(frame: Frame, surveys: Sequence[Survey], cuts: np.ndarray) -> tup
             typical = np.median(np.bincount(line[rough], minlength=len(size)))
             counts.append(typical * (width if survey.lines.axis else height))
             near = rough & (distance < 9)
-            reaches.append(
-                np.median([distance[near & (line == k)].max(initial=-1) for k in range(len(size))])
-            )
+            reaches.append(np.median([distance[near & (line == k)].max(initial=-1) for k in range(len(size))]))
         needed += min(counts) * 4 * TILE**2 * 8
-        require_memory(
-            2 * needed, f"Judging by its exact rows and columns, this {m} x {n} matrix", INCOMPRESSIBLE
-        )
+        require_memory(2 * needed, f"Judging by its exact rows and columns, this {m} x {n} matrix", INCOMPRESSIBLE)
         reach = round(max(reaches))
-        bands = [_band(height, width, 1.0, 1), _band(height, width, slope, max(reach, 2) if reach >= 0 else -1)]
+        bands = [
+            _band(height, width, 1.0, 1),
+            _band(height, width, slope, max(reach, 2) if reach >= 0 else -1),
+        ]
         seeds.append(distinct(*found, *bands))
     return seeds, slope
 
@@ -83,7 +80,5 @@ def _band(height: int, width: int, slope: float, reach: int) -> np.ndarray:
     """The cells within `reach` of a diagonal."""
     row = np.arange(height)
     start = np.maximum(np.floor(slope * row).astype(int) - reach, 0)
-    counts = np.maximum(np.minimum(np.ceil(slope * (row + 1)).astype(int) + reach, width) - start, 0) * (
-        reach >= 0
-    )
+    counts = np.maximum(np.minimum(np.ceil(slope * (row + 1)).astype(int) + reach, width) - start, 0) * (reach >= 0)
     return keys_of(np.repeat(row, counts), ranges(start, counts))

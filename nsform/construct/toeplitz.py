@@ -146,9 +146,7 @@ def from_diagonals(
                 _border_seeds(frame, details, coarser, cuts),
             )
             return Source(
-                lambda: chain(
-                    stencils, _BorderSampler(oracle, frame, cuts, seeds, coarser).run(accuracy, advance)
-                ),
+                lambda: chain(stencils, _BorderSampler(oracle, frame, cuts, seeds, coarser).run(accuracy, advance)),
                 sizes,
             )
 
@@ -165,9 +163,7 @@ def _split(t: Stencil, h: np.ndarray, g: np.ndarray) -> list[Stencil]:
     return blocks
 
 
-def _stencils(
-    frame: Frame, details: list[list[Stencil]], coarser: list[Stencil], cuts: np.ndarray
-) -> list[Stencil]:
+def _stencils(frame: Frame, details: list[list[Stencil]], coarser: list[Stencil], cuts: np.ndarray) -> list[Stencil]:
     """Each block's diagonals on its regular rectangle, less a tail that is negligible as a whole."""
     stencils = []
     for j, triple in enumerate(details):

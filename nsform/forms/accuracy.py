@@ -47,8 +47,7 @@ class Accuracy:
             return default
         if not isinstance(tol, numbers.Real) or not TIGHTEST_TOL <= float(tol) < 1:
             raise ValueError(
-                f"tol must be a number from {TIGHTEST_TOL} to below 1, not {tol!r}; "
-                "threshold=0 keeps every coefficient"
+                f"tol must be a number from {TIGHTEST_TOL} to below 1, not {tol!r}; threshold=0 keeps every coefficient"
             )
         return cls(float(tol))
 
@@ -119,9 +118,7 @@ def cut_stream(
     """
 
     def attempt(cut: float) -> list[Coefficients]:
-        both = pack_stream(
-            produce(), sizes[0], cut_by_scale(frame, accuracy.scale_cuts(sizes, cut)), accuracy.slack
-        )
+        both = pack_stream(produce(), sizes[0], cut_by_scale(frame, accuracy.scale_cuts(sizes, cut)), accuracy.slack)
         return [Coefficients(frame, packed) for packed in both]
 
     kept, rest = attempt(cut := accuracy.cut(sizes[0]))

@@ -39,11 +39,7 @@ class Coefficients:
         return self.estimate_norm()
 
     def estimate_norm(self, steps: int = STEPS) -> float:
-        return (
-            0.0
-            if self.packed.empty
-            else estimate_norm(self.apply, self.adjoint.apply, self.frame.columns.n, steps)
-        )
+        return 0.0 if self.packed.empty else estimate_norm(self.apply, self.adjoint.apply, self.frame.columns.n, steps)
 
     def distance(self, other: Coefficients) -> float:
         """An estimate of the 2-norm of the difference, from below."""
@@ -84,16 +80,18 @@ class Coefficients:
         work = workspace(size) if x.ndim == 1 else workspace(size * TILE).reshape(size, TILE)
         source, rest = work[: columns._size], work[columns._size :]
         targets = rest[: rows._size], rest[rows._size :]
-        rest.fill(0)
+        start = rows._scale(0).d.start  # s_0 holds no results, unless it is the coarse scale
+        filled = np.zeros((2, rows._size // TILE if x.ndim == 2 and not packed.store.stencils else 0), bool)
+        for target in targets[: 0 if filled.size else len(outputs)]:
+            target[start:].fill(0)
         for part, values in enumerate(inputs):
-            columns._load(values, source)
-            columns._transform.analyse(source, threads)
+            columns._analyse(values, source, threads)
             for plane in range(packed.store.planes):
-                packed.add_product(
-                    plane, -1.0 if part & plane else 1.0, source, targets[part ^ plane], threads
-                )
-        for target, values in zip(targets, outputs, strict=False):
-            rows._transform.synthesise(target, threads)
-            rows._unload(target, 1.0 if packed.factor.imag else packed.factor.real, values)
+                sign, k = -1.0 if part & plane else 1.0, part ^ plane
+                packed.add_product(plane, sign, source, targets[k], filled[k], threads)
+        for target, marks, values in zip(targets, filled, outputs, strict=False):
+            if marks.size:
+                target[start:].reshape(-1, TILE, TILE)[~marks[start // TILE :]] = 0
+            rows._synthesise(target, 1.0 if packed.factor.imag else packed.factor.real, values, threads)
         if packed.factor.imag:
             y *= packed.factor

@@ -28,10 +28,7 @@ def add(a: Approximation, b: Approximation) -> Approximation:
 
 
 def _overlap(block: tuple[range, range], other: tuple[range, range]) -> bool:
-    return all(
-        mine.start < theirs.stop and theirs.start < mine.stop
-        for mine, theirs in zip(block, other, strict=True)
-    )
+    return all(mine.start < theirs.stop and theirs.start < mine.stop for mine, theirs in zip(block, other, strict=True))
 
 
 def threshold(source: Approximation, value: float) -> Approximation:
@@ -39,9 +36,7 @@ def threshold(source: Approximation, value: float) -> Approximation:
     frame, packed = source.coefficients.frame, source.coefficients.packed
     pieces: list[Piece] = [packed.stored_tiles(), *packed.stencils()]
     kept, rest = pack_stream(pieces, max(piece.peak for piece in pieces), uniform_cut(value), 0.0)
-    return Approximation(
-        Coefficients(frame, kept.consolidated()), source.error + Coefficients(frame, rest).norm
-    )
+    return Approximation(Coefficients(frame, kept.consolidated()), source.error + Coefficients(frame, rest).norm)
 
 
 def truncate(source: Approximation, bandwidth: int) -> Approximation:
@@ -68,9 +63,7 @@ def distances(frame: Frame, row: np.ndarray, col: np.ndarray) -> np.ndarray:
         places.append(((TILE * tile - start)[:, None] + np.arange(TILE), (which + 1) // 2, size))
     (i, down, height), (l, across, width) = places
     coarser = np.maximum(down, across)
-    apart = np.abs(
-        (i >> (coarser - down)[:, None])[:, :, None] - (l >> (coarser - across)[:, None])[:, None, :]
-    )
+    apart = np.abs((i >> (coarser - down)[:, None])[:, :, None] - (l >> (coarser - across)[:, None])[:, None, :])
     if frame.rows._wraps and frame.rows == frame.columns:
         apart = np.minimum(apart, np.abs(np.minimum(height, width)[:, None, None] - apart))
     apart[np.minimum(*frame.scales_of(row, col)) == frame.depth] = 0

@@ -29,9 +29,7 @@ class Form(LinearOperator):
 
     def __init__(self, approximation: Approximation, accuracy: Accuracy, dtype: np.dtype) -> None:
         if not isinstance(approximation, Approximation):
-            raise TypeError(
-                "forms are made by nsform.compress, nsform.from_entries and the other constructors"
-            )
+            raise TypeError("forms are made by nsform.compress, nsform.from_entries and the other constructors")
         self._approximation = approximation
         self._coefficients = approximation.coefficients
         self._accuracy = accuracy
@@ -133,9 +131,7 @@ class Form(LinearOperator):
         return dense
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        raise TypeError(
-            "a form does not turn into a dense array by itself; call its toarray() if you mean that"
-        )
+        raise TypeError("a form does not turn into a dense array by itself; call its toarray() if you mean that")
 
     def diagonal(self, k: int = 0) -> np.ndarray:
         """The entries (i, i + k) of the matrix that the form stands for, in time proportional to `nnz`."""
@@ -203,9 +199,7 @@ class Form(LinearOperator):
         return type(self)(result, accuracy, np.result_type(self.dtype, other.dtype))
 
     def _mismatch(self, sign: str, other: Any) -> ValueError:
-        return ValueError(
-            f"dimension mismatch: a form of shape {self.shape} {sign} an operand of shape {other.shape}"
-        )
+        return ValueError(f"dimension mismatch: a form of shape {self.shape} {sign} an operand of shape {other.shape}")
 
     def dot(self, x: Any) -> Any:
         """The product with an array (an array), or with a number, sparse matrix or form (a form).
@@ -215,17 +209,13 @@ class Form(LinearOperator):
         if _is_scalar(x):
             return self._scaled(x)
         if isinstance(x, LinearOperator):
-            return (
-                self._times(x) if isinstance(x, Form) and x.row_basis == self.column_basis else super().dot(x)
-            )
+            return self._times(x) if isinstance(x, Form) and x.row_basis == self.column_basis else super().dot(x)
         x = x if is_sparse(x) or np.ma.isMaskedArray(x) else np.asarray(x)
         if x.shape[-2 if x.ndim > 1 else 0] != self.shape[1]:
             raise self._mismatch("times", x)
         if is_sparse(x) and x.ndim == 2:
             same_size = x.shape[1] == self.shape[0] != self.shape[1]
-            return self._times(
-                self._sparse_operand(x, self.column_basis, self.row_basis if same_size else None)
-            )
+            return self._times(self._sparse_operand(x, self.column_basis, self.row_basis if same_size else None))
         return self._matmat(x[:, None])[:, 0] if x.ndim == 1 else self._matmat(x)
 
     def __matmul__(self, other: Any) -> Any:
@@ -269,9 +259,7 @@ class Form(LinearOperator):
         if not (isinstance(other, Form) and other._frame == self._frame):
             return super().__add__(other)
         total = edit.add(self._approximation, self._from_form(other)._approximation)
-        return type(self)(
-            total, self._accuracy.joined(other._accuracy), np.result_type(self.dtype, other.dtype)
-        )
+        return type(self)(total, self._accuracy.joined(other._accuracy), np.result_type(self.dtype, other.dtype))
 
     __radd__ = __add__
 
@@ -288,15 +276,11 @@ class Form(LinearOperator):
         if self.shape[0] != self.shape[1]:
             raise ValueError(f"only a square form has powers, and this one has shape {self.shape}")
         if not isinstance(power, numbers.Integral) or int(power) < 0:
-            raise ValueError(
-                f"the power must be an integer, 0 or more, not {power!r}; see nsform.inv and nsform.sqrtm"
-            )
+            raise ValueError(f"the power must be an integer, 0 or more, not {power!r}; see nsform.inv and nsform.sqrtm")
         if self.row_basis != self.column_basis:
             return super().__pow__(power)
         if power == 0:
-            return self._sparse_operand(
-                sp.eye_array(self.shape[0], dtype=self.dtype), self.row_basis, self.row_basis
-            )
+            return self._sparse_operand(sp.eye_array(self.shape[0], dtype=self.dtype), self.row_basis, self.row_basis)
         result = self
         for bit in bin(int(power))[3:]:
             result = result._times(result)

@@ -70,9 +70,7 @@ class Frame:
         """For each j, the largest entry of level j or up: a lower bound on the norm of T_j."""
         peaks = np.zeros(self.depth + 1)
         for piece in pieces:
-            np.maximum.at(
-                peaks, self.level_of(piece), piece.peaks if isinstance(piece, Tiles) else piece.peak
-            )
+            np.maximum.at(peaks, self.level_of(piece), piece.peaks if isinstance(piece, Tiles) else piece.peak)
         return np.maximum.accumulate(peaks[::-1])[::-1]
 
 

@@ -57,9 +57,7 @@ class NonStandardForm(Form):
 
     def _coarse(self) -> sp.csr_array:
         rows, cols = self._frame.coarse
-        corner = self._coefficients.packed.restricted(
-            lambda i, j: (TILE * i >= rows.start) & (TILE * j >= cols.start)
-        )
+        corner = self._coefficients.packed.restricted(lambda i, j: (TILE * i >= rows.start) & (TILE * j >= cols.start))
         return corner.stored_tiles().to_csr(rows, cols).astype(self.dtype)
 
     def _csr(self) -> sp.csr_array:
@@ -86,9 +84,7 @@ class NonStandardForm(Form):
             count as one scale past the coarsest wavelets. `error_estimate` includes what is lost.
         """
         gap = None if max_scale_gap is None else whole_number(max_scale_gap, "max_scale_gap", 0)
-        return StandardForm(
-            convert.to_standard(self._approximation, self._accuracy, gap), self._accuracy, self.dtype
-        )
+        return StandardForm(convert.to_standard(self._approximation, self._accuracy, gap), self._accuracy, self.dtype)
 
 
 class StandardForm(Form):

@@ -13,9 +13,7 @@ def table_of_scales(coefficients: Coefficients) -> str:
     rows, cols, nonzeros, largest = packed.census()
     down, across = frame.scales_of(rows, cols)
     level = np.minimum(down, across)
-    starts = np.array(
-        [(r.s.start // TILE, c.s.start // TILE) for r, c in map(frame.scale, range(frame.depth + 1))]
-    )
+    starts = np.array([(r.s.start // TILE, c.s.start // TILE) for r, c in map(frame.scale, range(frame.depth + 1))])
     block = np.where(level == frame.depth, 0, (cols >= starts[level, 1]) + 2 * (rows >= starts[level, 0]))
     np.add.at(counts, (level, block), nonzeros)
     np.maximum.at(peaks, level, largest)

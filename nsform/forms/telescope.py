@@ -33,9 +33,7 @@ def split(block: Tiles, rows: Scale, columns: Scale, cut: float = 0.0) -> Iterat
         return
     height = TILE * max(1, len(rows.span) * _CHUNK // (TILE * len(block)))
     for start in range(rows.span.start, rows.span.stop, height):
-        yield columns.split_columns(
-            rows.matrix.window(range(start, start + height)).times(block, cut=cut), cut
-        )
+        yield columns.split_columns(rows.matrix.window(range(start, start + height)).times(block, cut=cut), cut)
 
 
 def telescope(
@@ -52,9 +50,7 @@ def telescope(
             pieces.append(detail.pruned(budget).compacted())
             coarser.append(smooth)
             held += pieces[-1].nbytes
-            require_memory(
-                held, "The wavelet transform of this matrix", "Try an order that brings it near a band"
-            )
+            require_memory(held, "The wavelet transform of this matrix", "Try an order that brings it near a band")
             advance(0.5 ** (j + 1) * len(band) / (2 * len(block) + 1))
         block = Tiles.union(coarser)
     return [*pieces, block]
@@ -75,9 +71,7 @@ def identity(frame: Frame) -> Coefficients:
 
 def sparse_operand(matrix: sp.coo_array, frame: Frame, accuracy: Accuracy) -> Approximation:
     """A sparse matrix in non-standard form, accurate enough to be combined with a form of that accuracy."""
-    scalar = matrix.nnz == matrix.shape[0] and np.all(
-        (matrix.row == matrix.col) & (matrix.data == matrix.data[0])
-    )
+    scalar = matrix.nnz == matrix.shape[0] and np.all((matrix.row == matrix.col) & (matrix.data == matrix.data[0]))
     if scalar and frame.rows == frame.columns:
         return Approximation(Coefficients(frame, identity(frame).packed.scaled(matrix.data[0].item())), 0.0)
     accuracy = Accuracy(max((accuracy.tol or 0) / 4, TIGHTEST_TOL / 4))
