@@ -222,7 +222,7 @@ def from_strips(strips: Array, first: Array, plane: int, out: Array) -> None:
 
 @kernel
 def finish_samples(row: Array, col: Array, data: Array, row_nodes: Array, col_nodes: Array, diagonal: Array) -> int:
-    """Put ``diagonal[i]``, unless it is empty, wherever a tile's row and column are both node i.
+    """Put ``diagonal[i]``, or its last row if it is shorter, wherever a tile's row and column are both node i.
 
     Returns a tile that is then not finite, or -1.
     """
@@ -236,8 +236,9 @@ def finish_samples(row: Array, col: Array, data: Array, row_nodes: Array, col_no
             for r in range(8):
                 for c in range(8):
                     if row_nodes[i, r] == col_nodes[j, c]:
+                        node = min(row_nodes[i, r], len(diagonal) - 1)
                         for p in range(planes):
-                            data[t, p, r, c] = diagonal[row_nodes[i, r], p] if p < diagonal.shape[1] else 0.0
+                            data[t, p, r, c] = diagonal[node, p] if p < diagonal.shape[1] else 0.0
         for p in range(planes):
             if not tile_is_finite(load_tile(data, 64 * (planes * t + p))):
                 return t

@@ -34,7 +34,7 @@ class Oracle:
             if values.shape not in ((), (min(shape),)):
                 raise ValueError(f"diagonal must be a number or have shape ({min(shape)},), not {values.shape}")
             require_finite(values, "diagonal")
-            self.diagonal = np.full(min(shape), widened(values))
+            self.diagonal = np.array(widened(values), ndmin=1)  # a single number is not repeated
             self.dtype = np.dtype(np.complex64) if values.dtype.kind == "c" else self.dtype
 
     def _raw(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import operator
+import sys
 from typing import Any, Self
 
 import numpy as np
@@ -131,6 +132,9 @@ class Form(LinearOperator):
         return dense
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        # In ``sparse @ form``, scipy.sparse leaves the product to the form only if it looks like an opaque object.
+        if sys._getframe(1).f_globals.get("__name__") == "scipy.sparse._base":
+            return np.array(None)
         raise TypeError("a form does not turn into a dense array by itself; call its toarray() if you mean that")
 
     def diagonal(self, k: int = 0) -> np.ndarray:

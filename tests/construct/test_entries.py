@@ -1,0 +1,189 @@
+import numpy as np
+import pytest
+
+import nsform
+from tests.problems import assert_close, dense, error, random, warped_entries
+
+N = 1500  # past the size that is read whole
+
+
+def smooth(i, j):
+    return np.cos((i + 2 * j) / N) / N
+
+
+KERNELS = {
+    "warped": (warped_entries(N), N, 1.0),
+    "log": (lambda i, j: np.log(abs(i - j) / N), N, -8.0),
+    "kink": (lambda i, j: np.exp(-abs(i - j) / (0.1 * N)), N, None),
+    "smooth": (smooth, N, None),
+    "constant": (lambda i, j: 2, N, None),
+    "triangle": (lambda i, j: (i > j) / np.sqrt(abs(i - j) + 1), N, None),
+    "complex": (lambda i, j: np.exp(30j * (i - j) / N) / (i - j + 0.5j), N, None),
+    "rough diagonal": (lambda i, j: 1 / (i - j), N, random(N)),
+    "corners": (lambda i, j: np.pi / N / np.tan(np.pi * (i - j) / N), N, 0.0),
+    "hilbert matrix": (lambda i, j: 1 / (i + j + 1), N, None),
+    "anti-diagonal": (lambda i, j: 1 / (i - j) + 1 / (i + j - N + 0.5), N, 0.0),
+    "exchange": (lambda i, j: smooth(i, j) + (i + j == N - 1), N, None),
+    "shifted diagonal": (lambda i, j: smooth(i, j) + (i - j == 411), N, None),
+    "singular row": (lambda i, j: smooth(i, j) + 1 / (N * (i - 600.5)), N, None),
+    "odd row": (lambda i, j: smooth(i, j) + 1e-3 * (i == 777), N, None),
+    "odd column": (lambda i, j: 1 / (i - j) + 1e-7 * (j == 1001), N, 0.0),
+    "faint step": (lambda i, j: smooth(i, j) * (1 + 1e-6 * (i > 500)), N, None),
+    "curve": (lambda i, j: np.log(abs(i / N - (j / N) ** 2) + 1 / N), N, None),
+    "wide": (lambda i, j: 1 / (3 * i - j + 0.5), (800, 2400), None),
+    "tall": (lambda i, j: 1 / (i - j), (2100, 900), 1.0),
+    "thin": (lambda i, j: np.exp(-abs(i / 8000 - j / 200)), (8000, 200), None),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_kernels_meet_tol(name):
+    entries, shape, diagonal = KERNELS[name]
+    form = nsform.from_entries(entries, shape, diagonal=diagonal)
+    found = error(form, dense(entries, shape, diagonal))
+    assert found <= 1e-8
+    assert found < 1e-13 or found / 10 <= form.error_estimate <= 10 * found
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"tol": tol} for tol in (1e-2, 1e-5, 1e-10, 1e-13)),
+        {"tol": 1e-7, "boundary": "periodic"},
+        {"tol": 1e-9, "boundary": "periodic", "wavelet": "db6"},
+        {"tol": 1e-2, "wavelet": "haar"},
+        {"tol": 1e-4, "wavelet": "db2"},
+        {"tol": 1e-11, "wavelet": "db10"},
+        {"tol": 1e-8, "wavelet": "coif3"},
+        {"tol": 1e-6, "levels": 2},
+    ],
+    ids=str,
+)
+def test_options_meet_tol(options):
+    n = 1280
+    form = nsform.from_entries(warped_entries(n), n, diagonal=1, **options)
+    assert error(form, dense(warped_entries(n), n, 1)) <= options["tol"]
+
+
+def test_threshold_gives_the_coefficients_of_the_dense_matrix():
+    options = {"wavelet": "db6", "boundary": "periodic", "threshold": 1e-7}
+    sampled = nsform.from_entries(lambda i, j: 1 / (i - j), 2048, diagonal=0, **options)
+    whole = nsform.compress(dense(lambda i, j: 1 / (i - j), 2048, 0), **options)
+    assert sampled.nnz == pytest.approx(whole.nnz, rel=0.005)
+    assert abs(sampled.matrix - whole.matrix).max() < 1.5e-7
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 199, 1024, 1025])
+def test_sizes_on_both_sides_of_reading_whole(n):
+    assert error(nsform.from_entries(warped_entries(n), n, diagonal=1), dense(warped_entries(n), n, 1)) <= 1e-8
+
+
+@pytest.mark.parametrize("scale", [0, 1e-100, 1e100])
+def test_scaling(scale):
+    plain = nsform.from_entries(lambda i, j: 1 / (i - j), N, diagonal=0)
+    scaled = nsform.from_entries(lambda i, j: scale / (i - j), N, diagonal=0)
+    assert scaled.nnz == (plain.nnz if scale else 0)
+    assert_close(scaled @ random(N), scale * (plain @ random(N)), 1e-8)
+
+
+def test_single_precision_callback():
+    form = nsform.from_entries(lambda i, j: (1 / (i - j)).astype("f4"), N, diagonal=0)
+    assert form.dtype == np.float32
+    assert error(form, dense(lambda i, j: 1 / (i - j), N, 0)) <= 1e-5
+
+
+def test_a_callback_that_turns_complex():
+    def entries(i, j):
+        return np.emath.sqrt(1e6 * (abs(i - j) != 5) + 1e6 * (i < 300) + 1e6 * (i > 340) - 1.0) / 1e6
+
+    assert error(nsform.from_entries(entries, N), dense(entries, N)) <= 1e-8
+
+
+def test_evaluations_and_storage_are_linear():
+    counts = {}
+    for n in (2**13, 2**16):
+        calls = []
+
+        def entries(i, j, n=n, calls=calls):
+            calls.append(np.broadcast(i, j).size)
+            return warped_entries(n)(i, j)
+
+        form = nsform.from_entries(entries, n, diagonal=1, tol=1e-7)
+        counts[n] = sum(calls) / n
+        assert form.nbytes <= 500 * n
+    assert counts[2**16] <= min(1.1 * counts[2**13], 300)
+    x, rows = random(n), np.array([0, 1, 12345, n // 2, n - 1])
+    with np.errstate(divide="ignore"):
+        exact = np.where(rows[:, None] == np.arange(n), 1, warped_entries(n)(rows[:, None], np.arange(n))) @ x
+    assert np.abs((form @ x)[rows] - exact).max() < 1e-6
+
+
+@pytest.mark.parametrize("place", [lambda i, n: n - 1 - i, lambda i, n: i * i // n], ids=["anti-diagonal", "curve"])
+def test_long_singular_lines_are_followed(place):
+    n = 2**15
+
+    def entries(i, j):
+        return 1 / (j - place(i, n) + 0.5) if place(0, n) else 1 / (j - i * i / n + 1j)
+
+    x, rows = random(n), np.arange(0, n, 331)
+    form = nsform.from_entries(entries, n, tol=1e-5)
+    assert_close((form @ x)[rows], entries(rows[:, None], np.arange(n)) @ x, 3e-4)
+
+
+def test_scattered_spikes_are_refined_or_refused():
+    n = 2**14
+    columns = np.random.default_rng(0).permutation(n)
+    with pytest.raises(nsform.CompressionError, match="exact rows and columns still show"):
+        nsform.from_entries(lambda i, j: 1 / (i - j) + (columns[i] == j), n, diagonal=0)
+
+
+def test_an_incompressible_callback_is_refused_after_a_few_lines():
+    n, calls = 2**17, []
+
+    def noise(i, j):
+        calls.append(np.broadcast(i, j).size)
+        return np.sin(1e3 * np.sqrt(i * j + i + 2 * j))
+
+    with pytest.raises(nsform.CompressionError, match=r"memory limit of 4 GiB.*set_memory_limit"):
+        nsform.from_entries(noise, n)
+    assert sum(calls) < 20 * n
+
+
+def test_a_small_incompressible_callback_is_right_and_warns():
+    matrix = random(1100, 1100)
+    with pytest.warns(nsform.CompressionWarning):
+        assert error(nsform.from_entries(lambda i, j: matrix[i, j], 1100), matrix) <= 1e-8
+
+
+def test_the_memory_limit_is_adjustable():
+    with nsform.set_memory_limit(2**20), pytest.raises(nsform.CompressionError, match="limit of 1 MiB"):
+        nsform.from_entries(lambda i, j: 1 / (i - j), 4096, diagonal=0)
+    with pytest.raises(nsform.CompressionError, match="memory limit"):
+        nsform.from_entries(lambda i, j: 1 / (i - j), 2**30, diagonal=0)
+
+
+@pytest.mark.parametrize("n", [50, N])
+@pytest.mark.parametrize(
+    ("entries", "options", "kind", "message"),
+    [
+        (lambda i, j: 1 / (i - j), {}, ValueError, r"inf at \(0, 0\).*diagonal="),
+        (lambda i, j: np.where((i == 21) & (j == 23), np.nan, 1.0), {}, ValueError, r"nan at \(21, 23\)"),
+        (lambda i, j: np.ones(3), {}, ValueError, r"returned shape \(3,\)"),
+        (lambda i, j: (i + j).ravel(), {}, ValueError, "broadcast shape"),
+        (lambda i, j: None, {}, TypeError, "numbers"),
+        (np.eye(3), {}, TypeError, "function"),
+        (smooth, {"diagonal": [1, 2]}, ValueError, "diagonal must"),
+        (smooth, {"diagonal": np.nan}, ValueError, "diagonal must be finite"),
+    ],
+)
+def test_bad_input(n, entries, options, kind, message):
+    with pytest.raises(kind, match=message):
+        nsform.from_entries(entries, n, **options)
+
+
+def test_a_callback_may_write_to_its_arguments():
+    def entries(i, j):
+        i += 1
+        return 1 / (i - j - 1)
+
+    assert error(nsform.from_entries(entries, N, diagonal=0), dense(lambda i, j: 1 / (i - j), N, 0)) <= 1e-8

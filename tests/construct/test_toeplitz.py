@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+
+import nsform
+from tests.problems import assert_adjoint, assert_close, error, random
+
+N = 1536
+K = np.arange(N)
+INVERSE = np.r_[0, 1 / K[1:]]
+CASES = {
+    "cauchy": (INVERSE, -INVERSE),
+    "hermitian": (np.exp(0.01j * K) / (1 + K), None),
+    "triangular": ((1 + K) ** -0.5, np.zeros(N)),
+    "spikes": (INVERSE + (K == 700), INVERSE + 1e-4 * (K == N - 2)),
+    "packet": (np.exp(-(((K - 800) / 30) ** 2)) * np.cos(3 * K), INVERSE),
+    "tall": (INVERSE, INVERSE[:901]),
+    "wide": (np.log(K[:777] + 0.5), np.log(K + 0.5)),
+    "zero": (np.zeros(N), None),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_toeplitz_matches_scipy(name):
+    form, matrix = nsform.toeplitz(*CASES[name]), scipy.linalg.toeplitz(*CASES[name])
+    assert error(form, matrix) <= 1e-8 if matrix.any() else form.nnz == 0
+    assert_adjoint(form)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-7, 1e-13])
+@pytest.mark.parametrize("boundary", ["interval", "periodic"])
+def test_tol_is_met_and_estimated(boundary, tol):
+    column = np.r_[0, 1 / np.tan(np.pi * K[1:] / N)]
+    for form, matrix in (
+        (nsform.circulant(column, tol=tol, boundary=boundary), scipy.linalg.circulant(column)),
+        (nsform.toeplitz(INVERSE, tol=tol, boundary=boundary), scipy.linalg.toeplitz(INVERSE)),
+    ):
+        assert form.error_estimate / 10 <= error(form, matrix) <= min(tol, 10 * form.error_estimate)
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 200])
+def test_small_sizes_and_any_entries(n):
+    c, r = random(n, dtype=complex), np.r_[np.nan, random(n + 2)]
+    assert error(nsform.toeplitz(c, r), scipy.linalg.toeplitz(c, r)) <= 1e-8
+    assert error(nsform.circulant(c), scipy.linalg.circulant(c)) <= 1e-8
+
+
+def test_a_large_matrix_holds_no_rows_and_keeps_its_stencils_in_sums():
+    n = 2**18
+    c, x = np.r_[0, 1 / np.arange(1, n)], random(n, 3)
+    form = nsform.toeplitz(c, -c, tol=1e-7)
+    expected = scipy.linalg.matmul_toeplitz((c, -c), x)
+    assert_close(form @ x, expected, 2e-7)
+    assert_close(form.T @ x[:, 0], -expected[:, 0], 2e-7)
+    shifted = form - 2 * form.T + 0.5 * sp.eye_array(n)
+    assert_close(shifted @ x, 3 * expected + 0.5 * x, 2e-7)
+    assert max(form.nbytes, shifted.nbytes, form.threshold(1e-4).nbytes) < 2 * n
+
+
+def test_rough_diagonals_warn_when_small_and_are_refused_when_large():
+    with pytest.warns(nsform.CompressionWarning):
+        form = nsform.toeplitz(random(1100))
+    assert error(form, scipy.linalg.toeplitz(random(1100))) <= 1e-8
+    with pytest.raises(nsform.CompressionError, match="matmul_toeplitz"):
+        nsform.toeplitz(random(2**17))
+
+
+@pytest.mark.parametrize(("c", "message"), [([1, np.inf], "inf at 1"), ([], "at least one"), (np.eye(2), "vector")])
+def test_bad_input(c, message):
+    for constructor in (nsform.toeplitz, nsform.circulant):
+        with pytest.raises(ValueError, match=message):
+            constructor(c)
