@@ -1,6 +1,6 @@
 """Dense operators as sparse wavelet forms: apply, multiply, invert and solve them in O(N)."""
 
-from . import wavelets
+from . import diagnostics, wavelets
 from ._errors import CompressionError, CompressionWarning, ConvergenceError
 from ._memory import set_memory_limit
 from ._workers import set_workers
@@ -9,6 +9,7 @@ from .construct.entries import from_entries
 from .construct.matrix import compress
 from .construct.toeplitz import circulant, toeplitz
 from .forms.kinds import NonStandardForm, StandardForm
+from .linalg.preconditioner import diagonal_preconditioner
 
 __version__ = "0.1.0"
 
@@ -21,6 +22,8 @@ __all__ = [
     "WaveletBasis",
     "circulant",
     "compress",
+    "diagnostics",
+    "diagonal_preconditioner",
     "from_entries",
     "set_memory_limit",
     "set_workers",

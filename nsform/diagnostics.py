@@ -1,0 +1,124 @@
+"""Why an operator compresses, or does not.
+
+For a kernel that is smooth off the diagonal, like ``1 / (x - y)``, and M vanishing moments, the coefficients of
+the non-standard form fall as ``distance**-(M + 1)``. By the theorem of David and Journé, such an operator is
+bounded, uniformly in its size, just if T(1) and T*(1) have bounded mean oscillation.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .bases.basis import Basis
+from .blocks.tiles import TILE
+from .forms.edit import distances
+from .forms.form import Form
+
+__all__ = ["bmo_norms", "decay", "decay_rates"]
+
+_CHUNK = 2**14  # tiles
+_LEAST_POINTS = 4  # for a fitted rate
+
+
+def decay(A: Form) -> list[np.ndarray]:
+    """For each scale from the finest, the largest coefficient at each distance from the diagonal.
+
+    ``decay(A)[j][d]`` is the largest absolute value in alpha, beta and gamma of scale j + 1 at ``|i - l| = d``,
+    with distances as in `truncate`. Each array ends at the last coefficient that the form keeps, so build A with
+    ``threshold=0`` to see them all. A standard form is converted first.
+
+    Examples
+    --------
+    >>> import nsform
+    >>> A = nsform.from_entries(lambda i, j: 1 / (i - j), 512, diagonal=0, wavelet="db2", threshold=0)
+    >>> finest = nsform.diagnostics.decay(A)[0]
+    >>> round(finest[40] / finest[80])  # 2**(M + 1)
+    8
+    """
+    coefficients = _checked(A).to_nonstandard()._coefficients
+    frame, packed = coefficients.frame, coefficients.packed
+    largest = [np.zeros(max(len(rows.span), len(columns.span))) for rows, columns in frame.scales()]
+    pieces = [packed.stored_tiles()]
+    for stencil in packed.stencils():
+        # One tile of each diagonal is enough, and every diagonal starts in the first row or the first column.
+        pieces.append(replace(stencil, rows=stencil.rows[:TILE]).tiles())
+        pieces.append(replace(stencil, cols=stencil.cols[:TILE]).tiles())
+    for piece in pieces:
+        for profile, level in zip(largest, frame.by_level(piece), strict=False):
+            for start in range(0, len(level), _CHUNK):
+                part = level.select(slice(start, start + _CHUNK))
+                np.maximum.at(profile, distances(frame, part.row, part.col).ravel(), np.abs(part.values()).ravel())
+    return [np.trim_zeros(profile, "b").copy() for profile in largest]
+
+
+def decay_rates(A: Form) -> np.ndarray:
+    """For each scale from the finest, the p for which `decay` is most like ``distance**-p``.
+
+    The fit is to the largest coefficient at each distance or further. It starts where the wavelets no longer
+    overlap, and stops where the coefficients sink into rounding errors or half-way across the block. A rate near
+    M + 1 is the paper's. One near 0 means that the operator is rough away from its diagonal. The rate is NaN where
+    the form keeps too few coefficients to tell, as in a narrow band.
+
+    Examples
+    --------
+    >>> import nsform
+    >>> A = nsform.from_entries(lambda i, j: 1 / (i - j), 1024, diagonal=0, wavelet="db2", threshold=0)
+    >>> nsform.diagnostics.decay_rates(A)[:2].round()
+    array([3., 3.])
+    """
+    rates = []
+    for profile, scales in zip(decay(A), A._frame.scales(), strict=True):
+        envelope = np.maximum.accumulate(profile[::-1])[::-1]
+        start = max(4, *(scale.step.h.size for scale in scales if scale.step))
+        stop = min(int(np.sum(envelope > 1e-13 * envelope[:1])), max(len(scale.d) for scale in scales) // 2)
+        if stop - start < _LEAST_POINTS:
+            rates.append(np.nan)
+            continue
+        d = np.arange(start, stop)
+        rates.append(-np.polyfit(np.log(d), np.log(envelope[d]), 1, w=d**-0.5)[0])  # each octave counts the same
+    return np.array(rates)
+
+
+def bmo_norms(A: Form) -> tuple[float, float]:
+    """The dyadic BMO norms of ``A @ 1`` and of ``A.H @ 1``.
+
+    The norm of f is the largest root mean square of ``f - mean(f)`` over the intervals that come from halving the
+    samples again and again. If these norms grow with the size of the matrix, so does the operator's norm.
+
+    Examples
+    --------
+    >>> import numpy as np, nsform
+    >>> A = nsform.compress(np.diag([1.0, 1.0, 0.0, 4.0]))
+    >>> nsform.diagnostics.bmo_norms(A)
+    (2.0, 2.0)
+    """
+    m, n = _checked(A).shape
+    return _bmo(A @ np.ones(n), A.row_basis), _bmo(A.H @ np.ones(m), A.column_basis)
+
+
+def _bmo(values: np.ndarray, basis: Basis) -> float:
+    peak = float(np.abs(values).max())
+    if peak == 0:
+        return 0.0
+    values = (values if basis._order is None else values[basis._order]) / peak
+    worst = 0.0
+    for level in range((max(values.shape) - 1).bit_length()):
+        bounds = [np.unique(np.arange(2**level + 1) * n >> level) for n in values.shape]
+        means = _means(values, bounds)
+        for axis, ends in enumerate(bounds):
+            means = np.repeat(means, np.diff(ends), axis)
+        worst = max(worst, _means(np.abs(values - means) ** 2, bounds).max())
+    return peak * float(np.sqrt(worst))
+
+
+def _means(values: np.ndarray, bounds: list[np.ndarray]) -> np.ndarray:
+    """The mean over each box between the bounds of each axis."""
+    for axis, ends in enumerate(bounds):
+        values = (np.add.reduceat(values, ends[:-1], axis).swapaxes(axis, -1) / np.diff(ends)).swapaxes(axis, -1)
+    return values
+
+
+def _checked(A: Form) -> Form:
+    if not isinstance(A, Form):
+        raise TypeError(f"A must be a form, not {type(A).__name__}; make one with nsform.compress")
+    return A

@@ -1,0 +1,1 @@
+"""Functions of operators, solvers and the preconditioner."""

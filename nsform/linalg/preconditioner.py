@@ -1,0 +1,282 @@
+"""The diagonal preconditioner in a wavelet basis.
+
+The paper scales a periodic operator by a power of two on each scale. Here the scaling is read off the
+operator, as the diagonal of ``W A W.T``, so that its order and its coefficients need not be known.
+
+That is right for a wavelet that sees neither an end nor a jump of a coefficient. The few that do, on all
+scales, make one dense block with the scaling functions, and that block is inverted. The two sets split any
+function stably in the energy norm, because vanishing moments bound the coefficients of the first set whatever
+holds at the ends. So the end conditions need not be known either.
+"""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
+from scipy.sparse.linalg import LinearOperator
+
+from .._inputs import coo_copy, is_sparse, require_finite, widened
+from ..bases.basis import Basis, map_columns
+from ..bases.wavelet import WaveletBasis
+from ..blocks.packed import Packed
+from ..blocks.stencil import merge
+from ..blocks.tiles import TILE, Tiles, tile_count
+from ..construct.matrix import from_matrix
+from ..forms.accuracy import EPS, Accuracy
+from ..forms.coefficients import Coefficients
+from ..forms.form import Form
+from ..forms.frame import Frame
+
+_WAVELET = "sym8"  # smooth enough for operators of order 5
+_LEAST_MOMENTS = 4  # with fewer, a wavelet is barely smooth enough for order 2
+_LARGEST_COARSE = 512  # scaling functions that the dense block may take
+_JUMP = 4  # the ratio of nearby diagonal entries that marks a jump
+_JUMP_TILES = 12  # on each scale, for about three jumps
+_PROBES = 16  # on each scale
+_NOISE = 16 * EPS  # of the norm: what is smaller cannot be told from zero
+
+
+class Preconditioner(LinearOperator):
+    """``W.T @ D @ W``, where D is diagonal but for one block on the coefficients `members`.
+
+    With `phases`, W is the basis times the conjugate of that diagonal matrix.
+    """
+
+    def __init__(
+        self, basis: Basis, diagonal: np.ndarray, members: np.ndarray, block: np.ndarray, phases: np.ndarray | None
+    ) -> None:
+        super().__init__(np.result_type(block, 1.0 if phases is None else phases), basis.shape)
+        self._basis, self._diagonal, self._members, self._block, self._phases = basis, diagonal, members, block, phases
+
+    def _apply(self, x: np.ndarray) -> np.ndarray:
+        c = self._basis._matmat(x if self._phases is None else x * self._phases.conj()[:, None])
+        coupled = self._block @ c[self._members]
+        c = c.astype(coupled.dtype, copy=False)
+        c *= self._diagonal[:, None]
+        c[self._members] = coupled
+        y = self._basis._rmatmat(c)
+        return y if self._phases is None else y * self._phases[:, None]
+
+    def _matmat(self, x: Any) -> np.ndarray:
+        return map_columns(self._apply, x)
+
+    _rmatmat = _matmat
+
+    def _adjoint(self) -> Preconditioner:
+        return self
+
+
+def diagonal_preconditioner(A: Any, *, order: float | None = None) -> LinearOperator:
+    """A preconditioner for an elliptic operator, for ``M=`` in scipy's solvers.
+
+    It is the inverse of the diagonal of A in a wavelet basis, but for one small dense block: the scaling
+    functions, and the wavelets at the ends and at jumps of the coefficients. The number of steps that a solver
+    takes then hardly depends on the size, the order of the operator, or its end conditions.
+
+    Parameters
+    ----------
+    A : form, sparse array, LinearOperator or basis
+        A square operator on equally spaced samples, which may be singular. For a basis W the result is the
+        paper's ``W.T @ P @ P @ W`` with ``P = W.scaling(order)``, which suits periodic operators.
+    order : float, optional
+        Scale by ``2**(j * order)`` on scale j, as the paper does, and not by the diagonal of A. For a basis
+        the default is 2.
+
+    Returns
+    -------
+    LinearOperator
+        Hermitian and positive definite whatever the sign of A, so that `cg` and `minres` both accept it.
+
+    Notes
+    -----
+    It takes O(N) to apply, and O(N) to build from a non-standard form or a banded matrix. Other operators, and
+    forms whose own basis is too rough or too shallow, are measured by O(log N) products.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.sparse as sp, nsform
+    >>> from scipy.sparse.linalg import cg
+    >>> A = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(5001, 5001))
+    >>> x, info = cg(A, np.ones(5001), rtol=1e-8, maxiter=30, M=nsform.diagonal_preconditioner(A))
+    >>> info, float(x[0].round(3))
+    (0, 2500.5)
+    """
+    if order is not None and not (isinstance(order, numbers.Real) and abs(float(order)) <= 32):
+        raise ValueError(f"order must be a real number from -32 to 32, not {order!r}")
+    if isinstance(A, Basis):
+        squares = A.scaling(2 if order is None else order).diagonal() ** 2
+        return Preconditioner(A, squares, np.empty(0, int), np.empty((0, 0)), None)
+    if not (is_sparse(A) or isinstance(A, LinearOperator)):
+        raise TypeError(
+            f"A must be a form, a sparse array, a LinearOperator or a basis, not {type(A).__name__}; "
+            "pass a dense matrix through nsform.compress"
+        )
+    if len(A.shape) != 2 or A.shape[0] != A.shape[1] or not A.shape[0]:
+        raise ValueError(f"only a square operator has a preconditioner, and this one has shape {A.shape}")
+
+    reader, phases = _reader(A)
+    basis, sizes = reader.basis, reader.sizes()
+    members = _coupled(basis, sizes)
+    eigenvalues, vectors = _modulus(reader.block(members))
+    if order is not None and basis.levels:
+        powers = basis.scaling(-order).diagonal() ** 2
+        sizes = powers * (np.median(sizes[: basis.sizes[0]]) / powers[0])
+    noise = _NOISE * max(sizes.max(), eigenvalues.max(initial=0))
+    # A null vector is scaled like the next smoothest one. The inverse of its noise would swamp the residual.
+    resolved = np.concatenate([values[values > noise] for values in (sizes, eigenvalues)])
+    least = resolved.min() if resolved.size else 1.0
+    root = vectors / np.sqrt(np.maximum(eigenvalues, least))
+    return Preconditioner(basis, 1 / np.maximum(sizes, least), members, root @ root.conj().T, phases)
+
+
+def _reader(A: Any) -> tuple[_Stored | _Probed, np.ndarray | None]:
+    """The way to A's coefficients in a suitable basis, and the phases that were taken out of A."""
+    if is_sparse(A):
+        matrix, phases = _without_phases(coo_copy(A))
+        basis = WaveletBasis(A.shape[0], _WAVELET)
+        return _Stored(from_matrix(matrix, Frame(basis, basis), Accuracy(None, 0.0)).coefficients), phases
+    if isinstance(A, Form) and A.row_basis == A.column_basis and _suits(A.row_basis):
+        return _Stored(A.to_nonstandard()._coefficients), None
+    return _Probed(A, WaveletBasis(A.shape[0], _WAVELET)), None
+
+
+def _suits(basis: Basis) -> bool:
+    if not isinstance(basis, WaveletBasis):
+        return True
+    return basis.vanishing_moments >= _LEAST_MOMENTS and basis.sizes[-1] <= _LARGEST_COARSE
+
+
+def _without_phases(matrix: sp.coo_array) -> tuple[sp.coo_array, np.ndarray | None]:
+    """``U.H @ matrix @ U`` and a diagonal unitary U that make a tridiagonal matrix smallest on smooth vectors.
+
+    With entries like (1, 2, 1), or complex ones, it is smallest on vectors that oscillate.
+    """
+    apart = np.abs(matrix.row - matrix.col)
+    if np.any((apart > 1) & (apart < matrix.shape[0] - 1) & (matrix.data != 0)):
+        return matrix, None
+    links = widened(matrix.diagonal(-1) + matrix.diagonal(1).conj()) * -np.sign(matrix.diagonal().real.sum())
+    phases = np.cumprod(np.r_[1, np.where(links == 0, 1, np.sign(links))])
+    if np.all(phases == 1):
+        return matrix, None
+    values = phases[matrix.row].conj() * matrix.data * phases[matrix.col]
+    return sp.coo_array((values, matrix.coords), shape=matrix.shape), phases
+
+
+def _coupled(basis: Basis, sizes: np.ndarray) -> np.ndarray:
+    """The coefficients that make up the dense block."""
+    *scales, coarse = np.split(sizes, np.cumsum(basis.sizes)[:-1])
+    chosen = [np.zeros(scale.size, bool) for scale in scales]
+    if isinstance(basis, WaveletBasis):
+        for marks, scale, regular in zip(chosen, scales, basis._regular[1:], strict=True):
+            marks[: regular.start] = marks[regular.stop :] = True
+            marks[regular.start : regular.stop] = _at_jumps(scale[regular.start : regular.stop])
+    return np.flatnonzero(np.concatenate([*chosen, np.full(coarse.size, coarse.size <= _LARGEST_COARSE)]))
+
+
+def _at_jumps(sizes: np.ndarray) -> np.ndarray:
+    """Which wavelets of one scale lie within a filter's length of the largest jumps in their sizes."""
+    high, low = (extreme(sizes, 2 * TILE + 1) for extreme in (maximum_filter1d, minimum_filter1d))
+    ratio = np.divide(low, high, out=np.ones(sizes.size), where=high > 0)
+    marks = ratio < 1 / _JUMP
+    if marks.sum() > _JUMP_TILES * TILE:
+        marks[np.argsort(ratio, kind="stable")[_JUMP_TILES * TILE :]] = False
+    return marks
+
+
+def _modulus(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors of ``sqrt(block.H @ block)``."""
+    peak = np.abs(block).max(initial=0)
+    if np.abs(block - block.conj().T).max(initial=0) <= 1e-3 * peak:
+        eigenvalues, vectors = scipy.linalg.eigh(block / 2 + block.conj().T / 2, driver="evd")
+        return np.abs(eigenvalues), vectors
+    _, values, rows = scipy.linalg.svd(block)
+    return values, rows.conj().T
+
+
+def _size(diagonal: np.ndarray, largest: np.ndarray) -> np.ndarray:
+    """The diagonal, kept off zero by the largest entry nearby where the operator is skew or indefinite."""
+    return np.maximum(np.abs(diagonal), largest / 2)
+
+
+class _Stored:
+    """Reads entries of ``W A W.T`` from the blocks of a non-standard form, in O(N)."""
+
+    def __init__(self, coefficients: Coefficients) -> None:
+        self.basis, self.packed = coefficients.frame.rows, coefficients.packed
+        self.places = np.r_[*(slice(part.start, part.stop) for part in self.basis._parts)]  # in extended coordinates
+
+    def sizes(self) -> np.ndarray:
+        """How strongly the operator acts on each basis function."""
+        sizes = np.zeros(self.basis._size)
+        tiles = self.packed.restricted(np.equal).stored_tiles()
+        values = np.abs(tiles.values())
+        sizes.reshape(-1, TILE)[tiles.row] = _size(values.diagonal(0, 1, 2), values.max(axis=2))
+        for stencil in self.packed.stencils():
+            part = sizes[max(stencil.rows.start, stencil.cols.start) : min(stencil.rows.stop, stencil.cols.stop)]
+            near = np.abs(stencil.diagonal_tiles(np.zeros(1, int)))
+            np.maximum(part, _size(near[0, 0, 0], near.max()), out=part)
+        return sizes[self.places]
+
+    def block(self, members: np.ndarray) -> np.ndarray:
+        """The entries between some basis functions."""
+        places = self.places[members]
+        tiles, index = np.unique(places // TILE, return_inverse=True)
+        index = TILE * index + places % TILE
+        lower, upper = (
+            self._below(packed, tiles)[np.ix_(index, index)] for packed in (self.packed, self.packed.transpose())
+        )
+        return np.tril(lower) + np.tril(upper, -1).T
+
+    def _below(self, packed: Packed, tiles: np.ndarray) -> np.ndarray:
+        """Among some tiles, alpha, the coarse block, and each gamma taken through the coarser scales."""
+        wanted = np.zeros(tile_count(self.basis._size), bool)
+        wanted[tiles] = True
+        pieces = [packed.restricted(lambda row, col: wanted[col]).stored_tiles()]
+        for stencil in packed.stencils():
+            for start in TILE * tiles[(TILE * (tiles + 1) > stencil.cols.start) & (TILE * tiles < stencil.cols.stop)]:
+                cols = range(max(start, stencil.cols.start), min(start + TILE, stencil.cols.stop))
+                pieces.append(replace(stencil, cols=cols).tiles())
+        columns, found, carried = merge(pieces), [], Tiles.zeros()
+        for scale in self.basis._scales:
+            both = Tiles.union([scale.split_rows(carried), columns.window(scale.span, scale.d)])
+            found.append(both.window(scale.d))
+            carried = both.window(scale.s)
+        whole = Tiles.union([*found, carried, columns.window(self.basis._coarse, self.basis._coarse)]).in_rows(tiles)
+        dense = np.zeros((tiles.size, TILE, tiles.size, TILE), complex if packed.is_complex else float)
+        dense[tiles.searchsorted(whole.row), :, tiles.searchsorted(whole.col)] = whole.values()
+        return dense.reshape(TILE * tiles.size, TILE * tiles.size)
+
+
+class _Probed:
+    """The same, for any operator and any basis, by products with vectors."""
+
+    def __init__(self, operator: LinearOperator, basis: Basis) -> None:
+        self.operator, self.basis = operator, basis
+
+    def _times(self, c: np.ndarray) -> np.ndarray:
+        y = np.asarray(self.operator.matmat(self.basis._rmatmat(c)))
+        require_finite(y, "the operator's product with a vector")
+        return self.basis._matmat(y)
+
+    def sizes(self) -> np.ndarray:
+        """Each probe holds every 16th function of a scale, with random signs. So far apart, they hardly interact."""
+        rng, sizes = np.random.default_rng(1993), []
+        for index in np.split(np.arange(self.basis.n), np.cumsum(self.basis.sizes)[:-1]):
+            probes = np.zeros((self.basis.n, _PROBES))
+            probes[index, index % _PROBES] = rng.choice([-1.0, 1.0], index.size)
+            found = self._times(probes)
+            sizes.append(_size(found[index, index % _PROBES], np.abs(found[index]).max(axis=1)))
+        return np.concatenate(sizes)
+
+    def block(self, members: np.ndarray) -> np.ndarray:
+        columns = [np.empty((members.size, 0))]
+        for start in range(0, members.size, TILE):
+            units = np.arange(self.basis.n)[:, None] == members[start : start + TILE]
+            columns.append(self._times(units)[members])
+        return np.hstack(columns)
