@@ -6,6 +6,7 @@ from ._memory import set_memory_limit
 from ._workers import set_workers
 from .bases.wavelet import WaveletBasis
 from .construct.entries import from_entries
+from .construct.kernel import from_kernel
 from .construct.matrix import compress
 from .construct.toeplitz import circulant, toeplitz
 from .forms.kinds import NonStandardForm, StandardForm
@@ -25,6 +26,7 @@ __all__ = [
     "diagnostics",
     "diagonal_preconditioner",
     "from_entries",
+    "from_kernel",
     "set_memory_limit",
     "set_workers",
     "toeplitz",

@@ -19,7 +19,7 @@ from .options import Options, finished
 from .oracle import Entries, Oracle
 from .seeds import Survey, find_seeds
 
-_READ_WHOLE = 2**20  # entries; up to here, reading all of them costs little more than sampling
+READ_WHOLE = 2**20  # entries; up to here, reading all of them costs little more than sampling
 _LINE_BYTES = 400  # what the exact lines and their work arrays take, for each row or column
 
 
@@ -80,7 +80,7 @@ def from_entries(
 def can_sample(frame: Frame) -> bool:
     """Whether a matrix is worth sampling, and its bases allow it."""
     equally_spaced = isinstance(frame.rows, WaveletBasis) and isinstance(frame.columns, WaveletBasis)
-    return equally_spaced and frame.rows.n * frame.columns.n > _READ_WHOLE and sampled_depth(frame) > 0
+    return equally_spaced and frame.rows.n * frame.columns.n > READ_WHOLE and sampled_depth(frame) > 0
 
 
 def from_oracle(oracle: Oracle, frame: Frame, accuracy: Accuracy, progress: bool = False) -> Approximation:

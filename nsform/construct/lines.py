@@ -32,6 +32,11 @@ class Lines(NamedTuple):
     axis: int
     indices: np.ndarray
 
+    def in_order_of(self, frame: Frame) -> Lines:
+        """The lines at these places in the basis's own order, so that they spread over scattered points."""
+        order = (frame.columns if self.axis else frame.rows)._order
+        return self if order is None else Lines(self.axis, order[self.indices])
+
     def by_scale(self, frame: Frame, line: np.ndarray) -> list[np.ndarray]:
         """The sizes of one line's wavelet coefficients on each scale, and then of its scaling coefficients."""
         basis = frame.rows if self.axis else frame.columns
@@ -104,7 +109,7 @@ def checked(
         else:
             allowed = max(_UNSEEN_SHARE * accuracy.tol, 128 * EPS) * norm
         found.clear()
-        for lines in draw_lines(frame.shape, rng, count):
+        for lines in (drawn.in_order_of(frame) for drawn in draw_lines(frame.shape, rng, count)):
             found.append(unseen_error(oracle, (kept, rest), lines))
             if found[-1][0] > allowed:
                 failed.append(lines)

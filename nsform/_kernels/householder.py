@@ -1,0 +1,61 @@
+"""Pivoted QR of many small matrices, for which LAPACK's call would cost more than its work."""
+
+import numpy as np
+
+from .jit import kernel
+from .simd import fma, load, load_splat, splat, store
+
+Array = np.ndarray
+_NOTHING_LEFT = 1e-100  # a squared norm: far below rounding, and far above underflow
+
+
+@kernel
+def pivoted_qr(matrices: Array, last_height: int, rotations: Array, pivots: Array) -> None:
+    """For each matrix M, the orthogonal Q and the columns p that make ``Q @ M[:, p]`` upper triangular.
+
+    Each step takes the column with the most left in it. Both sides of M are multiples of 8, and its entries
+    are at most about 1. Only `last_height` rows of the last matrix count, and its Q is padded with zeros.
+    """
+    count, height, width = matrices.shape
+    stride = width + height
+    work, norms, v = np.empty((height, stride)), np.empty(stride), np.empty(height)
+    for t in range(count):
+        rows = last_height if t == count - 1 else height
+        work[:] = 0
+        norms[:] = 0
+        for r in range(rows):
+            work[r, width + r] = 1
+            for c in range(0, width, 8):
+                entries = load(matrices, (t * height + r) * width + c)
+                store(work, r * stride + c, entries)
+                store(norms, c, fma(entries, entries, load(norms, c)))
+        pivots[t] = 0
+        for k in range(min(rows, width)):
+            best, most = 0, 0.0
+            for c in range(width):
+                if norms[c] > most:
+                    best, most = c, norms[c]
+            if most < _NOTHING_LEFT:
+                break
+            pivots[t, k], length = best, np.copysign(np.sqrt(most), work[k, best])
+            for r in range(k, rows):
+                v[r] = work[r, best]
+            v[k] += length
+            factor = splat(-1 / (length * v[k]))
+            for c in range(0, stride, 8):
+                along = left = splat(0.0)
+                for r in range(k, rows):
+                    along = fma(load_splat(v, r), load(work, r * stride + c), along)
+                along = fma(along, factor, splat(0.0))
+                store(work, k * stride + c, fma(load_splat(v, k), along, load(work, k * stride + c)))
+                for r in range(k + 1, rows):
+                    entries = fma(load_splat(v, r), along, load(work, r * stride + c))
+                    store(work, r * stride + c, entries)
+                    left = fma(entries, entries, left)
+                store(norms, c, left)
+            for r in range(k + 1, rows):
+                work[r, best] = 0
+            norms[best] = 0
+        for r in range(height):
+            for c in range(0, height, 8):
+                store(rotations, (t * height + r) * height + c, load(work, r * stride + width + c))

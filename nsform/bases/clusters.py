@@ -1,0 +1,101 @@
+"""The cluster tree of scattered points, and the few points that stand for each cluster.
+
+Points are ordered so that every cluster is a run. On level 0 the clusters hold `width` points each, and on
+each later level they are joined in pairs. Only the last cluster of a level can be short, so nothing is padded
+in between.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.householder import pivoted_qr
+from .._memory import aligned_empty
+
+
+def full_depth(n: int, width: int) -> int:
+    """The level on which one cluster holds all n points."""
+    return ((n - 1) // width).bit_length()
+
+
+def boxes(points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest corner around each run of `size` points."""
+    starts = np.arange(0, len(points), size)
+    return np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
+
+
+def cluster_order(points: np.ndarray, width: int) -> np.ndarray:
+    """The order in which each cluster, of points with shape (n, d), is split across its longest side."""
+    n, dimension = points.shape
+    if dimension == 1:
+        return np.argsort(points[:, 0], kind="stable")
+    # Ties go by the other coordinates, which keeps repeated points together and cuts a grid's rows in one place.
+    along = np.array([np.lexsort(np.roll(points.T, -1 - axis, axis=0)) for axis in range(dimension)])
+    ranks, order, place = np.empty_like(along), np.arange(n), np.arange(n)
+    np.put_along_axis(ranks, along, place[None], axis=1)
+    for level in range(full_depth(n, width), 0, -1):
+        low, high = boxes(points[order], width << level)
+        cluster = place // (width << level)
+        axis = np.argmax(high - low, axis=1)[cluster]
+        order = along[axis, np.sort(cluster * n + ranks[axis, order]) - cluster * n]
+    return order
+
+
+def triangularised(matrices: np.ndarray, last_height: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rotations and the pivots of `pivoted_qr`."""
+    count, height, _ = matrices.shape
+    rotations, pivots = aligned_empty((count, height, height)), np.empty((count, height), np.intp)
+    pivoted_qr(np.ascontiguousarray(matrices), last_height, rotations, pivots)
+    return rotations, pivots
+
+
+class Skeleton(NamedTuple):
+    """For each cluster of a level, as many of its own points as it has scaling functions.
+
+    If f is a combination of those functions, then ``weights @ f[nodes]`` are its coefficients. So this is a
+    quadrature for smooth f that needs no value off the given points. Short clusters are padded with zeros.
+
+    Attributes
+    ----------
+    size : int
+        The number of scaling functions on the level.
+    nodes : int array of shape (clusters, width)
+        Places in the tree's order.
+    values, weights : arrays of shape (clusters, width, width)
+        The scaling functions, as columns, at the nodes; and the inverse of that.
+    """
+
+    size: int
+    nodes: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def finest(cls, n: int, width: int) -> Skeleton:
+        nodes = np.arange(n + -n % width).reshape(-1, width)
+        identity = np.tile(np.eye(width), (len(nodes), 1, 1))
+        identity[-1] *= nodes[-1] < n
+        return cls(n, np.minimum(nodes, n - 1), identity, identity)
+
+    def paired(self) -> Skeleton:
+        """With an axis for the two children of each cluster on the next level. A missing child is empty."""
+        _, nodes, values, weights = self
+        if len(nodes) % 2:
+            nodes = np.concatenate([nodes, nodes[-1:]])
+            values, weights = (np.concatenate([array, 0 * array[-1:]]) for array in (values, weights))
+        return Skeleton(self.size, *(array.reshape(-1, 2, *array.shape[1:]) for array in (nodes, values, weights)))
+
+    def coarser(self, blocks: np.ndarray) -> Skeleton:
+        """The skeleton after a step with these blocks. Pivoting picks the best half of the children's nodes."""
+        width, children, count = self.nodes.shape[1], self.paired(), len(blocks)
+        last = min(self.size - 2 * width * (count - 1), width)
+        scaling = blocks[:, :width].reshape(count, width, 2, width).transpose(0, 2, 3, 1)
+        values = (children.values @ scaling).reshape(count, 2 * width, width)
+        chosen = np.arange(count)[:, None], triangularised(values.swapaxes(1, 2), last)[1]
+        values, padding = values[chosen], np.arange(last, width)
+        values[-1, last:] = np.eye(width)[last:]
+        weights = np.linalg.inv(values)
+        values[-1, padding, padding] = weights[-1, padding, padding] = 0
+        return Skeleton(width * (count - 1) + last, children.nodes.reshape(count, -1)[chosen], values, weights)

@@ -1,0 +1,216 @@
+"""Orthonormal multiwavelets on scattered points: Alpert's bases, on a cluster tree in any dimension.
+
+A cluster gets `width` scaling functions from each of its two children. A QR factorization of their moments
+rotates them into `width` scaling functions that span the cluster's polynomials of low degree, and as many
+wavelets that are orthogonal to those. The width is a multiple of 8, so clusters fill whole tiles.
+
+The monomials are weighted down by degree, and the QR is pivoted. Where the points lie on a curve or a surface,
+it thus passes over the monomials that repeat others, and goes on to higher degrees. Likewise a thin cluster
+gives up its highest powers across itself, which are tiny there, for higher ones along itself.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._kernels import panel, vector
+from .._memory import aligned_empty, require_memory
+from ..blocks.tiles import TILE, Tiles, tile_count
+from .basis import Basis
+from .clusters import Skeleton, cluster_order, full_depth, triangularised
+from .scale import Scale
+from .step import Step, padded
+from .transform import Transform
+
+_DECAY = 0.1  # of a smooth kernel's Taylor coefficients from degree to degree, in units of the cluster's radius
+_ON_A_LINE = 12  # the degree that is reached along each axis, however few mixed monomials there are
+_BATCH = 2**17  # moments at a time
+_UNMARKED = np.zeros(0, bool)
+
+
+class ClusterStep(Step):
+    """A step that is one orthogonal block for each cluster.
+
+    Parameters
+    ----------
+    blocks : array of shape (clusters, 2 * width, 2 * width)
+        The rows of each are its scaling functions, then its wavelets. The last is padded with zeros.
+    """
+
+    def __init__(self, n: int, blocks: np.ndarray) -> None:
+        count, side = len(blocks), blocks.shape[1] // TILE
+        data = aligned_empty((count, side, side, TILE, TILE))
+        data[...] = blocks.reshape(count, side, TILE, side, TILE).swapaxes(2, 3)
+        self._n: int
+        self.data: np.ndarray
+        width = blocks.shape[1] // 2
+        wavelets = width * (count - 1) + max(n - width * (2 * count - 1), 0)
+        vars(self).update(wavelets=wavelets, h=np.empty(0), _n=n, data=data)  # the instance is frozen
+
+    @property
+    def n(self) -> int:
+        return self._n
+
+    @property
+    def blocks(self) -> np.ndarray:
+        count, side = self.data.shape[:2]
+        return self.data.swapaxes(2, 3).reshape(count, TILE * side, TILE * side)
+
+    @property
+    def edge(self) -> sp.coo_array:
+        rows = np.r_[: self.wavelets, padded(self.wavelets) : padded(self.wavelets) + self.scaling]
+        return self.tiles().to_csr(range(rows[-1] + 1), range(self.n))[rows].tocoo()
+
+    def matches(self, other: Step) -> bool:
+        if not isinstance(other, ClusterStep):
+            return super().matches(other)
+        return self.data.shape == other.data.shape and np.allclose(self.data, other.data, rtol=0, atol=1e-14)
+
+    def places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The tile row and column of each tile in `data`, laid out as in `entries`, and whether it is inside."""
+        cluster, down, across = np.indices(self.data.shape[:3], np.int32).reshape(3, -1)
+        half = self.data.shape[1] // 2
+        row, col, scaling = half * cluster + down % half, 2 * half * cluster + across, down < half
+        inside = (row < np.where(scaling, tile_count(self.scaling), tile_count(self.wavelets))) & (TILE * col < self.n)
+        return row + scaling * np.int32(tile_count(self.wavelets)), col, inside
+
+    def tiles(self) -> Tiles:
+        row, col, inside = self.places()
+        slot = np.flatnonzero(inside)[np.argsort(row[inside], kind="stable")]
+        return Tiles(row[slot], col[slot], self.data.reshape(-1, 1, TILE, TILE), slot)
+
+
+class ClusterTransform(Transform):
+    """The transforms of `ClusterStep`s. They are bound by memory, so both read the steps' one copy of the tiles."""
+
+    def __init__(self, scales: Sequence[Scale]) -> None:
+        self.levels = []
+        for scale in scales:
+            assert isinstance(scale.step, ClusterStep)
+            row, col, inside = scale.step.places()  # the tiles outside are zero, and may go anywhere
+            row, col = row * inside + scale.d.start // TILE, col * inside + scale.finer.start // TILE
+            self.levels.append((row, col, scale.step.data.reshape(-1, 1, TILE, TILE)))
+
+    def analyse(self, x: np.ndarray, work: np.ndarray, parts: int = 1) -> None:
+        work[len(x) if x.ndim == 1 else 0 :] = 0
+        (work if x.ndim == 1 else work[:, : x.shape[1]])[: len(x)] = x
+        for level in self.levels:
+            if x.ndim == 1:
+                vector.tiles(*level, 0, 1.0, work, work, 0, work.size)
+            else:
+                panel.tiles(*level, 0, 1.0, work.reshape(-1), work.reshape(-1), False, _UNMARKED)
+
+    def synthesise(self, work: np.ndarray, factor: float, out: np.ndarray, parts: int = 1) -> None:
+        if self.levels:
+            work[: padded(len(out))] = 0
+        for level in reversed(self.levels):
+            if out.ndim == 1:
+                vector.tiles_transposed(*level, 0, 1.0, work, work, 0, work.size)
+            else:
+                panel.tiles(*level, 0, 1.0, work.reshape(-1), work.reshape(-1), True, _UNMARKED)
+        samples = work if out.ndim == 1 else work[:, : out.shape[1]]
+        np.multiply(samples[: len(out)], factor, out=out, casting="same_kind")
+
+
+class PointBasis(Basis):
+    """Multiwavelets adapted to scattered points, as an orthogonal n x n `LinearOperator` that costs O(n).
+
+    `from_kernel` makes one, and it is the form's ``basis``. ``basis @ x`` takes values in the order in which
+    the points were given. The four arguments define it: `_order`, `dimension`, `width` and each step's `blocks`.
+    """
+
+    def __init__(self, order: np.ndarray, dimension: int, width: int, blocks: Sequence[np.ndarray]) -> None:
+        steps: list[ClusterStep] = []
+        for level in blocks:
+            steps.append(ClusterStep(steps[-1].scaling if steps else len(order), level))
+        super().__init__(len(order), steps, order)
+        self._order: np.ndarray
+        self._dimension, self._width = dimension, width
+
+    @classmethod
+    def _adapted(cls, points: np.ndarray, width: int, levels: int | None) -> PointBasis:
+        """The basis for finite points of shape (n, d), with `width` scaling functions to a cluster."""
+        n, dimension = points.shape
+        require_memory(32 * width * n, f"The basis for {n} points", "Try fewer points or a larger tol")
+        order, exponents = cluster_order(points, width), _exponents(dimension, 2 * width)
+        ordered, skeletons, blocks = points[order], [Skeleton.finest(n, width)], []
+        for _ in range(full_depth(n, width) if levels is None else levels):
+            blocks.append(_rotations(ordered, skeletons[-1], exponents))
+            skeletons.append(skeletons[-1].coarser(blocks[-1]))
+        basis = cls(order, dimension, width, blocks)
+        basis._fresh_skeletons = skeletons
+        return basis
+
+    #: What building the basis left over, until a constructor takes it.
+    _fresh_skeletons: list[Skeleton] | None = None
+
+    def _skeletons(self) -> list[Skeleton]:
+        """The skeleton of the samples, and of each scale."""
+        skeletons, self._fresh_skeletons = self._fresh_skeletons, None
+        if skeletons is None:
+            skeletons = [Skeleton.finest(self.n, self._width)]
+            for blocks in self._blocks:
+                skeletons.append(skeletons[-1].coarser(blocks))
+        return skeletons
+
+    @property
+    def _blocks(self) -> list[np.ndarray]:
+        return [step.blocks for step in self._steps if isinstance(step, ClusterStep)]
+
+    @cached_property
+    def _transform(self) -> Transform:
+        return ClusterTransform(self._scales)
+
+    def scaling(self, order: float = 2) -> sp.dia_array:
+        """As for a `WaveletBasis`, but lengths double only every d scales in d dimensions."""
+        return super().scaling(order / self._dimension)
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return type(self), (self._order, self._dimension, self._width, self._blocks)
+
+    def __repr__(self) -> str:
+        return f"<basis of {self.n} points in {self._dimension}-D, width {self._width}, {self.levels} levels>"
+
+
+def width_for(moments: int, dimension: int) -> int:
+    """The width that has room for all polynomials of degree below `moments`."""
+    return padded(math.comb(moments - 1 + dimension, dimension))
+
+
+def _exponents(dimension: int, least: int) -> np.ndarray:
+    """The exponents of at least this many monomials, in whole degrees, with shape (monomials, dimension)."""
+    moments = next(m for m in itertools.count(1) if math.comb(m - 1 + dimension, dimension) >= least)
+    mixed = [powers for powers in itertools.product(range(moments), repeat=dimension) if sum(powers) < moments]
+    pure = [degree * axis for degree in range(moments, _ON_A_LINE) for axis in np.eye(dimension, dtype=int)]
+    exponents = np.array(mixed + pure)
+    return exponents[np.arange(padded(len(exponents))) % len(exponents)]  # pivoting passes over the repeats
+
+
+def _rotations(points: np.ndarray, skeleton: Skeleton, exponents: np.ndarray) -> np.ndarray:
+    """The blocks of the next step. The moments come from the children's skeletons."""
+    children = skeleton.paired()
+    count, _, width = children.nodes.shape
+    blocks, step = np.empty((count, 2 * width, 2 * width)), max(_BATCH // (2 * width * len(exponents)), 1)
+    for start in range(0, count, step):
+        part = slice(start, start + step)
+        x = np.ascontiguousarray(np.moveaxis(points[children.nodes[part]], -1, 0))
+        x -= x[:, :, :1, :1].copy()  # exact for points far from the origin, as the midpoint is not
+        low, high = x.min(axis=(2, 3), keepdims=True), x.max(axis=(2, 3), keepdims=True)
+        diameter = (high - low).max(axis=0)
+        x = (x - (low + high) / 2) / np.where(diameter > 0, diameter, 1) * (2 * _DECAY)
+        powers = np.ones((exponents.max() + 1, *x.shape))
+        for degree in range(1, len(powers)):
+            np.multiply(powers[degree - 1], x, out=powers[degree])
+        monomials = powers[exponents[:, 0], 0]
+        for axis in range(1, len(x)):
+            monomials *= powers[exponents[:, axis], axis]
+        moments = (children.weights[part] @ np.moveaxis(monomials, 0, -1)).reshape(-1, 2 * width, len(exponents))
+        last = min(skeleton.size - 2 * width * (start + len(moments) - 1), 2 * width)
+        blocks[part] = triangularised(moments, last)[0]
+    return blocks

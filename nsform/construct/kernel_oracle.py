@@ -1,0 +1,85 @@
+"""A user's kernel and points, as a matrix whose every entry is checked."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._inputs import numeric_array, require_finite, working_dtype
+from .oracle import Oracle
+
+Kernel = Callable[[np.ndarray, np.ndarray], Any]
+
+
+def checked_points(points: Any, what: str) -> np.ndarray:
+    """Points as a new float64 array of shape (n,) or (n, d)."""
+    given = numeric_array(points, what)
+    if given.dtype.kind == "c":
+        raise TypeError(f"{what} must be real; give points of the complex plane as an array of shape (n, 2)")
+    if given.ndim not in (1, 2) or not given.size or given.size > 3 * len(given):
+        raise ValueError(
+            f"{what} must have shape (n,), or (n, d) with d = 1, 2 or 3, and n at least 1, not shape {given.shape}"
+        )
+    require_finite(given, what)
+    result = given.astype(float)
+    if given.dtype.kind in "iu" and np.abs(result).max() > 2**53:
+        raise ValueError(f"{what} holds integers past 2**53, which float64 would round; subtract an origin first")
+    if np.abs(result).max() > 1e300:
+        raise ValueError(f"{what} must be below 1e300 in size, or their distances overflow; scale them down")
+    return result
+
+
+class KernelOracle(Oracle):
+    """The matrix ``kernel(points[i], sources[j])``, for checked points."""
+
+    def __init__(self, kernel: Kernel, points: np.ndarray, sources: np.ndarray, diagonal: Any) -> None:
+        if not callable(kernel):
+            raise TypeError(f"kernel must be a function of two arrays of points, not {type(kernel).__name__}")
+        if points.shape[1:] != sources.shape[1:]:
+            raise ValueError(
+                f"points of shape {points.shape} and sources of shape {sources.shape} differ in their dimension"
+            )
+        super().__init__(kernel, (len(points), len(sources)), diagonal)
+        self.points, self.sources = points, sources
+        # Coordinates come last in shape but first in memory, which makes numpy's inner loops long.
+        self._planes = np.ascontiguousarray(points.T), np.ascontiguousarray(sources.T)
+
+    def _raw(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        x, y = self._planes[0].take(i, axis=-1), self._planes[1].take(j, axis=-1)
+        if self.points.ndim == 2:
+            x, y = (array.transpose(*range(1, array.ndim), 0) for array in (x, y))
+        shape = np.broadcast(i, j).shape
+        with np.errstate(all="ignore"):  # whatever is not finite in the end is reported
+            values = numeric_array(self.entries(x, y), "what kernel(x, y) returns")
+        self.dtype = np.result_type(self.dtype, working_dtype(values.dtype, "kernel"))
+        if values.shape == shape:
+            return values
+        if values.shape not in ((), i.shape, j.shape):
+            hint = " The coordinates are on the last axis: reduce over axis=-1." if self.points.ndim == 2 else ""
+            raise ValueError(
+                f"kernel(x, y) returned shape {values.shape} for x of shape {x.shape} and y of shape {y.shape}. "
+                f"It must work pair by pair, and return shape {shape}.{hint}"
+            )
+        return np.broadcast_to(values, shape)
+
+    def __call__(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        values = self._raw(i, j)
+        values = values.astype(np.result_type(self.dtype, float), order="C")
+        if self.diagonal is not None and (equal := i == j).any():
+            np.copyto(values, self.diagonal.take(i, mode="clip"), where=equal)
+        if not (finite := np.isfinite(values)).all():
+            at = np.unravel_index(np.argmin(finite), values.shape)
+            raise ValueError(self._complaint(values[at], *(int(np.broadcast_to(k, values.shape)[at]) for k in (i, j))))
+        return values
+
+    def _complaint(self, value: complex, i: int, j: int) -> str:
+        x, y, same = self.points[i], self.sources[j], self.sources is self.points
+        message = (
+            f"kernel(x, y) must be finite, but is {value} at ({i}, {j}), for points[{i}] = {x.tolist()} and "
+            f"{'points' if same else 'sources'}[{j}] = {y.tolist()}."
+        )
+        if not np.array_equal(x, y):
+            return message
+        if i == j:
+            return f"{message} Pass diagonal= to replace the entries at i == j."
+        return f"{message} The two coincide: merge repeated points, or give the kernel a finite value at x == y."
