@@ -16,6 +16,9 @@ from .scale import Scale
 from .step import Step, padded
 from .transform import Transform, workspace
 
+#: An operator may treat this many samples at each end specially, and still share its stencils' places with others.
+MARGIN = 16
+
 
 def map_columns(function: Callable[[np.ndarray], np.ndarray], x: Any) -> np.ndarray:
     """Extend a function of (n, k) arrays to all that scipy hands to ``_matmat``, batches included."""
@@ -116,20 +119,27 @@ class Basis(LinearOperator):
             raise ValueError(f"this basis has no counterpart of size {n}; wrap the sparse matrix in aslinearoperator")
         return self
 
-    @cached_property
-    def _regular(self) -> list[range]:
-        """For the samples and then each scale, the functions that no edge row went into: shifts of one another."""
-        spans = [range(self.n)]
+    def _shifts(self, margin: int) -> list[range]:
+        """For the samples and then each scale, the functions that no edge row went into: shifts of one another.
+
+        Those that touch the first or last `margin` samples are left out.
+        """
+        spans = [range(margin, self.n - margin)]
         for step in self._steps:
             start = max(step.interior.start, -((step.shift - spans[-1].start) // 2))
             stop = min(step.interior.stop, (spans[-1].stop - step.h.size - step.shift) // 2 + 1)
             spans.append(range(start, stop) or range(0))
         return spans
 
-    @property
+    @cached_property
+    def _regular(self) -> list[range]:
+        return self._shifts(0)
+
+    @cached_property
     def _regular_tiles(self) -> list[range]:
-        """The whole tiles within `_regular`."""
-        return [range(padded(span.start), span.stop // TILE * TILE) or range(0) for span in self._regular]
+        """Where stencils lie: the whole tiles of `_regular` that stay `MARGIN` and half a filter clear of the ends."""
+        spans = self._shifts(max([MARGIN, *(step.h.size // 2 for step in self._steps)]))
+        return [range(padded(span.start), span.stop // TILE * TILE) or range(0) for span in spans]
 
     @cached_property
     def _transform(self) -> Transform:

@@ -7,7 +7,7 @@ say where it is rough.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain
 from typing import Any
 
@@ -24,7 +24,10 @@ from ..forms.accuracy import EPS, Accuracy, Approximation
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from ..forms.norm import length
-from .adaptive import Sampler, discount, sampled_depth
+from ..forms.telescope import telescope
+from .adaptive import Sampler, discount
+from .corners import Corners
+from .diagonals import descend, descend_circle, in_rectangle, outside_rectangle, placed
 from .entries import can_sample, from_oracle
 from .lines import Lines, Source, checked
 from .options import Options, finished
@@ -118,82 +121,84 @@ def from_diagonals(
     frame: Frame,
     accuracy: Accuracy,
     progress: bool = False,
-    oracle: Oracle | None = None,
+    corners: Corners | None = None,
+    order: float | None = None,
 ) -> Approximation:
-    """The matrix whose entry (i, j) is ``diagonals[j - i + m - 1]``.
+    """The matrix whose entry (i, j) is ``diagonals[j - i + m - 1]``, plus `corners`.
 
-    An `oracle` may give other entries in the first and last 8 rows and columns, on an interval basis.
+    An `order` says that the diagonals of each T are those of the one before, times ``2**-order``.
     """
     m, n = frame.shape
-    oracle = oracle or Oracle(lambda i, j: diagonals[j - i + (m - 1)], (m, n))
+    plain = Oracle(lambda i, j: diagonals[j - i + (m - 1)], (m, n))
+    oracle = Oracle(lambda i, j: corners.added(plain.entries(i, j), i, j), (m, n)) if corners else plain
     steps = [basis._steps[0] for basis in (frame.rows, frame.columns)] if can_sample(frame) else None
     if steps is None or steps[0].shift != steps[1].shift or not np.array_equal(steps[0].h, steps[1].h):
         return from_oracle(oracle, frame, accuracy, progress)
 
+    finest = Stencil(range(m), range(n), 1 - m, diagonals)
+    circular = frame.rows._wraps and frame.rows == frame.columns and np.array_equal(diagonals[: n - 1], diagonals[n:])
     with progress_bar(progress, "toeplitz", 1.5) as advance:
-        coarser, details = [Stencil(range(m), range(n), 1 - m, diagonals)], []
-        for _ in range(sampled_depth(frame)):
-            *triple, smooth = _split(coarser[-1], steps[0].h, steps[0].g)
-            coarser.append(smooth)
-            details.append(triple)
+        coarser, details = descend_circle(finest, frame) if circular else descend(finest, frame, order)
         sizes = np.maximum.accumulate([length(t.taps) / np.sqrt(2) for t in coarser[::-1]])[::-1]
         sizes = sizes.take(np.arange(frame.depth + 1), mode="clip")
 
         def prepare(failed: Sequence[Lines], factor: float) -> Source:
             cuts = accuracy.scale_cuts(sizes, accuracy.cut(sizes[0])) * factor
-            stencils, seeds = (
-                _stencils(frame, details, coarser, cuts),
-                _border_seeds(frame, details, coarser, cuts),
-            )
-            return Source(
-                lambda: chain(stencils, _BorderSampler(oracle, frame, cuts, seeds, coarser).run(accuracy, advance)),
-                sizes,
-            )
+            levels = [
+                [
+                    _without_tail(block if circular else block.clipped(), max(cuts[j] / 16, 2 * EPS * coarser[j].peak))
+                    for block in placed(triple, frame, j)
+                ]
+                for j, triple in enumerate(details)
+            ]
+            stencils = _short_runs(chain(*levels))
+            if circular:
+                borders = _circulant_borders(levels, coarser[-1], frame, accuracy)
+            else:
+                seeds = _border_seeds(frame, details, coarser, cuts)
+                borders = Tiles.sum(list(_BorderSampler(plain, frame, cuts, seeds, coarser).run(accuracy, advance)))
+            tiles = corners.joined(borders, frame, cuts.min()) if corners else [borders]
+            return Source(lambda: chain(stencils, tiles), sizes)
 
         return checked(prepare, oracle, frame, accuracy, 2)
 
 
-def _split(t: Stencil, h: np.ndarray, g: np.ndarray) -> list[Stencil]:
-    """The diagonals of alpha, beta, gamma and the next T, on the whole line."""
-    start = t.offset - (h.size - 1)  # of the full correlation
-    blocks = []
-    for left, right in ((g, g), (g, h), (h, g), (h, h)):
-        taps = np.convolve(t.taps, np.correlate(left, right, "full"))[start % 2 :: 2]
-        blocks.append(Stencil(t.rows, t.cols, (start + 1) // 2, taps.copy()))
-    return blocks
+def _circulant_borders(levels: list[list[Stencil]], last: Stencil, frame: Frame, accuracy: Accuracy) -> Tiles:
+    """All that lies outside the regular rectangles, when the blocks' diagonals hold there too."""
+    strips = [
+        strip for j, level in enumerate(levels) for block in level for strip in outside_rectangle(block, frame, j)
+    ]
+    start = frame.rows._scale(len(levels)).finer.start
+    coarse = telescope(last.shifted(start, start).tiles(), frame, accuracy, len(levels))
+    return Tiles.sum([*(strip.tiles() for strip in strips), *coarse])
 
 
-def _stencils(frame: Frame, details: list[list[Stencil]], coarser: list[Stencil], cuts: np.ndarray) -> list[Stencil]:
-    """Each block's diagonals on its regular rectangle, less a tail that is negligible as a whole."""
-    stencils = []
-    for j, triple in enumerate(details):
-        rows, columns = frame.scale(j)
-        down, across = frame.rows._regular_tiles[j + 1], frame.columns._regular_tiles[j + 1]
-        corners = (rows.d, columns.d), (rows.d, columns.s), (rows.s, columns.d)
-        for whole, (top, left) in zip(triple, corners, strict=True):
-            block = Stencil(down, across, whole.offset, whole.taps).clipped()
-            taps = _without_tail(block.taps, max(cuts[j] / 16, 2 * EPS * coarser[j].peak))
-            stencils += block.with_taps(taps).shifted(top.start, left.start).runs()
+def _short_runs(blocks: Iterable[Stencil]) -> list[Stencil]:
+    """The blocks as stencils without long gaps, unless those are too wide to be worth having."""
+    stencils = [run for block in blocks for run in block.runs()]
     work = sum(stencil.taps.size * len(stencil.reach()) for stencil in stencils if stencil.taps.size > 2048)
     advice = "Its diagonals vary too roughly for wavelets: try a larger tol, or scipy.linalg.matmul_toeplitz"
     require_memory(8 * work, "Written out, the form of this Toeplitz matrix", advice)
     return stencils
 
 
-def _without_tail(taps: np.ndarray, budget: float) -> np.ndarray:
-    """`taps` without small ones that make a Toeplitz matrix of norm at most `budget`."""
-    sizes, cut = np.abs(taps), budget / 4
+def _without_tail(block: Stencil, budget: float) -> Stencil:
+    """`block` without small diagonals that make a Toeplitz matrix of norm at most `budget`."""
+    used = np.flatnonzero(block.taps)
+    values, cut = block.taps[used], budget / 4
     while True:
-        tail = np.where(sizes < cut, taps, 0)
-        if np.abs(tail).sum() <= budget:
-            return taps - tail
-        # Noise has a large sum, but a small symbol.
-        if (
-            length(tail) <= budget / 4
-            and np.abs(scipy.fft.fft(tail, scipy.fft.next_fast_len(2 * tail.size))).max() <= budget
-        ):
-            return taps - tail
+        small = np.abs(values) < cut
+        if np.abs(values[small]).sum() <= budget:
+            break
+        if length(values[small]) <= budget / 4:  # noise has a large sum, but a small symbol
+            tail = np.zeros(scipy.fft.next_fast_len(2 * block.taps.size), values.dtype)
+            tail[used[small]] = values[small]
+            if np.abs(scipy.fft.fft(tail)).max() <= budget:
+                break
         cut /= 8
+    taps = np.zeros_like(block.taps)
+    taps[used[~small]] = values[~small]
+    return block.with_taps(taps)
 
 
 def _border_seeds(
@@ -203,9 +208,9 @@ def _border_seeds(
     seeds, rough = [], np.zeros(1, int)
     for j, triple in enumerate(details):
         rough, size = rough // 2, np.max([np.abs(block.taps) for block in triple], axis=0)
-        large = np.flatnonzero(
-            size > np.maximum(cuts[j] * discount(np.array(size.size)), 16 * EPS * np.abs(coarser[j + 1].taps))
-        )
+        large = np.flatnonzero(size > cuts[j] * discount(np.array(len(frame.scale(j)[1].finer))))
+        smooth = coarser[j + 1].taps.take(large + triple[0].offset - coarser[j + 1].offset, mode="clip")
+        large = large[size[large] > 16 * EPS * np.abs(smooth)]
         offsets = (large + triple[0].offset) // TILE
         rough = np.union1d(rough, offsets[size[large] > cuts[j] * discount(offsets)])
         near = np.unique(rough[:, None] + np.arange(-1, 3))
@@ -233,20 +238,15 @@ class _BorderSampler(Sampler):
         super().__init__(oracle, frame, cuts, seeds, 1.0)
         self.coarser = coarser
 
-    def _regular(self, row: np.ndarray, col: np.ndarray, level: int) -> np.ndarray:
-        down, across = self.frame.rows._regular_tiles[level], self.frame.columns._regular_tiles[level]
-        inside = (row >= down.start // TILE) & (row < down.stop // TILE)
-        return inside & (col >= across.start // TILE) & (col < across.stop // TILE)
-
     def wanted(self, cells: np.ndarray) -> np.ndarray:
-        return ~self._regular(*positions(cells), self.level + 1)
+        return ~in_rectangle(self.frame, *positions(cells), self.level + 1)
 
     def unknown(self, keys: np.ndarray) -> Tiles:
         if self.level == 0:
             return super().unknown(keys)
         row, col = positions(keys)
         top, left = (scale.finer.start // TILE for scale in self.frame.scale(self.level))
-        regular = self._regular(row - top, col - left, self.level)
+        regular = in_rectangle(self.frame, row - top, col - left, self.level)
         inner = Tiles(
             row[regular],
             col[regular],

@@ -1,0 +1,59 @@
+"""The exact form of a finite stencil: stencils on the regular rectangles, and a few tiles at their corners."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..blocks.packing import pack
+from ..blocks.stencil import Piece, Stencil, merge
+from ..blocks.tiles import TILE, Tiles
+from ..forms.accuracy import Accuracy, Approximation
+from ..forms.coefficients import Coefficients
+from ..forms.frame import Frame, separate
+from ..forms.telescope import split, telescope
+from .corners import Corners
+from .diagonals import descend, in_rectangle, placed
+
+
+def from_band(
+    taps: np.ndarray, frame: Frame, corners: Corners | None = None, order: float | None = None
+) -> Approximation:
+    """The matrix whose entry (i, j) is ``taps[j - i + reach]``, plus `corners`, with nothing dropped or rounded.
+
+    The frame has one wavelet basis, whose filter is longer than the reach. If it is periodic, the band wraps.
+    `order` is as in `descend`.
+    """
+    basis, reach = frame.rows, taps.size // 2
+    inner = Stencil(range(basis.n), range(basis.n), -reach, taps)
+    coarser, details = descend(inner, frame, order)
+    border = merge([corners.tiles() if corners else Tiles.zeros(), _wrapped(inner) if basis._wraps else Tiles.zeros()])
+    pieces: list[Piece] = []
+    for j, triple in enumerate(details):
+        scale = replace(basis._scale(j))  # a copy, so that its O(N) tiled matrices are not kept
+        regular = basis._regular_tiles[j + 1]
+        # The functions outside the next rectangle, and all that the band joins them to, lie within this of an end.
+        depth = 2 * max(regular.start, len(scale.s) - regular.stop) + 4 * basis._steps[j].h.size
+        ends = [inner.rows[:depth], inner.rows[max(depth, len(inner.rows) - depth) :]]
+        block = Tiles.union(list(split(merge([border, *(replace(inner, rows=end) for end in ends)]), scale, scale)))
+        row, col = (
+            tile - np.where(tile < scale.s.start // TILE, scale.d.start // TILE, scale.s.start // TILE)
+            for tile in (block.row, block.col)
+        )
+        detail, border = separate(block.select(~in_rectangle(frame, row, col, j + 1)), scale, scale)
+        pieces += [detail, *(block.clipped() for block in placed(triple, frame, j))]
+        inner = replace(coarser[j + 1], rows=regular, cols=regular).shifted(scale.s.start, scale.s.start)
+    pieces += telescope(merge([border, inner]), frame, Accuracy(None, 0.0), len(details))
+    return Approximation(Coefficients(frame, pack(pieces)), 0.0)
+
+
+def _wrapped(band: Stencil) -> Tiles:
+    """The entries of a band that fall off the sides of its square, brought round the circle."""
+    n, reach = len(band.rows), -band.offset
+    near = np.union1d(np.arange(min(reach, n)), np.arange(max(n - reach, 0), n))
+    i, k = np.broadcast_arrays(near[:, None], np.arange(band.taps.size))
+    j = i + k - reach
+    outside = (j < 0) | (j >= n)
+    entries = sp.coo_array((band.taps[k[outside]], (i[outside], j[outside] % n)), shape=(n, n))
+    entries.sum_duplicates()
+    return Tiles.from_coo(entries.row, entries.col, entries.data)

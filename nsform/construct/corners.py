@@ -1,0 +1,54 @@
+"""End corrections: what is added to the first and last few columns of a Toeplitz matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..blocks.pattern import contains
+from ..blocks.tiles import TILE, Tiles
+from ..forms.accuracy import Accuracy
+from ..forms.frame import Frame
+from ..forms.telescope import telescope
+
+
+@dataclass(frozen=True, eq=False)
+class Corners:
+    """An n x n matrix with the block `first` at its top left, plus the block `last` at its bottom right.
+
+    Each may have any number of rows, but at most `MARGIN` columns. So they never meet a regular rectangle.
+    """
+
+    n: int
+    first: np.ndarray
+    last: np.ndarray
+
+    @property
+    def _blocks(self) -> list[tuple[np.ndarray, int, int]]:
+        """Each block that is not empty, with its first row and column."""
+        both = (self.first, 0, 0), (self.last, self.n - self.last.shape[0], self.n - self.last.shape[1])
+        return [entry for entry in both if entry[0].size]
+
+    def added(self, values: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """`values` plus the entries at indices that broadcast to their shape."""
+        for block, top, left in self._blocks:
+            down, across = (i >= top) & (i < top + block.shape[0]), (j >= left) & (j < left + block.shape[1])
+            if down.any() and across.any():
+                index = (i - top) * block.shape[1] + (j - left)
+                values = values + block.take(index, mode="clip") * (down & across)
+        return values
+
+    def tiles(self) -> Tiles:
+        parts = []
+        for block, top, left in self._blocks:
+            aligned = np.pad(block, ((top % TILE, 0), (left % TILE, 0))) if top % TILE or left % TILE else block
+            parts.append(Tiles.from_dense(aligned).shifted(top - top % TILE, left - left % TILE))
+        return Tiles.sum(parts)
+
+    def joined(self, borders: Tiles, frame: Frame, cut: float) -> list[Tiles]:
+        """The non-standard form of these corners plus the sorted tiles `borders`, in pieces that do not meet."""
+        keys, apart, shared = borders.keys, [], [borders]
+        for piece in telescope(self.tiles(), frame, Accuracy(None, cut)):
+            meets = contains(keys, piece.keys)
+            apart.append(piece.select(~meets))
+            shared.append(piece.select(meets))
+        return [*apart, Tiles.sum(shared)]
