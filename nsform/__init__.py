@@ -11,6 +11,8 @@ from .construct.matrix import compress
 from .construct.toeplitz import circulant, toeplitz
 from .forms.kinds import NonStandardForm, StandardForm
 from .linalg.preconditioner import diagonal_preconditioner
+from .operators.derivatives import derivative, fractional_derivative, fractional_laplacian, hilbert, identity
+from .operators.homogeneous import derivative_coefficients
 
 __version__ = "0.1.0"
 
@@ -23,10 +25,16 @@ __all__ = [
     "WaveletBasis",
     "circulant",
     "compress",
+    "derivative",
+    "derivative_coefficients",
     "diagnostics",
     "diagonal_preconditioner",
+    "fractional_derivative",
+    "fractional_laplacian",
     "from_entries",
     "from_kernel",
+    "hilbert",
+    "identity",
     "set_memory_limit",
     "set_workers",
     "toeplitz",

@@ -1,0 +1,262 @@
+"""The identity, derivatives of any real order, the fractional Laplacian and the Hilbert transform."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from ..construct.banded import from_band
+from ..construct.corners import Corners
+from ..construct.options import Options, finished
+from ..construct.toeplitz import from_diagonals
+from ..forms import edit, telescope
+from ..forms.accuracy import Approximation
+from ..forms.kinds import NonStandardForm
+from .ends import continuation, end_samples, starting_weights
+from .grid import DOUBLE, Grid, checked_size, circulant_diagonals, positive_number
+from .homogeneous import Galerkin, PowerLaw, checked_order, periodic_column
+
+_KINDS = ("riemann-liouville", "caputo")
+
+
+def identity(
+    n: int,
+    *,
+    tol: float | None = None,
+    threshold: float | None = None,
+    wavelet: Any = None,
+    boundary: str | None = None,
+    levels: int | None = None,
+    basis: Any = None,
+    progress: bool = False,
+) -> NonStandardForm:
+    """The n x n identity, exactly.
+
+    Parameters
+    ----------
+    n : int
+    tol, threshold, wavelet, boundary, levels, basis, progress
+        As in `compress`. Any basis will do.
+
+    Examples
+    --------
+    >>> import nsform
+    >>> D = nsform.derivative(1000, 2)
+    >>> type(nsform.identity(1000, basis=D.basis) - D).__name__
+    'NonStandardForm'
+    """
+    n, options = checked_size(n), Options(tol, threshold, wavelet, boundary, levels, basis)
+    accuracy = options.accuracy(DOUBLE)
+    frame = options.frame((n, n), accuracy)
+    if frame.rows != frame.columns:
+        raise ValueError("the identity needs the same basis for its rows and its columns")
+    whole = Approximation(telescope.identity(frame), 0.0)
+    return NonStandardForm(edit.threshold(whole, accuracy.threshold) if accuracy.threshold else whole, accuracy, DOUBLE)
+
+
+def derivative(
+    n: int,
+    order: int = 1,
+    *,
+    spacing: float = 1.0,
+    tol: float | None = None,
+    threshold: float | None = None,
+    wavelet: Any = None,
+    boundary: str | None = None,
+    levels: int | None = None,
+    basis: Any = None,
+    progress: bool = False,
+) -> NonStandardForm:
+    """The derivative of a function from n equally spaced samples.
+
+    The stencil is that of `derivative_coefficients`, exact for polynomials of degree below 2M. On an interval,
+    the samples are continued past each end by the polynomial through the last ``order + 7`` of them, or
+    2M if that is fewer. The form is kept whole, whatever `tol`.
+
+    Parameters
+    ----------
+    n : int
+    order : int
+        From 0 to 15. Rounding errors grow as ``spacing**-order``.
+    spacing : float
+        The distance between samples.
+    tol, threshold, wavelet, boundary, levels, basis, progress
+        As in `compress`. With ``boundary="periodic"`` the function has the period ``n * spacing``.
+
+    Examples
+    --------
+    >>> import numpy as np, nsform
+    >>> t, h = np.linspace(0, 1, 1024, retstep=True)
+    >>> bool(abs(nsform.derivative(1024, spacing=h) @ np.exp(t) - np.exp(t)).max() < 1e-9)
+    True
+    """
+    if not checked_order(order).is_integer() or order < 0:
+        raise ValueError(f"order must be 0, 1, 2, ..., not {order}; nsform.fractional_derivative takes any real order")
+    options = Options(tol, threshold, wavelet, boundary, levels, basis)
+    return _homogeneous(n, PowerLaw.derivative, float(order), spacing, options, progress, skipped=0)
+
+
+def fractional_derivative(
+    n: int,
+    order: float,
+    *,
+    spacing: float = 1.0,
+    kind: str = "riemann-liouville",
+    tol: float | None = None,
+    threshold: float | None = None,
+    wavelet: Any = None,
+    boundary: str | None = None,
+    levels: int | None = None,
+    basis: Any = None,
+    progress: bool = False,
+) -> NonStandardForm:
+    """The derivative or integral of any real order, from the first of n equally spaced samples.
+
+    The function must be smooth up to both ends, but need not vanish there. At the first sample, where the
+    Riemann-Liouville derivative may be infinite, the result is its finite part, zero.
+
+    Parameters
+    ----------
+    n : int
+    order : float
+        From -15 to 15. A negative order integrates, and 0, 1, 2, ... give `derivative`.
+    spacing : float
+        The distance between samples.
+    kind : {"riemann-liouville", "caputo"}
+        Caputo's derivative first subtracts the Taylor polynomial of degree below `order` at the first sample.
+    tol, threshold, wavelet, boundary, levels, basis, progress
+        As in `compress`. `tol` is relative to the norm, which grows as ``spacing**-order``. With
+        ``boundary="periodic"`` both kinds are Weyl's derivative, with the symbol ``(i xi)**order`` and 0 at xi = 0.
+
+    Examples
+    --------
+    >>> import numpy as np, nsform
+    >>> t, h = np.linspace(0, 1, 1024, retstep=True)
+    >>> half = nsform.fractional_derivative(1024, 0.5, spacing=h, tol=1e-12)
+    >>> bool(abs(half @ t - 2 * np.sqrt(t / np.pi)).max() < 1e-9)
+    True
+    """
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise ValueError(f"kind must be {_KINDS[0]!r} or {_KINDS[1]!r}, not {kind!r}")
+    order, options = checked_order(order), Options(tol, threshold, wavelet, boundary, levels, basis)
+    skipped = max(math.ceil(order), 0) if kind == "caputo" else 0
+    return _homogeneous(n, PowerLaw.derivative, order, spacing, options, progress, skipped)
+
+
+def fractional_laplacian(
+    n: int,
+    order: float,
+    *,
+    spacing: float = 1.0,
+    tol: float | None = None,
+    threshold: float | None = None,
+    wavelet: Any = None,
+    boundary: str | None = None,
+    levels: int | None = None,
+    basis: Any = None,
+    progress: bool = False,
+) -> NonStandardForm:
+    """The operator with the symbol ``abs(xi)**order``, so that order 2 is minus the second derivative.
+
+    On an interval, all samples outside it are zero, and the matrix is symmetric, positive definite and Toeplitz.
+
+    Parameters
+    ----------
+    n : int
+    order : float
+        Up to 15. It must be above -1 on an interval, and may go down to -15 on a circle.
+    spacing : float
+        The distance between samples.
+    tol, threshold, wavelet, boundary, levels, basis, progress
+        As in `compress`. With ``boundary="periodic"``, every order but 0 takes constants to zero.
+
+    Examples
+    --------
+    >>> import numpy as np, nsform
+    >>> x, h = np.linspace(0, 2 * np.pi, 256, endpoint=False, retstep=True)
+    >>> A = nsform.fractional_laplacian(256, 1.5, spacing=h, boundary="periodic")
+    >>> np.allclose(A @ np.sin(4 * x), 8 * np.sin(4 * x), atol=1e-5)
+    True
+    """
+    options = Options(tol, threshold, wavelet, boundary, levels, basis)
+    return _homogeneous(n, PowerLaw.laplacian, checked_order(order), spacing, options, progress)
+
+
+def hilbert(
+    n: int,
+    *,
+    tol: float | None = None,
+    threshold: float | None = None,
+    wavelet: Any = None,
+    boundary: str | None = None,
+    levels: int | None = None,
+    basis: Any = None,
+    progress: bool = False,
+) -> NonStandardForm:
+    """The Hilbert transform, with the kernel ``1 / (pi (x - y))`` and the symbol ``-i sign(xi)``.
+
+    It takes cos to sin, as the imaginary part of `scipy.signal.hilbert` does. On an interval, all samples
+    outside it are zero.
+
+    Parameters
+    ----------
+    n : int
+    tol, threshold, wavelet, boundary, levels, basis, progress
+        As in `compress`. With ``boundary="periodic"`` the signal has the period n.
+
+    Examples
+    --------
+    >>> import numpy as np, nsform
+    >>> x = np.linspace(0, 2 * np.pi, 256, endpoint=False)
+    >>> np.allclose(nsform.hilbert(256, boundary="periodic") @ np.cos(3 * x), np.sin(3 * x), atol=1e-7)
+    True
+    """
+    options = Options(tol, threshold, wavelet, boundary, levels, basis)
+    return _homogeneous(n, lambda _: PowerLaw.hilbert(), 0.0, 1.0, options, progress)
+
+
+def _homogeneous(
+    n: int,
+    law_of: Callable[[float], PowerLaw],
+    order: float,
+    spacing: float,
+    options: Options,
+    progress: bool,
+    skipped: int | None = None,
+) -> NonStandardForm:
+    """The form of ``law_of(order)``. Outside an interval the samples are zero, unless `skipped` is given.
+
+    Then the operator is a derivative, and `skipped` is as in `starting_weights`.
+    """
+    spacing, grid = positive_number(spacing, "spacing"), Grid.requested(n, options, order)
+    n, frame, accuracy = grid.n, grid.frame, grid.accuracy
+    if max(abs(order * math.log10(length)) for length in (spacing, n * spacing)) > 250:
+        raise ValueError(f"spacing={spacing:g} puts an operator of order {order:g} outside the range of float64")
+    if skipped is None and order <= -1 and not grid.periodic:
+        raise ValueError(
+            f"on an interval the order must be above -1, not {order:g}, for abs(xi)**order to be integrable at 0. "
+            "Use boundary='periodic', or nsform.convolution with the kernel that you mean."
+        )
+    factor = spacing**-order
+    if grid.periodic and (order < 0 or not law_of(order).local):
+        diagonals = circulant_diagonals(factor * periodic_column(law_of, order, grid.wavelet, n))
+        return finished(from_diagonals(diagonals, frame, accuracy, progress), accuracy, DOUBLE)
+
+    stencil = Galerkin(law_of(order), grid.wavelet)
+    corners = None if skipped is None or grid.periodic else _derivative_corners(stencil, n, skipped, factor)
+    if stencil.law.local:
+        whole = from_band(factor * stencil.taps(stencil.reach)[::-1], frame, corners, order)
+        return NonStandardForm(
+            edit.threshold(whole, accuracy.threshold) if accuracy.threshold else whole, accuracy, DOUBLE
+        )
+    diagonals = factor * stencil.taps(n - 1)[::-1]
+    return finished(from_diagonals(diagonals, frame, accuracy, progress, corners, order), accuracy, DOUBLE)
+
+
+def _derivative_corners(stencil: Galerkin, n: int, skipped: int, factor: float) -> Corners:
+    count, taps = end_samples(stencil, n), stencil.taps(stencil.reach)
+    if stencil.law.local:
+        first = continuation(taps[stencil.reach + 1 :], count, n)
+    else:
+        first = starting_weights(stencil, count, n, skipped)
+    first *= factor
+    return Corners(n, first, factor * continuation(taps[: stencil.reach][::-1], count, n)[::-1, ::-1])

@@ -1,0 +1,86 @@
+"""Weights on the first and last few samples that make a stencil right up to the ends of an interval.
+
+Each is an array with a column for each of those samples, to be added to the corner of the Toeplitz matrix.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import bernoulli, binom, factorial, rgamma
+
+from .. import wavelets
+from ..bases.basis import MARGIN
+from ..bases.interpolation import lagrange
+from ..forms.accuracy import EPS
+from .autocorrelation import TERMS
+from .homogeneous import Galerkin
+
+
+def end_samples(stencil: Galerkin, n: int) -> int:
+    """How many samples the polynomial at an end goes through. More would amplify noise for little gain."""
+    wanted = max(math.ceil(stencil.law.order), 1) + 7
+    return min(wanted, 2 * wavelets.vanishing_moments(stencil.wavelet), MARGIN, n)
+
+
+def continuation(outward: np.ndarray, count: int, n: int) -> np.ndarray:
+    """Continue the samples before the first by the polynomial through `count` of them.
+
+    ``outward[k]`` is the weight that a row gives to the sample k + 1 places before its own.
+    """
+    ghosts = lagrange(np.arange(count), -1.0 - np.arange(outward.size))
+    rows = [outward[i:] @ ghosts[: outward.size - i] for i in range(min(outward.size, n))]
+    return np.reshape(rows, (-1, count))
+
+
+def starting_weights(stencil: Galerkin, count: int, n: int, skipped: int) -> np.ndarray:
+    """Make a fractional derivative from the first sample exact for the polynomials of degree below `count`.
+
+    The powers of t below `skipped` are to give zero, as in Caputo's derivative.
+
+    With K the kernel and s the derivative, the stencil takes ``binom(t, q)`` from t = 0 on to ``F_q(s) m(s) K``, where
+    ``F_q = exp(-q s) / (1 - exp(-s))**(q + 1)`` and m is the series of the autocorrelation's moments. The exact result
+    is the part of that with negative powers of s. Far out, the weights come from the other part, and nothing cancels.
+    """
+    order, q = stencil.law.order, np.arange(count)
+    differences = (-1.0) ** (q[:, None] - q) * binom(q[:, None], q)  # the coefficients of binom(t, q), from samples
+    powers = np.arange(-count, TERMS - count)
+    series = _laurent_series(stencil.moments, count)
+    exact = powers < -skipped
+
+    near = np.arange(min(stencil.far, n))
+    taps, j = stencil.taps(2 * stencil.far), np.arange(2 * stencil.far)
+    found = taps[near[:, None] - j + 2 * stencil.far] @ binom(j[:, None], q)
+    weights = np.empty((n, count))
+    weights[near] = (_kernel_derivatives(order, powers[exact], near) @ series[exact] - found) @ differences
+
+    powers, series = powers[~exact], -series[~exact] @ differences
+    start = near.size
+    while start < n:
+        rows = np.arange(start, min(4 * start, start + 2**14, n))
+        sizes = np.abs(_kernel_derivatives(order, powers, rows[:1])[0]) * np.abs(series).max(axis=1)
+        terms = np.flatnonzero(sizes >= EPS / 8 * sizes.max())[-1] + 1
+        weights[start : (start := start + rows.size)] = (
+            _kernel_derivatives(order, powers[:terms], rows) @ series[:terms]
+        )
+    return weights
+
+
+def _laurent_series(moments: np.ndarray, count: int) -> np.ndarray:
+    """Column q holds the coefficients of ``F_q(s) m(s)``, from the power ``-count`` on."""
+    k = np.arange(TERMS)
+    factor = bernoulli(TERMS - 1) / factorial(k)  # s / (exp(s) - 1)
+    product, series = np.convolve(moments, factor * (-1) ** k)[:TERMS], np.zeros((TERMS, count))
+    for q in range(count):
+        series[count - 1 - q :, q] = product[: TERMS - count + 1 + q]
+        product = np.convolve(product, factor)[:TERMS]
+    return series
+
+
+def _kernel_derivatives(order: float, powers: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Consecutive derivatives of ``t**(-1 - order) / gamma(-order)``, as columns. At t = 0, their finite part."""
+    safe = np.maximum(t, 1.0)
+    values = np.empty((powers.size, t.size))
+    values[:1] = safe ** (-1 - order - powers[:1, None]) * (t > 0)
+    for k in range(1, powers.size):
+        np.divide(values[k - 1], safe, out=values[k])
+    return values.T * rgamma(-order - powers)

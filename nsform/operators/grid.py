@@ -1,0 +1,74 @@
+"""What the explicit operators share: their checked options, and the way from a stencil to a form."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._inputs import whole_number
+from .._memory import require_memory
+from ..bases.wavelet import WaveletBasis
+from ..construct.options import Options, default_wavelet
+from ..forms.accuracy import Accuracy
+from ..forms.frame import Frame
+from .autocorrelation import smooth_enough, supports
+
+DOUBLE = np.dtype(float)
+_SAMPLE_BYTES = 100  # what a stencil's diagonals and the work arrays take, for each sample
+
+
+def positive_number(value: Any, what: str) -> float:
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{what} must be a real number, not {value!r}")
+    if not 0 < float(value) < np.inf:
+        raise ValueError(f"{what} must be positive and finite, not {value}")
+    return float(value)
+
+
+def checked_size(n: Any) -> int:
+    size = whole_number(n, "the size n", 1)
+    require_memory(_SAMPLE_BYTES * size, f"An operator on {size} samples", "Try fewer")
+    return size
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Equally spaced samples, their wavelet basis, and the accuracy asked for."""
+
+    basis: WaveletBasis
+    accuracy: Accuracy
+
+    @classmethod
+    def requested(cls, n: Any, options: Options, order: float = 0.0, dtype: np.dtype = DOUBLE) -> Grid:
+        """The default wavelet is that of every other constructor, unless it is too rough for `order`."""
+        n, accuracy = checked_size(n), options.accuracy(dtype)
+        if options.wavelet is None and options.basis is None and not supports(default_wavelet(accuracy), order):
+            options = replace(options, wavelet=smooth_enough(order))
+        frame = options.frame((n, n), accuracy)
+        if not isinstance(frame.rows, WaveletBasis) or frame.rows != frame.columns:
+            raise ValueError("this operator acts on equally spaced samples, so its basis must be one WaveletBasis")
+        return cls(frame.rows, accuracy)
+
+    @property
+    def n(self) -> int:
+        return self.basis.n
+
+    @property
+    def frame(self) -> Frame:
+        return Frame(self.basis, self.basis)
+
+    @property
+    def wavelet(self) -> Any:
+        return self.basis._source
+
+    @property
+    def periodic(self) -> bool:
+        return self.basis.boundary == "periodic"
+
+
+def circulant_diagonals(column: np.ndarray) -> np.ndarray:
+    """The argument of `from_diagonals` for the circulant matrix with this first column."""
+    return np.concatenate([column[::-1], column[:0:-1]])

@@ -1,0 +1,235 @@
+"""The stencils r_l of operators whose symbol is homogeneous, so that one stencil serves every scale.
+
+The operator takes samples f to ``sum_l r_l f[i - l]``. Far out, r_l is the kernel at l, corrected by the
+moments of the autocorrelation. Nearer in, it solves the paper's system ``r = 2**order * recursion(r)``.
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from numpy.polynomial import Chebyshev
+from scipy.special import bernoulli, exprel, factorial, gamma, poch, rgamma
+
+from .._inputs import whole_number
+from .._memory import require_memory
+from ..forms.accuracy import EPS
+from .autocorrelation import TERMS, mask, moment_series, refinement, require_support
+
+LARGEST_ORDER = 15
+_EULER_MACLAURIN = bernoulli(24)[2::2] / factorial(np.arange(2, 25, 2))
+
+
+def checked_order(order: Any) -> float:
+    if not isinstance(order, numbers.Real):
+        raise TypeError(f"order must be a real number, not {order!r}")
+    if not abs(float(order)) <= LARGEST_ORDER:
+        raise ValueError(f"order must be from -{LARGEST_ORDER} to {LARGEST_ORDER}, not {order}")
+    return float(order)
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """The kernel ``right * x**(-1 - order)`` for x > 0, and ``left * (-x)**(-1 - order)`` for x < 0.
+
+    Attributes
+    ----------
+    residue : float
+        ``(right + (-1)**k * left) / (order - k)`` for the k = 0, 1, ... nearest to the order. Where that is 0 / 0,
+        its limit says which derivative of the delta function the kernel is.
+    """
+
+    order: float
+    right: float
+    left: float
+    residue: float
+
+    @classmethod
+    def derivative(cls, order: float) -> PowerLaw:
+        """The symbol ``(i xi)**order``."""
+        k = max(round(order), 0)
+        return cls(order, rgamma(-order), 0.0, -np.prod(np.arange(k) - order) * rgamma(k + 1 - order))
+
+    @classmethod
+    def laplacian(cls, order: float) -> PowerLaw:
+        """The symbol ``abs(xi)**order``, for an order above -1."""
+        even = 2 * round(order / 2)
+        slope = -gamma(1 + order) * (-1) ** (even // 2) * np.sinc((order - even) / 2)
+        side = slope * (order - even) / 2
+        return cls(order, side, side, slope if max(round(order), 0) == even else 0.0)
+
+    @classmethod
+    def hilbert(cls) -> PowerLaw:
+        """The symbol ``-i sign(xi)``."""
+        return cls(0.0, 1 / np.pi, -1 / np.pi, 0.0)
+
+    @property
+    def local(self) -> bool:
+        """Whether it is a derivative of whole order, whose stencil is finite."""
+        return self.right == self.left == 0
+
+
+class Galerkin:
+    """The coefficients r_l of a power law between the shifts of a scaling function, at unit spacing.
+
+    Attributes
+    ----------
+    reach : int
+        A finite stencil ends at ``l = ±reach``, and a one-sided one starts at ``-reach``.
+    far : int
+        The asymptotic series holds to rounding from ``abs(l) = far`` on.
+    """
+
+    def __init__(self, law: PowerLaw, wavelet: Any) -> None:
+        require_support(wavelet, law.order)
+        self.law, self.wavelet, self._mask = law, wavelet, mask(wavelet)
+        self.reach = self._mask.size // 2 - 1
+        self.far = self.reach + 14
+        self.moments = moment_series(wavelet)
+        #: Far out, ``r_l = right * sum_m series[m] * l**(-1 - order - m)``. Only even m occur.
+        self._series = self.moments * poch(1 + law.order, np.arange(TERMS))
+
+    def taps(self, extent: int) -> np.ndarray:
+        """r_l for l = -extent, ..., extent."""
+        inner = min(extent, self.far - 1)
+        tail = self._tail(extent + 1)
+        core = self._core[self.far - 1 - inner : self.far + inner]
+        return np.concatenate([self.law.left * tail[::-1], core, self.law.right * tail])
+
+    def periodic(self, n: int) -> np.ndarray:
+        """The sums of r_l over each class of l modulo n, less their mean. The order must be above -1."""
+        periods = 2 * self.far // n + 1  # summed term by term; the others vary smoothly with l
+        first = -(periods * n // 2)
+        column = self.taps(-first)[: periods * n].reshape(periods, n).sum(axis=0)
+
+        def images(l: np.ndarray) -> np.ndarray:
+            return self.law.right * self._images(l + periods * n, n) + self.law.left * self._images(n - l, n)
+
+        column += Chebyshev.interpolate(images, 28, [first - 0.5, first + n - 0.5])(np.arange(first, first + n))
+        return np.roll(column - column.mean(), first)
+
+    def _tail(self, stop: int) -> np.ndarray:
+        """r_l over `right`, from l = `far` up to `stop`."""
+        l = np.arange(self.far, stop, dtype=float)
+        if self.law.local:
+            return np.zeros(l.size)
+        result = np.ones(l.size)
+        for m in np.flatnonzero(self._series)[1:]:
+            matters = slice(max(int((8 * abs(self._series[m]) / EPS) ** (1 / m)) + 1 - self.far, 0))
+            result[matters] += self._series[m] * l[matters] ** -m
+        result *= l ** (-1 - self.law.order)
+        return result
+
+    def _images(self, start: np.ndarray, n: int) -> np.ndarray:
+        """The sum of the tail over ``start, start + n, ...``, up to a constant, which may be infinite."""
+        order, x = self.law.order, start / n + 12
+        total = -np.log(x / 12) * exprel(-order * np.log(x / 12)) * 12**-order * n ** (-1 - order)
+        for m in np.flatnonzero(self._series):
+            s = 1 + order + m
+            nearest = ((x[:, None] - np.arange(1, 13)) ** -s).sum(axis=1)
+            total += self._series[m] * n**-s * (nearest + _sum_less_integral(s, x) + (m and x ** (1 - s) / (s - 1)))
+        return total
+
+    def _core_moment(self, k: int) -> float:
+        """The sum of ``l**k r_l`` over ``abs(l) < far``.
+
+        The symbol has no term in ``xi**k``, so this is minus the sum over the tails, continued analytically.
+        """
+        law, far = self.law, np.array(float(self.far))
+        sides, total = law.right + (-1) ** k * law.left, 0.0
+        for m in np.flatnonzero(self._series):
+            power = law.order - k + m
+            integral = law.residue if m == 0 and k == round(law.order) else sides / power
+            total -= self._series[m] * (integral * far**-power + sides * _sum_less_integral(1 + power, far))
+        return total
+
+    @cached_property
+    def _core(self) -> np.ndarray:
+        """r_l for ``abs(l) < far``.
+
+        At a whole order the system is singular, and near one it is ill-conditioned: the moments up to the order
+        settle that. They weigh the tiny outer r_l heavily, so each round scales the unknowns by the last result.
+        """
+        law, core = self.law, np.zeros(2 * self.far - 1)
+        l = np.arange(1 - self.far if law.left else -self.reach, self.reach + 1 if law.local else self.far)
+        outer = np.arange(self.far, 3 * self.far)
+        known = law.right * refinement(self._mask, l, outer) + law.left * refinement(self._mask, l, -outer)
+        powers = np.arange(max(round(law.order) + 1, 0))
+        system = np.vstack(
+            [2**-law.order * np.eye(l.size) - refinement(self._mask, l, l), (1.0 * l) ** powers[:, None]]
+        )
+        target = np.r_[known @ self._tail(3 * self.far), [self._core_moment(k) for k in range(powers.size)]]
+        scale = np.ones(l.size)
+        for _ in range(6):
+            rows = np.abs(system) @ scale
+            rows[rows == 0] = 1
+            r = scale * np.linalg.lstsq(system * scale / rows[:, None], target / rows, rcond=1e-15)[0]
+            scale = np.maximum(np.convolve(np.abs(r), [0.01, 1, 0.01])[1:-1], 1e-6 * scale)
+        core[l + self.far - 1] = r
+        if law.local and law.order == 0:
+            return 1.0 * (np.arange(core.size) == self.far - 1)
+        if law.local or law.left:
+            core = (core + ((-1) ** law.order if law.local else law.left / law.right) * core[::-1]) / 2
+        return core
+
+
+def _sum_less_integral(s: float, x: np.ndarray) -> np.ndarray:
+    """The sum of ``y**-s`` over y = x, x + 1, ... less its integral from x on, for x of 12 or more."""
+    odd = np.arange(1, 2 * _EULER_MACLAURIN.size, 2)
+    return x**-s * (0.5 + x[..., None] ** -odd @ (_EULER_MACLAURIN * poch(s, odd)))
+
+
+def periodic_column(law_of: Callable[[float], PowerLaw], order: float, wavelet: Any, n: int) -> np.ndarray:
+    """The first column of the operator ``law_of(order)`` on a circle of n samples. It takes constants to zero."""
+    if order > -1:
+        return Galerkin(law_of(order), wavelet).periodic(n)
+    # The sum over all periods of a kernel that does not decay would cancel badly, so take a power of one that does.
+    power = int(-2 * order)
+    return scipy.fft.irfft(scipy.fft.rfft(Galerkin(law_of(order / power), wavelet).periodic(n)) ** power, n)
+
+
+def derivative_coefficients(wavelet: Any, order: float, *, extent: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients ``r_l``, the integrals of ``phi(x - l)`` times a derivative of ``phi(x)``.
+
+    They depend only on the filter's autocorrelation, and solve Beylkin's linear systems. As a difference
+    scheme, ``sum_l r_l f(x - l)`` is the derivative of f at x, and is exact for polynomials of degree below 2M.
+
+    Parameters
+    ----------
+    wavelet : str or pywt.Wavelet
+    order : float
+        From -15 to 15. Any order but 0, 1, 2, ... means the derivative or integral from minus infinity, whose r_l
+        tend to ``l**(-1 - order) / gamma(-order)`` for large l.
+    extent : int, optional
+        Give r_l for l from ``-extent`` to `extent`. For a filter of length L, the default is L - 2 at a whole
+        order, past which they vanish, and 4L otherwise.
+
+    Returns
+    -------
+    l : int array
+    r : float array
+
+    Raises
+    ------
+    ValueError
+        If the wavelet is too rough for the order. The message names one that is not.
+
+    Examples
+    --------
+    >>> import nsform
+    >>> l, r = nsform.derivative_coefficients("db2", 1)
+    >>> l, (12 * r).round(12)
+    (array([-2, -1,  0,  1,  2]), array([-1.,  8.,  0., -8.,  1.]))
+    """
+    stencil = Galerkin(PowerLaw.derivative(checked_order(order)), wavelet)
+    if extent is None:
+        extent = stencil.reach if stencil.law.local else 4 * (stencil.reach + 2)
+    extent = whole_number(extent, "extent", 0)
+    require_memory(32 * extent, "This stencil", "Try a smaller extent")
+    return np.arange(-extent, extent + 1), stencil.taps(extent)
