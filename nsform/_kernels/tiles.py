@@ -74,13 +74,17 @@ def product(
     state: Array,
     cut: float,
     closed: bool,
+    descending: bool,
     effort: int,
 ) -> bool:
     """``a @ b + c``, tile row by tile row, without the tiles whose peak is below `cut`.
 
+    What a row drops adds up, so the cut falls as the root of its length from 16 tiles on.
+
     `a` is (row, col, slot, data, peak), and so is `b`, but with pointers to its rows from `first_row`
     on in place of `row`. `c` is (row, col, slot, data) and `out` is (row, col, peak, data). If `closed`,
     only the tiles of `c` are computed. `place` is -1 for each column from `first_col` on.
+    If the peaks in each row of `b` are `descending`, its small tiles are not even looked at.
 
     `state` is (tiles of a read, tiles of c read, tiles written). Returns whether the product is complete:
     it pauses between rows when `out` is full, or after about `effort` tile products.
@@ -95,14 +99,16 @@ def product(
         c_data.shape[1],
         out_data.shape[1],
     )
-    negligible = cut / 32  # a product of two peaks below this gives entries below cut / 4
     jobs = np.empty((place.size, 2), np.int64)  # the tiles of b and out that one tile of a meets
     ta, tc, count = state[0], state[1], state[2]
     while ta < a_row.size or tc < c_row.size:
         if effort < 0:
             return False
         i = a_row[ta] if tc == c_row.size or (ta < a_row.size and a_row[ta] < c_row[tc]) else c_row[tc]
-        start, full = count, False
+        start, full, stop = count, False, ta
+        while stop < a_row.size and a_row[stop] == i:
+            stop += 1
+        negligible = cut / 32 * np.sqrt(16 / max(stop - ta, 16))  # a product of two peaks that can be spared
         while tc < c_row.size and c_row[tc] == i:
             if count == out_row.size:
                 full = True
@@ -112,12 +118,14 @@ def product(
                 addend = load_tile(c_data, 64 * (c_planes * c_slot[tc] + p)) if p < c_planes else zero_tile()
                 store_tile(out_data, 64 * (planes * count + p), addend)
             tc, count = tc + 1, count + 1
-        while ta < a_row.size and a_row[ta] == i and not full:
+        while ta < stop and not full:
             k = a_col[ta] - first_row
             begin, end = (b_start[k], b_start[k + 1]) if 0 <= k < b_start.size - 1 else (0, 0)
             least, pairs = negligible / a_peak[ta] if negligible > 0 else 0.0, 0
             for tb in range(begin, end):
                 if least > 0 and b_peak[np.uintp(tb)] < least:
+                    if descending:
+                        break
                     continue
                 j = b_col[np.uintp(tb)]
                 t = place[np.uintp(j - first_col)]
@@ -145,13 +153,13 @@ def product(
                             right = tile_fma(right, splat(-1.0), zero_tile())
                         store_tile(out_data, at, tile_product(a_data, left, 8, 1, right, load_tile(out_data, at)))
             ta, effort = ta + 1, effort - pairs
-        kept = start
+        kept, least = start, cut * np.sqrt(16 / max(count - start, 16))
         for t in range(start, count):
             place[out_col[t] - first_col] = -1
             peak = 0.0
             for p in range(planes):
                 peak = max(peak, tile_peak(load_tile(out_data, 64 * (planes * t + p))))
-            if closed or (peak >= cut and peak > 0):
+            if closed or (peak >= least and peak > 0):
                 if kept < t:
                     for p in range(planes):
                         store_tile(out_data, 64 * (planes * kept + p), load_tile(out_data, 64 * (planes * t + p)))

@@ -50,6 +50,8 @@ class Tiles:
         A second plane holds the imaginary parts.
     """
 
+    _descending = False
+
     def __init__(self, row: np.ndarray, col: np.ndarray, data: np.ndarray, slot: np.ndarray | None = None) -> None:
         self.row = np.ascontiguousarray(row, np.int32)
         self.col = np.ascontiguousarray(col, np.int32)
@@ -177,6 +179,12 @@ class Tiles:
         """Write the tiles, in order, to an array with at least as many planes."""
         kernels.accumulate(self.data, self.slot, 1.0, data, np.arange(len(self)), np.zeros(len(self), bool))
 
+    def by_peak(self) -> Tiles:
+        """The same matrix with each row's largest tiles first: a quicker right operand where most are tiny."""
+        ordered = self.select(np.lexsort((-self.peaks, self.row)))
+        ordered._descending = True
+        return ordered
+
     def compacted(self) -> Tiles:
         """The same matrix, holding just its own data, in order."""
         self.copy_to(data := aligned_empty((len(self), self.planes, TILE, TILE)))
@@ -229,7 +237,7 @@ class Tiles:
         """
         plus = _NOTHING if plus is None else plus
         if not len(self) or not len(other):
-            return plus if closed or not len(plus) else plus.select(plus.peaks >= cut)
+            return plus
         first_row, pointers = other._row_pointers
         first_col, last_col = other._column_span
         if len(plus):
@@ -241,7 +249,9 @@ class Tiles:
         room = len(plus) + (0 if closed else min(2 * max(len(self), len(other)), 4 * len(self)) + 64)
         place, state = np.full(last_col - first_col + 1, -1, np.int32), np.zeros(4, np.int64)
         out = _output(room, planes)
-        while not kernels.product(a, b, c, out, first_row, first_col, place, state, float(cut), closed, _EFFORT):
+        while not kernels.product(
+            a, b, c, out, first_row, first_col, place, state, float(cut), closed, other._descending, _EFFORT
+        ):
             if state[3]:
                 require_memory(room * planes * TILE_BYTES, "The fill-in of a product")
                 # Aim for the size that the rows done so far suggest.

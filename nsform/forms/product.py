@@ -1,122 +1,131 @@
-"""Products of forms, on unpacked tiles, thresholded as they go.
+"""Products of forms, thresholded as they go.
 
 Standard forms multiply as the sparse matrices that they are. For non-standard forms, level j of A B is
 
     [alpha_A  beta_A] [alpha_B  beta_B]       [0              beta_A T_B]
     [gamma_A  0     ] [gamma_B  0     ]   +   [T_A gamma_B    T_A T_B   ]
 
-Here T_A T_B is the product of the coarser levels. The corner gamma_A beta_B of the first term is sparse, and
-is passed down to be split along with them. T_B is dense, so beta_A T_B is found by applying the coarser
-levels of B to the rows of beta_A, as to any other vectors. Rows that oscillate die out within a few scales,
-and those that do not are followed as far as they matter. The pattern thus comes from the numbers alone.
+Here T_A T_B is the product of the coarser levels. The corner gamma_A beta_B of the first term is passed down
+to be split along with them. T_B is dense, so beta_A T_B is found by applying the coarser levels of B to the
+rows of beta_A, as to any other vectors. Rows that oscillate die out within a few scales, and those that do
+not are followed as far as they matter. The pattern thus comes from the numbers alone.
+
+Such rows are long: products and inverses are singular along the ends of the interval. A long column of
+gamma_A times a long row of beta_B would fill the whole corner, so those few are passed down as two factors.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._memory import require_memory
 from ..bases.scale import Scale
-from ..blocks.packing import pack
+from ..blocks.packing import Cut, pack
 from ..blocks.tiles import TILE, Tiles
-from .accuracy import CUT_SHARE, EPS, Accuracy, Approximation, cut_by_scale
+from .accuracy import EPS, Accuracy, Approximation, cut_by_scale
 from .coefficients import Coefficients
 from .frame import Frame, separate
 from .norm import estimate_norm
 from .telescope import split
+from .unpacked import Unpacked
 
-_CHUNK = 128 * TILE  # rows that are swept together, so that they stay in cache
-
-
-@dataclass(frozen=True, eq=False)
-class Unpacked:
-    """A form of either kind, in float64 tiles."""
-
-    frame: Frame
-    tiles: Tiles
-    standard: bool
-
-    @classmethod
-    def of(cls, coefficients: Coefficients, standard: bool) -> Unpacked:
-        return cls(coefficients.frame, coefficients.packed.tiles(), standard)
-
-    @cached_property
-    def levels(self) -> list[Tiles]:
-        return self.frame.by_level(self.tiles)
-
-    @cached_property
-    def sizes(self) -> np.ndarray:
-        return self.frame.sizes([self.tiles])
-
-    def level(self, j: int) -> Tiles:
-        return self.levels[j] if j < self.frame.depth else Tiles.zeros()
-
-    def transposed(self, conjugate: bool = False) -> Unpacked:
-        return replace(self, frame=self.frame.transposed(), tiles=self.tiles.transposed(conjugate))
+_CHUNK = 256 * TILE  # rows that are swept together, so that they stay in cache
+_SHORT = 16  # tiles; what a longer row or column drops adds up, so its cut is lower
+_SHARE = 0.75  # of tol * |A| * |B| that a product may be measured to add
 
 
-def multiply(a: Unpacked, b: Unpacked, cuts: np.ndarray) -> Unpacked:
+def long_lines(tiles: np.ndarray, size: int) -> np.ndarray:
+    """Which of `size` tile indices occur far more often than the rest."""
+    counts = np.bincount(tiles, minlength=size)
+    return counts > max(_SHORT, 4 * np.median(counts[counts > 0]) if tiles.size else 0)
+
+
+def line_discount(row: np.ndarray, col: np.ndarray) -> np.ndarray:
+    """How much lower the cut is for each tile of a pattern, given how long its row and its column are."""
+    return np.sqrt(_SHORT / np.maximum(np.maximum(np.bincount(row)[row], np.bincount(col)[col]), _SHORT))
+
+
+def with_line_discount(cut: Cut) -> Cut:
+    return lambda row, col: cut(row, col) * line_discount(row, col)
+
+
+def thinned(tiles: Tiles, cut: float) -> Tiles:
+    return tiles.select(tiles.peaks >= cut * line_discount(tiles.row, tiles.col))
+
+
+def multiply(a: Unpacked, b: Unpacked, cuts: np.ndarray | float) -> Unpacked:
     """``a @ b``, without the tiles below the cut of their level. The last cut serves for all deeper levels."""
-    frame = Frame(a.frame.rows, b.frame.columns)
     depth = max(a.frame.depth, b.frame.depth)
-    cuts = cuts.take(np.arange(depth + 1), mode="clip")
+    cuts = np.take(cuts, np.arange(depth + 1), mode="clip")
     pieces = _standard(a, b, cuts) if a.standard else _nonstandard(a, b, cuts)
-    return Unpacked(frame, Tiles.union(pieces), a.standard)
+    return Unpacked(Frame(a.frame.rows, b.frame.columns), Tiles.union(pieces), a.standard)
+
+
+def _hold(pieces: list[Tiles], piece: Tiles) -> None:
+    pieces.append(piece)
+    require_memory(sum(piece.nbytes for piece in pieces), "The fill-in of a product")
 
 
 def _standard(a: Unpacked, b: Unpacked, cuts: np.ndarray) -> list[Tiles]:
     pieces: list[Tiles] = []
+    right = b.tiles.by_peak()
     for j, part in enumerate(a.frame.rows._parts):
-        pieces.append(a.tiles.window(part).times(b.tiles, cut=np.sqrt(cuts[j]) * np.sqrt(cuts[-1])))
-        require_memory(sum(piece.nbytes for piece in pieces), "The fill-in of a product")
+        _hold(pieces, a.tiles.window(part).times(right, cut=np.sqrt(cuts[j]) * np.sqrt(cuts[-1])))
     return pieces
 
 
 def _nonstandard(a: Unpacked, b: Unpacked, cuts: np.ndarray) -> list[Tiles]:
     frame, flipped = Frame(a.frame.rows, b.frame.columns), a.transposed()
     pieces: list[Tiles] = []
-    carried = Tiles.zeros()
+    corner = u = v = Tiles.zeros()  # what is passed down: corner + u.T @ v
     for j, cut in enumerate(cuts[:-1]):
-        (rows, columns), inner = frame.scale(j), a.frame.columns._scale(j)
-        beta = a.level(j).window(rows.d, inner.s)
-        gamma = b.level(j).window(inner.s, columns.d).transposed()
+        (rows, columns), inner, coarser_cut = frame.scale(j), a.frame.columns._scale(j), cuts[-1]
+        left, right = a.level(j), b.level(j)
+        beta, gamma = left.window(rows.d, inner.s), right.window(inner.s, columns.d).transposed()
         terms = [
-            *split(carried, rows, columns, min(cut, cuts[j + 1]) / 2),
-            *_times_coarser(beta, b, j, cut / 2),
+            *split(corner, rows, columns, min(cut, cuts[j + 1]) / 2),
+            *times_coarser(beta, b.frame, b.levels, j, b.sizes[min(j + 1, b.frame.depth)], cut / 2),
         ]
-        terms += [term.transposed() for term in _times_coarser(gamma, flipped, j, cut / 2)]
-        both = a.level(j).times(b.level(j), plus=Tiles.sum(terms), cut=min(cut, cuts[j + 1]))
-        detail, carried = separate(both, rows, columns)
-        pieces.append(detail.select(detail.peaks >= cut))
-        require_memory(sum(piece.nbytes for piece in pieces), "The fill-in of a product")
-    return [*pieces, a.levels[-1].times(b.levels[-1], plus=carried, cut=cuts[-1])]
+        for band in times_coarser(gamma, flipped.frame, flipped.levels, j, a.sizes[min(j + 1, a.frame.depth)], cut / 2):
+            terms.append(band.transposed())
+
+        size = a.frame.columns._size // TILE
+        long = long_lines(left.window(rows.s).col, size) | long_lines(right.window(cols=columns.s).row, size)
+        terms.append(left.select(~long[left.col]).times(right, cut=min(cut, cuts[j + 1])))
+        if len(u) or long.any():
+            u_cut, v_cut = (coarser_cut / (2 * other.peak) if other.peak else np.inf for other in (v, u))
+            u = Tiles.union([rows.split_columns(u, u_cut), left.select(long[left.col]).transposed()])
+            v = Tiles.union([columns.split_columns(v, v_cut), right.select(long[right.row])])
+            terms.append(u.window(cols=rows.d).transposed().times(v.by_peak(), cut=cut / 2))
+            u = u.window(cols=rows.s)
+            terms.append(v.window(cols=columns.d).transposed().times(u.by_peak(), cut=cut / 2).transposed())
+            v = v.window(cols=columns.s)
+        detail, corner = separate(Tiles.sum(terms), rows, columns)
+        _hold(pieces, thinned(detail, cut).compacted())
+    return [*pieces, a.levels[-1].times(b.levels[-1], plus=u.transposed().times(v, plus=corner), cut=cuts[-1])]
 
 
-def _times_coarser(block: Tiles, form: Unpacked, j: int, cut: float) -> list[Tiles]:
-    """``block @ T``, where T stands for the levels of `form` past j. The result comes in bands of rows."""
-    size = form.sizes[min(j + 1, form.frame.depth)]
+def times_coarser(block: Tiles, frame: Frame, levels: Sequence[Tiles], j: int, size: float, cut: float) -> list[Tiles]:
+    """``block @ T`` in bands of rows, where T stands for the `levels` past j, and has entries of about `size`."""
+    bands: list[Tiles] = []
     if not len(block) or size == 0:
-        return []
-    bands, held = [], 0
+        return bands
     for start in range(TILE * int(block.row[0]), TILE * int(block.row[-1]) + 1, _CHUNK):
         rows = block.window(range(start, start + _CHUNK))
         visited: list[tuple[Tiles, Tiles, Scale]] = []
-        for k in range(j + 1, form.frame.depth):
+        for k in range(j + 1, frame.depth):
             if not len(rows):
                 break
-            inner, outer = form.frame.scale(k)
+            inner, outer = frame.scale(k)
             both = inner.split_columns(rows, cut / (2 * size))
-            visited.append((both, form.levels[k], outer))
+            visited.append((both, levels[k], outer))
             rows = both.window(cols=inner.s)
-        result = rows.times(form.levels[-1], cut=cut)
+        result = rows.times(levels[-1], cut=cut)
         for both, level, outer in reversed(visited):
             result = outer.merge_columns(both.times(level, plus=result, cut=cut), cut)
-        bands.append(result)
-        held += result.nbytes
-        require_memory(held, "The fill-in of a product")
+        _hold(bands, result)
     return bands
 
 
@@ -132,16 +141,18 @@ def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bo
     cut = accuracy.cut(bound)
     while True:
         cuts = accuracy.scale_cuts(sizes, cut)
-        tiles = multiply(first, second, np.maximum(cuts / 2, EPS * sizes)).tiles
-        result = Coefficients(frame, pack([tiles], cut_by_scale(frame, cuts), accuracy.slack))
-        added = _product_error(result, left, right)
-        allowed = 1.5 * CUT_SHARE * (accuracy.tol or np.inf) * bound
-        if not added > allowed or cut < EPS * sizes[0]:
+        tiles, final = multiply(first, second, np.maximum(cuts, EPS * sizes)).tiles, cut_by_scale(frame, cuts)
+        packed = pack([tiles], final if accuracy.tol is None else with_line_discount(final), accuracy.slack)
+        del tiles
+        result = Coefficients(frame, packed)
+        added = product_error(result, left, right)
+        if accuracy.tol is None or added <= _SHARE * accuracy.tol * bound or cut < EPS * sizes[0]:
             return Approximation(result, a.error * right.norm + b.error * left.norm + added)
-        cut *= min(0.5 * allowed / added, 0.3)
+        cut *= min(0.5 * accuracy.tol * bound / added, 0.3)
 
 
-def _product_error(result: Coefficients, left: Coefficients, right: Coefficients) -> float:
+def product_error(result: Coefficients, left: Coefficients, right: Coefficients) -> float:
+    """An estimate of ``|result - left @ right|``."""
     return estimate_norm(
         lambda x: result.apply(x) - left.apply(right.apply(x)),
         lambda y: result.adjoint.apply(y) - right.adjoint.apply(left.adjoint.apply(y)),
