@@ -10,6 +10,9 @@ from .construct.kernel import from_kernel
 from .construct.matrix import compress
 from .construct.toeplitz import circulant, toeplitz
 from .forms.kinds import NonStandardForm, StandardForm
+from .linalg.factorization import Factorization, factorize, solve
+from .linalg.functions import cosm, expm, sinm, sqrtm
+from .linalg.inverse import inv, null_projector, pinv
 from .linalg.preconditioner import diagonal_preconditioner
 from .operators.derivatives import derivative, fractional_derivative, fractional_laplacian, hilbert, identity
 from .operators.homogeneous import derivative_coefficients
@@ -20,23 +23,33 @@ __all__ = [
     "CompressionError",
     "CompressionWarning",
     "ConvergenceError",
+    "Factorization",
     "NonStandardForm",
     "StandardForm",
     "WaveletBasis",
     "circulant",
     "compress",
+    "cosm",
     "derivative",
     "derivative_coefficients",
     "diagnostics",
     "diagonal_preconditioner",
+    "expm",
+    "factorize",
     "fractional_derivative",
     "fractional_laplacian",
     "from_entries",
     "from_kernel",
     "hilbert",
     "identity",
+    "inv",
+    "null_projector",
+    "pinv",
     "set_memory_limit",
     "set_workers",
+    "sinm",
+    "solve",
+    "sqrtm",
     "toeplitz",
     "wavelets",
 ]

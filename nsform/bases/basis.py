@@ -145,6 +145,14 @@ class Basis(LinearOperator):
     def _transform(self) -> Transform:
         return Transform(self._scales)
 
+    @property
+    def _permutation(self) -> np.ndarray | slice:
+        return slice(None) if self._order is None else self._order
+
+    def _place(self, x: np.ndarray, work: np.ndarray) -> None:
+        """Put a real vector in the s_0 of a work array."""
+        work[: self.n], work[self.n : padded(self.n)] = x[self._permutation], 0
+
     def _analyse(self, x: np.ndarray, work: np.ndarray, threads: int = 1) -> None:
         """`Transform.analyse`, from the user's order."""
         self._transform.analyse(x if self._order is None else x[self._order], work, threads)

@@ -46,7 +46,7 @@ class Transform:
             if step.h.size:
                 h, g = step.h, step.g
         self.steps = np.array(rows, np.int64).reshape(-1, 12)
-        self.split = sum(len(scale.finer) >= _SPLIT_FROM for scale in scales)
+        self.threaded = sum(len(scale.finer) >= _SPLIT_FROM for scale in scales)
         # The filters of a long first step work straight on the caller's panels. These are the samples at the
         # ends that its tiles touch, and those that only its tiles write.
         self.ends: list[slice] = []
@@ -65,6 +65,15 @@ class Transform:
             data,
         )
 
+    def split(self, j: int, work: np.ndarray) -> None:
+        """Step j alone, on a vector: fill in its d and s."""
+        vector.analyse(self.steps[j : j + 1], *self.arrays, work, 0, 1)
+
+    def merge(self, j: int, work: np.ndarray) -> None:
+        """The inverse of step j alone, on a vector: replace the s before it."""
+        work[self.steps[j, 0] : self.steps[j, 1]] = 0
+        vector.synthesise(self.steps[j : j + 1], *self.arrays, work, 0, 1)
+
     def analyse(self, x: np.ndarray, work: np.ndarray, parts: int = 1) -> None:
         """Fill a work array with the d and s of a real vector, or of up to 8 columns."""
         n = len(x)
@@ -79,7 +88,7 @@ class Transform:
         if x.ndim == 2:
             panel.analyse(self.steps, *self.arrays, work.reshape(-1), *(direct or (work.reshape(-1), TILE)))
             return
-        split = self.split if parts > 1 else 0
+        split = self.threaded if parts > 1 else 0
         for j in range(split):
             run_parts(partial(vector.analyse, self.steps[j : j + 1], *self.arrays, work, parts=parts), parts)
         vector.analyse(self.steps[split:], *self.arrays, work, 0, 1)
@@ -99,7 +108,7 @@ class Transform:
             others, work = self.unfiltered if direct else others, work[:, : out.shape[1]]
         elif len(self.steps):
             work[: padded(n)] = 0
-            split = self.split if parts > 1 else 0
+            split = self.threaded if parts > 1 else 0
             vector.synthesise(self.steps[split:], *self.arrays, work, 0, 1)
             for j in reversed(range(split)):
                 run_parts(partial(vector.synthesise, self.steps[j : j + 1], *self.arrays, work, parts=parts), parts)

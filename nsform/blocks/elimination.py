@@ -72,7 +72,7 @@ def eliminate(
     Parameters
     ----------
     bands : iterable of Tiles
-        The matrix, in bands of whole rows: the pivot rows in increasing order, and then the others.
+        The matrix, in bands of whole rows: the pivot rows in increasing order, and then the others likewise.
         Every row must have a tile on the diagonal, if only a zero one.
     pivots : increasing int array
     size : int
@@ -102,7 +102,12 @@ def eliminate(
     room = 2 * expected + 64  # pages that are never written cost nothing
     outputs = [output(0 if hermitian else room, dtype), output(room, dtype), output(room, np.float64)]
     diagonal = tuple(aligned_empty((pivots.size, planes, TILE, TILE)) for _ in range(2))
-    links = [np.zeros(pivots.size + 1, np.int64), np.empty(room), np.full(size, -1, np.int32), np.empty(room, np.int32)]
+    links: list[np.ndarray] = [
+        np.zeros(pivots.size + 1, np.int64),
+        np.empty(room),
+        np.full(size, -1, np.int32),
+        np.empty(room, np.int32),
+    ]
     work = aligned_empty((size, planes, TILE, TILE))
     scratch = (np.full(size, -1, np.int32), np.empty(size, np.int32), work, np.empty(size, np.int32))
     state, log = np.zeros(4, np.int64), np.zeros(1, complex)

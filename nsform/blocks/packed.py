@@ -15,7 +15,7 @@ from .._memory import aligned_empty
 from .._workers import run_parts
 from .pattern import keys_of, positions
 from .stencil import Stencil, merge
-from .tiles import TILE, Tiles
+from .tiles import TILE, Tiles, tile_count
 
 _EVERYTHING = 2**40
 
@@ -131,6 +131,36 @@ class Packed:
         masks = [keep(g.col, g.row) if self.transposed else keep(g.row, g.col) for g in self.store.groups]
         groups = [Group(*(array[mask] for array in g)) for g, mask in zip(self.store.groups, masks, strict=True)]
         return replace(self, store=Store(groups, self.store.stencils)).consolidated()
+
+    def untransposed(self) -> Packed:
+        """The same matrix, stored by its own rows."""
+        if not self.transposed:
+            return self
+        groups = [Group(g.col, g.row, np.ascontiguousarray(g.data.swapaxes(2, 3))) for g in self.store.groups]
+        store = Store(groups, [s.transposed() for s in self.store.stencils])
+        return replace(self, store=store, transposed=False).consolidated()
+
+    def _in_rows(self, rows: range) -> Packed:
+        """Some rows of a consolidated matrix that is not transposed, as a view."""
+        bounds = np.array([rows.start // TILE, tile_count(rows.stop)], np.int32)
+        groups = [Group(*(a[slice(*g.row.searchsorted(bounds))] for a in g)) for g in self.store.groups]
+        stencils = [
+            replace(s, rows=range(max(s.rows.start, rows.start), min(s.rows.stop, rows.stop)))
+            for s in self.store.stencils
+            if s.rows.start < rows.stop and rows.start < s.rows.stop
+        ]
+        return replace(self, store=Store(groups, stencils))
+
+    def band(self, rows: range) -> Tiles:
+        """`tiles` for some rows of a consolidated matrix that is not transposed."""
+        return self._in_rows(rows).tiles()
+
+    def pattern(self, rows: range | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The tile rows and columns of `tiles`, or of a `band`, in no order and perhaps with repeats."""
+        store = (self if rows is None else self._in_rows(rows)).store
+        parts: list[Group | Tiles] = [Tiles.zeros(), *store.groups, *(s.tiles() for s in store.stencils)]
+        row, col = np.concatenate([part.row for part in parts]), np.concatenate([part.col for part in parts])
+        return (col, row) if self.transposed else (row, col)
 
     def stencils(self) -> list[Stencil]:
         """The part of the matrix that is held in stencils."""

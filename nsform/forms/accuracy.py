@@ -86,9 +86,10 @@ class Approximation(NamedTuple):
     error: float
 
 
-def cut_by_scale(frame: Frame, cuts: np.ndarray) -> Cut:
-    """An entry between two scales gets the geometric mean of their cuts."""
+def cut_by_scale(frame: Frame, cuts: np.ndarray, coarse: float | None = None) -> Cut:
+    """An entry between two scales gets the geometric mean of their cuts. The `coarse` block may have its own."""
     means = np.where(cuts == cuts[:, None], cuts, np.outer(np.sqrt(cuts), np.sqrt(cuts)))
+    means[-1, -1] = cuts[-1] if coarse is None else coarse
     return lambda row, col: means[frame.scales_of(row, col)]
 
 
@@ -118,7 +119,10 @@ def cut_stream(
     """
 
     def attempt(cut: float) -> list[Coefficients]:
-        both = pack_stream(produce(), sizes[0], cut_by_scale(frame, accuracy.scale_cuts(sizes, cut)), accuracy.slack)
+        cuts = accuracy.scale_cuts(sizes, cut)
+        # The coarse block of a differential operator is large at the ends, and far larger than its eigenvalues.
+        coarse = max(cuts[-1] * 1e-5, min(cuts[-1], EPS * sizes[-1])) if cuts[-1] < cuts[0] / 2 else None
+        both = pack_stream(produce(), sizes[0], cut_by_scale(frame, cuts, coarse), accuracy.slack)
         return [Coefficients(frame, packed) for packed in both]
 
     kept, rest = attempt(cut := accuracy.cut(sizes[0]))

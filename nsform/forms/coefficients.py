@@ -11,7 +11,7 @@ from .._memory import aligned_empty
 from .._workers import run_parts, workers
 from ..bases.transform import workspace
 from ..blocks.packed import Packed
-from ..blocks.tiles import TILE
+from ..blocks.tiles import TILE, Tiles
 from .frame import Frame
 from .norm import STEPS, estimate_norm
 
@@ -37,6 +37,12 @@ class Coefficients:
     def norm(self) -> float:
         """An estimate of the 2-norm, from below."""
         return self.estimate_norm()
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """`Frame.sizes` of these coefficients."""
+        store, frame = self.packed.store, self.frame.transposed() if self.packed.transposed else self.frame
+        return abs(self.packed.factor) * frame.sizes([*(Tiles(*group) for group in store.groups), *store.stencils])
 
     def estimate_norm(self, steps: int = STEPS) -> float:
         return 0.0 if self.packed.empty else estimate_norm(self.apply, self.adjoint.apply, self.frame.columns.n, steps)

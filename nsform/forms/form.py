@@ -47,6 +47,12 @@ class Form(LinearOperator):
     def _from_sparse(cls, matrix: sp.coo_array, frame: Frame, accuracy: Accuracy) -> Self:
         raise NotImplementedError
 
+    def to_nonstandard(self) -> Form:
+        raise NotImplementedError
+
+    def to_standard(self, max_scale_gap: int | None = None) -> Form:
+        raise NotImplementedError
+
     def _csr(self) -> sp.csr_array:
         raise NotImplementedError
 

@@ -1,0 +1,123 @@
+"""The Schulz iteration ``X <- X (2 - A X)``, from ``X = A* / |A|**2``.
+
+After k steps a singular value s of A has become ``(1 - (1 - s**2)**(2**k)) / s`` in X. So X converges to the
+generalized inverse in about 2 log2(condition) steps. Whatever error lies between the two null spaces doubles in
+every step, so the iteration must stop as soon as ``A X A = A`` holds to the level of A's own errors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import ConvergenceError
+from ..blocks.tiles import TILE, Tiles
+from ..forms.accuracy import EPS
+from ..forms.coefficients import Coefficients
+from ..forms.norm import estimate_norm
+from ..forms.product import multiply
+from ..forms.unpacked import Unpacked
+
+#: Is shown the residual and the iterate of each step.
+Report = Callable[[float, Unpacked], object]
+
+
+class Outcome(NamedTuple):
+    """The generalized inverse, whether A has full rank, and the relative error of the former."""
+
+    inverse: Unpacked
+    full_rank: bool
+    error: float
+
+
+def residual(a: Coefficients, x: Coefficients) -> float:
+    """``|A - A X A|``."""
+    return estimate_norm(
+        lambda v: (w := a.apply(v)) - a.apply(x.apply(w)),
+        lambda v: (w := a.adjoint.apply(v)) - a.adjoint.apply(x.adjoint.apply(w)),
+        a.frame.columns.n,
+    )
+
+
+def defect(a: Coefficients, x: Coefficients) -> float:
+    """``|I - A X|``."""
+    return estimate_norm(
+        lambda v: v - a.apply(x.apply(v)), lambda v: v - x.adjoint.apply(a.adjoint.apply(v)), a.frame.rows.n
+    )
+
+
+def schulz(a: Unpacked, tol: float, rcond: float, cut: float, report: Report) -> Outcome:
+    """The generalized inverse of an operator whose norm is at most 1.2.
+
+    Singular values below `rcond` count as zero. Products are cut at `cut`, and, should that prove too
+    coarse to converge, at lower values.
+    """
+    if a.frame.rows.n > a.frame.columns.n:  # iterate on the smaller of A X and X A
+        outcome = schulz(a.transposed(), tol, rcond, cut, report)
+        return outcome._replace(inverse=outcome.inverse.transposed())
+    identity, x = a.identity(), a.transposed(conjugate=True)
+    if a.sizes[0] == 0:
+        return Outcome(x, False, 0.0)
+
+    def step(x: Unpacked, twice: float = 2.0, sign: float = -1.0) -> Unpacked:
+        floor = max(cut, EPS * x.sizes[0])
+        return multiply(x, Unpacked.combination([identity, multiply(a, x, floor)], [twice, sign]), floor)
+
+    best = np.inf
+    for _ in range(2 * int(-np.log2(rcond)) + 10):
+        x = step(x)
+        current = residual(a.coefficients, x.coefficients)
+        report(current, x)
+        rounding = 32 * EPS * x.coefficients.norm
+        if current <= max(rcond, rounding) or not current < 4 * best:
+            break
+        best = min(best, current)
+    if not current <= max(rcond, min(rounding, 1e-6)):
+        if cut > EPS:
+            return schulz(a, tol, rcond, cut / 100, report)
+        raise ConvergenceError(
+            f"the Schulz iteration did not converge: |A X A - A| / |A| fell only to {best:.1e}, not to {rcond:.1e}. "
+            "The singular values of A run on down to rounding. Try a larger tol, which treats more of them as zero."
+        )
+
+    error = defect(a.coefficients, x.coefficients)
+    if error > 0.5:
+        x = step(x, 0.0, 1.0)  # X A X has none of the error between the null spaces
+        report(current := residual(a.coefficients, x.coefficients), x)
+        return Outcome(x, False, max(current, cut) * x.coefficients.norm)
+    while error > tol / 4:  # from here on the error is squared in each step, until the cuts show
+        x, before = step(x), error
+        report(residual(a.coefficients, x.coefficients), x)
+        if (error := defect(a.coefficients, x.coefficients)) > 4 * before**2 or error > before / 2:
+            break
+    return Outcome(x, True, error)
+
+
+def rescaled(matrix: Unpacked, rows: np.ndarray, columns: np.ndarray) -> Unpacked:
+    """A standard form times diagonal matrices, which are given in extended coordinates."""
+    tiles = matrix.tiles.compacted()
+    tiles.data *= rows.reshape(-1, TILE)[tiles.row][:, None, :, None]
+    tiles.data *= columns.reshape(-1, TILE)[tiles.col][:, None, None, :]
+    return replace(matrix, tiles=Tiles(tiles.row, tiles.col, tiles.data))
+
+
+def equilibrate(matrix: Unpacked) -> tuple[Unpacked, np.ndarray, np.ndarray]:
+    """``P @ matrix @ Q`` for diagonal P and Q that bring the largest entry of each row and column near 1.
+
+    For a differential operator in standard form, this is the paper's diagonal preconditioner, adapted to the
+    ends and to variable coefficients. Also returns P and Q.
+    """
+    sizes = matrix.frame.rows._size, matrix.frame.columns._size
+    rows, columns = (np.ones(size) for size in sizes)
+    for _ in range(6):
+        tiles, factors = matrix.tiles, []
+        entries = np.abs(tiles.data[tiles.slot]).max(axis=1)
+        for index, axis, size in ((tiles.row, 2, sizes[0]), (tiles.col, 1, sizes[1])):
+            peaks = np.zeros((size // TILE, TILE))
+            np.maximum.at(peaks, index, entries.max(axis=axis))
+            factors.append(np.where(peaks > 0, peaks, 1).ravel() ** -0.5)
+        matrix, rows, columns = rescaled(matrix, *factors), rows * factors[0], columns * factors[1]
+    return matrix, rows, columns

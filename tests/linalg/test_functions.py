@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+import scipy.linalg
+from scipy.linalg import LinAlgWarning
+from scipy.sparse.linalg import aslinearoperator
+
+import nsform
+from tests.problems import assert_close, cauchy, error, laplacian, random, twisted, warped
+
+NAMES = ["expm", "sinm", "cosm"]
+T = np.linspace(0, 1, 300)
+both_kinds = pytest.mark.parametrize("standard", [False, True], ids=["non-standard", "standard"])
+
+
+def form_of(matrix, standard=False, **options):
+    form = nsform.compress(matrix, **options)
+    return form.to_standard() if standard else form
+
+
+@both_kinds
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    ("matrix", "tol"),
+    [
+        (cauchy(400), 1e-3),
+        (cauchy(400), 1e-8),
+        (warped(300), 1e-12),
+        (twisted(200), 1e-7),
+        (1e-9 * warped(150), 1e-8),
+        (np.eye(100), 1e-8),
+        (np.triu(np.full((200, 200), 0.03)), 1e-8),
+    ],
+)
+def test_functions_match_scipy(name, standard, matrix, tol):
+    form = form_of(matrix, standard, tol=tol)
+    result = getattr(nsform, name)(form)
+    expected = matrix if name == "sinm" and abs(matrix).max() < 1e-8 else getattr(scipy.linalg, name)(matrix)
+    assert type(result) is type(form)
+    assert error(result, expected) <= min(10 * tol, 2 * result.error_estimate + 1e-14)
+
+
+@both_kinds
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+def test_the_heat_kernel(standard, tol):
+    n, t = 1024, 3000.0
+    heat = nsform.expm(t * form_of(laplacian(n, periodic=True), standard, boundary="periodic", tol=tol))
+    symbol = np.exp(-4 * t * np.sin(np.pi * np.arange(n) / n) ** 2)
+    assert error(heat, scipy.linalg.circulant(np.fft.ifft(symbol).real)) <= 10 * tol
+    assert heat.nnz < 10 * n
+
+
+def test_a_wave_propagator_with_many_doublings():
+    matrix = 40j * cauchy(200)
+    values, vectors = np.linalg.eigh(matrix)
+    assert error(nsform.cosm(form_of(matrix, tol=1e-12), tol=1e-7), vectors * np.cos(values) @ vectors.conj().T) <= 1e-7
+
+
+def test_a_large_exponential_is_orthogonal():
+    n = 2**14
+    c, x = np.r_[0, 1 / np.arange(1, n)], random(n)
+    rotation = nsform.expm(nsform.toeplitz(c, -c, tol=1e-5))
+    assert rotation.nnz < 200 * n
+    assert_close(rotation.T @ (rotation @ x), x, 1e-4)
+
+
+def test_zero_and_threshold():
+    zero = form_of(np.zeros((100, 100)))
+    assert error(nsform.expm(zero), np.eye(100)) < 1e-14 > error(nsform.cosm(zero), np.eye(100))
+    assert nsform.sinm(zero).nnz == 0
+    result = nsform.expm(form_of(cauchy(300)), threshold=1e-5)
+    assert abs(result.matrix.data).min() >= 1e-5 and error(result, scipy.linalg.expm(cauchy(300))) < 1e-3
+
+
+@both_kinds
+@pytest.mark.parametrize("tol", [1e-5, 1e-10])
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        np.exp(-abs(T - T[:, None]) / 0.1) + np.eye(300),
+        1j * cauchy(200) + 4 * np.eye(200),
+        -1e100 * laplacian(300).toarray(),
+    ],
+    ids=["covariance", "hermitian", "laplacian"],
+)
+def test_square_roots(standard, tol, matrix):
+    values, vectors = np.linalg.eigh(matrix)
+    assert error(nsform.sqrtm(form_of(matrix, standard, tol=tol)), vectors * values**0.5 @ vectors.conj().T) <= 10 * tol
+
+
+@pytest.mark.parametrize(
+    ("matrix", "message"),
+    [
+        (warped(100), "not Hermitian"),
+        (laplacian(100), "negative eigenvalue"),
+        (np.diag(np.r_[-1e-3, np.ones(99)]), "negative eigenvalue"),
+        (-laplacian(64, periodic=True), "singular"),
+        (np.zeros((5, 5)), "singular"),
+    ],
+)
+def test_square_roots_that_do_not_exist(matrix, message):
+    with pytest.raises(np.linalg.LinAlgError, match=message):
+        nsform.sqrtm(form_of(matrix))
+
+
+def test_failures_are_loud():
+    with pytest.raises(OverflowError, match="overflows"):
+        nsform.expm(form_of(1000 * np.eye(50)))
+    with pytest.warns(LinAlgWarning, match="can promise"):
+        nsform.expm(1e8 * form_of(laplacian(64, periodic=True), tol=1e-13))
+    for name in [*NAMES, "sqrtm"]:
+        with pytest.raises(TypeError, match="lazy"):
+            getattr(nsform, name)(aslinearoperator(np.eye(3)))
+        with pytest.raises(ValueError, match="square"):
+            getattr(nsform, name)(form_of(np.ones((2, 3))))

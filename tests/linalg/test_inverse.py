@@ -1,0 +1,144 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.linalg import LinAlgWarning
+from scipy.sparse.linalg import aslinearoperator
+
+import nsform
+from tests.problems import assert_close, cauchy, error, laplacian, norm, random, twisted, warped, warped_entries
+
+
+@pytest.fixture(params=["non-standard", "standard"])
+def make(request):
+    if request.param == "standard":
+        return lambda matrix, **options: nsform.compress(matrix, **options).to_standard()
+    return nsform.compress
+
+
+@pytest.mark.parametrize("n", [128, 256, 512, 1024])
+def test_the_papers_generalized_inverse(make, n):
+    matrix, v = cauchy(n, 1.0), random(n)
+    form = make(matrix, wavelet="db6", boundary="periodic", threshold=1e-4)
+    inverse = nsform.pinv(form)
+    assert type(inverse) is type(form) and abs(inverse.matrix.data).min() >= 1e-4
+    assert_close(inverse @ (matrix @ v), v, 1e-3)
+
+
+@pytest.mark.parametrize("function", [nsform.inv, nsform.pinv])
+@pytest.mark.parametrize(
+    ("matrix", "options"),
+    [
+        (warped(500), {"tol": 1e-4}),
+        (warped(384), {"tol": 1e-8, "boundary": "periodic"}),
+        (twisted(300) + np.eye(300), {"tol": 1e-12}),
+        (cauchy(200), {}),
+        (np.diag((-1.0) ** np.arange(256)), {}),
+        (np.eye(150), {}),
+        (np.array([[3.0]]), {}),
+    ],
+)
+def test_inverses_match_numpy(make, function, matrix, options):
+    form = make(matrix, **options)
+    inverse = function(form)
+    found = error(inverse, np.linalg.inv(matrix))
+    assert type(inverse) is type(form)
+    assert found <= 3 * options.get("tol", 1e-8) * np.linalg.cond(matrix)
+    assert found <= 2 * inverse.error_estimate + 1e-13
+
+
+def deficient():
+    t = np.linspace(0, 1, 300)
+    null = np.linalg.qr(np.c_[np.ones(300), np.sin(4 * t)])[0]
+    return warped(300) @ (np.eye(300) - null @ null.T)
+
+
+DEFICIENT = {
+    "tall": warped(400)[:, ::2] + 0j,
+    "wide": twisted(160, 220) + np.eye(160, 220),
+    "singular": deficient(),
+    "rank one": np.outer(np.arange(220), np.cos(np.arange(160) / 50)),
+    "periodic laplacian": laplacian(64, periodic=True).toarray(),
+}
+
+
+@pytest.mark.parametrize("name", DEFICIENT)
+def test_moore_penrose_conditions_and_the_null_projector(make, name):
+    a = DEFICIENT[name]
+    form, exact = make(a, tol=1e-9), np.linalg.pinv(a, rcond=1e-11)
+    x, bound = nsform.pinv(form).toarray(), 1e-8 * norm(a) * norm(exact)
+    assert norm(a @ x @ a - a) <= bound * norm(a)
+    assert norm(x @ a @ x - x) <= bound * norm(x)
+    assert norm(a @ x - (a @ x).conj().T) <= bound
+    assert norm(x @ a - (x @ a).conj().T) <= bound
+    assert norm(x - exact) <= bound * norm(exact)
+    assert norm(nsform.null_projector(form).toarray() - (np.eye(a.shape[1]) - exact @ a)) <= bound
+
+
+def test_the_zero_matrix(make):
+    form = make(np.zeros((90, 70)))
+    assert nsform.pinv(form).shape == (70, 90) and nsform.pinv(form).nnz == 0
+    assert error(nsform.null_projector(form), np.eye(70)) < 1e-14
+
+
+@pytest.mark.parametrize("function", [nsform.inv, nsform.pinv])
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+def test_scaling_changes_nothing(function, scale):
+    matrix = warped(300)
+    plain, scaled = function(nsform.compress(matrix)), function(nsform.compress(scale * matrix))
+    assert scaled.nnz == pytest.approx(plain.nnz, rel=0.01)
+    assert error(scaled, np.linalg.inv(scale * matrix)) < 1e-7
+
+
+@pytest.mark.parametrize("function", [nsform.inv, nsform.pinv])
+def test_steps_for_the_laplacian_do_not_grow_with_n(make, function):
+    counts = []
+    for n in (300, 2400):
+        steps, i = [], np.arange(1, n + 1)
+        inverse = function(make(laplacian(n)), callback=lambda residual, nnz, steps=steps: steps.append(nnz))
+        assert error(inverse, -np.minimum.outer(i, i) * (n + 1 - np.maximum.outer(i, i)) / (n + 1)) < 1e-7
+        counts.append(len(steps))
+    assert 1 <= counts[1] <= counts[0] + 1
+
+
+def test_the_rescaled_iteration_takes_over_where_wavelets_have_long_rows():
+    counts = []
+    for n in (256, 1024):
+        t, steps = np.arange(n) / n, []
+        matrix = -(n**2) * laplacian(n, periodic=True).toarray() + 50 * np.eye(n)
+        matrix[n // 3] += 30 * np.sin(2 * np.pi * t) + 30
+        inverse = nsform.inv(
+            nsform.compress(matrix, boundary="periodic"), callback=lambda *step, s=steps: s.append(step)
+        )
+        assert error(inverse, np.linalg.inv(matrix)) < 1e-6
+        counts.append(len(steps))
+    assert 5 < counts[1] < 25
+
+
+def test_the_callback_sees_a_falling_residual():
+    steps = []
+    inverse = nsform.pinv(nsform.compress(cauchy(400, 1.0), tol=1e-6), callback=lambda *step: steps.append(step))
+    residuals, sizes = np.transpose(steps)
+    assert 5 < len(steps) < 12 and np.all(np.diff(residuals[:-1]) < 0) and residuals[-1] < 1e-6
+    assert inverse.nnz <= sizes[-1] <= 400**2
+
+
+def test_a_large_inverse_is_sparse():
+    n = 2**16
+    form, x = nsform.from_entries(warped_entries(n), n, diagonal=1, tol=1e-6), random(n)
+    inverse = nsform.inv(form)
+    assert inverse.nnz < 250 * n
+    assert_close(inverse @ (form @ x), x, 1e-5)
+
+
+def test_failures_are_loud():
+    t = np.linspace(0, 1, 100)
+    with pytest.warns(LinAlgWarning, match="no correct digit"):
+        nsform.pinv(nsform.compress(np.exp(-20 * (t - t[:, None]) ** 2), tol=1e-6))
+    form = nsform.compress(warped(600))
+    with nsform.set_memory_limit(1e6), pytest.raises(nsform.CompressionError, match="fill-in.*larger tol"):
+        nsform.pinv(form)
+    for function in (nsform.inv, nsform.pinv, nsform.null_projector):
+        with pytest.raises(TypeError, match="lazy.*basis=A.basis"):
+            function(form @ aslinearoperator(sp.eye_array(600)))
+    with pytest.raises(ValueError, match="pinv takes any shape"):
+        nsform.inv(nsform.compress(np.ones((2, 3))))
