@@ -15,7 +15,7 @@ from .tiles import TILE, Tiles
 
 
 class Breakdown(Exception):
-    """A pivot tile is singular. The matrix itself may well be regular."""
+    """A pivot tile is singular, or the factors fill in. The matrix itself may well be regular."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +66,7 @@ def eliminate(
     hermitian: bool = False,
     dtype: DTypeLike = np.float64,
     held: int = 0,
+    most: float = np.inf,
 ) -> tuple[Factors, Tiles, complex]:
     """Eliminate some tile rows and columns. Returns the factors, the Schur complement, and ``log(det(D))``.
 
@@ -85,6 +86,8 @@ def eliminate(
         The precision that L and U are stored in.
     held : int
         Bytes that count towards the memory limit already.
+    most : float
+        The number of tiles in U at which to give up.
     """
 
     def output(room: int, dtype: DTypeLike) -> Group:
@@ -116,7 +119,7 @@ def eliminate(
         while status != kernels.DONE:
             operands = ((band.row, band.col, band.slot, band.data), pivot, *map(tuple, outputs), diagonal)
             status = kernels.eliminate(*operands, tuple(links), scratch, state, log, *map(float, cuts), hermitian)
-            if status == kernels.SINGULAR:
+            if status == kernels.SINGULAR or state[2] > most:
                 raise Breakdown
             written = sum(out.data[:count].nbytes for out, count in zip(outputs, state[1:], strict=True))
             require_memory(held + written, "The fill-in of this factorization")

@@ -26,7 +26,7 @@ from .solvers import MultiresolutionSolver, PivotedSolver
 
 Solver = MultiresolutionSolver | PivotedSolver
 _SINGULAR = 0.1 / EPS  # a condition number that rounding alone can turn a singular operator into
-_SINGLE_FROM = 1e-7  # the tol from which the factors are stored in float32
+_SINGLE_FROM = 1e-6  # the tol from which the factors are stored in float32
 
 
 class SlogdetResult(NamedTuple):
@@ -200,7 +200,7 @@ def checked_factors(form: Form, tol: float, advance: Advance) -> Checked:
         with np.errstate(all="ignore"):
             error = _backward_error(operator, forward, backward) / norm
             condition = scaled = norm * estimate_norm(forward, backward, form.shape[0], steps=3)
-        if not error <= max(2 * tol, 64 * EPS):
+        if not error <= max(3 * tol, 64 * EPS):
             continue
         if weights is not None and condition < _SINGULAR:
             scaled = norm * _scaled_norm(form, weights, forward, backward)
@@ -244,7 +244,10 @@ def _has_empty_line(operator: Coefficients) -> bool:
 
 def level_cuts(operator: Coefficients, tol: float, weights: np.ndarray | None) -> np.ndarray:
     """The cuts of a `Reduction` whose error is about `tol`."""
-    return np.maximum(tol / 10, EPS / 4) * (np.ones(operator.frame.depth + 1) if weights is None else weights)
+    cut = max(tol / 20, EPS / 4)
+    if weights is None:
+        return np.full(operator.frame.depth + 1, cut)
+    return np.append(cut * weights[:-1], max(cut / 100, EPS / 4) * weights[-1])
 
 
 def is_hermitian(operator: Coefficients, tol: float) -> bool:

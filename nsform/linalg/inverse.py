@@ -166,7 +166,7 @@ def _finished(form: Kind, result: Unpacked, accuracy: Accuracy, error: float, co
     if error > 0.1:
         warn(
             f"the result may have no correct digit: the condition number is about {condition:.1e}, too large for the "
-            "accuracy of the form. Build it with a smaller tol; or pass pinv a larger one, to drop more singular values.",
+            "accuracy of the form. Build it with a smaller tol, or give pinv a larger one, to drop more of it.",
             LinAlgWarning,
         )
     cut = cut_to_accuracy(result.frame, [result.tiles], accuracy)

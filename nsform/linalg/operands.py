@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._inputs import is_sparse
+from ..blocks.tiles import TILE
 from ..forms.accuracy import TIGHTEST_TOL, Accuracy
 from ..forms.form import Form
 
@@ -42,7 +43,14 @@ def scale_weights(form: Form) -> np.ndarray | None:
 
     The coarse block counts as large as the last wavelets, because it may be a null space.
     """
-    sizes = form._coefficients.sizes[:-1]
-    if not sizes.size or not 0 < sizes[-1] < sizes[0] / 8:
+    largest = form._coefficients.sizes[:-1]
+    if not largest.size or not 0 < largest[-1] < largest[0] / 4:
         return None
-    return np.append(sizes, sizes[-1]) / sizes[0]
+    # The largest entries are at the ends, where boundary conditions make them fall more slowly.
+    packed = form._coefficients.packed.untransposed()
+    middles = (rows.d.start + len(rows.d) // (2 * TILE) * TILE for rows, _ in form._frame.scales())
+    typical = np.maximum.accumulate([packed.band(range(k, k + 1)).peak for k in middles][::-1])[::-1]
+    if not typical[-1] < typical[0] / 8:
+        return None
+    weights = np.clip(typical / typical[0], (largest / largest[0]) ** 2, largest / largest[0])
+    return np.append(weights, weights[-1])

@@ -18,6 +18,7 @@ from numpy.typing import DTypeLike
 from .._memory import require_memory
 from ..bases.scale import Scale
 from ..bases.step import padded
+from ..bases.wavelet import WaveletBasis
 from ..blocks.elimination import Factors, eliminate
 from ..blocks.pattern import keys_of
 from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count
@@ -26,6 +27,7 @@ from ..forms.frame import separate
 from ..forms.product import long_lines
 
 _BAND = 4096  # tiles of the form at a time
+_WIDEST = 64  # tiles in a row of U, on average
 _MOST_DELAYED = 16  # tiles a scale
 
 
@@ -105,7 +107,11 @@ class Reduction:
         self, j: int, long: np.ndarray, right: Tiles, below: Tiles, dtype: DTypeLike
     ) -> tuple[Factors, Tiles]:
         rows, _ = self.frame.scale(j)
-        count = self.packed.pattern(rows.span)[0].size + len(self.update) + 4 * len(right)
+        own = self.packed.pattern(rows.span)[0].size
+        count = own + len(self.update) + 4 * len(right)
+        # On a line, factors that are not banded mean that alpha is near singular, and pivoting does better.
+        on_a_line = isinstance(self.frame.rows, WaveletBasis) and self.frame.rows._order is None
+        most = max(_WIDEST * len(rows.d) // TILE, 4 * own) * (1 + bool(len(right))) if on_a_line else np.inf
         factors, rest, log = eliminate(
             self._bands(j, long, right, below, count),
             np.setdiff1d(tiles_of(rows.d), long, assume_unique=True),
@@ -116,6 +122,7 @@ class Reduction:
             hermitian=self.hermitian,
             dtype=dtype,
             held=self.held,
+            most=most,
         )
         self.log_determinant += log
         return factors, rest

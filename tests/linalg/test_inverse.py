@@ -135,10 +135,10 @@ def test_failures_are_loud():
     with pytest.warns(LinAlgWarning, match="no correct digit"):
         nsform.pinv(nsform.compress(np.exp(-20 * (t - t[:, None]) ** 2), tol=1e-6))
     form = nsform.compress(warped(600))
-    with nsform.set_memory_limit(1e6), pytest.raises(nsform.CompressionError, match="fill-in.*larger tol"):
+    with nsform.set_memory_limit(1e6), pytest.raises(nsform.CompressionError, match=r"fill-in.*larger tol"):
         nsform.pinv(form)
     for function in (nsform.inv, nsform.pinv, nsform.null_projector):
-        with pytest.raises(TypeError, match="lazy.*basis=A.basis"):
+        with pytest.raises(TypeError, match=r"lazy.*basis=A.basis"):
             function(form @ aslinearoperator(sp.eye_array(600)))
     with pytest.raises(ValueError, match="pinv takes any shape"):
         nsform.inv(nsform.compress(np.ones((2, 3))))
