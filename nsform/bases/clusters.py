@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.householder import pivoted_qr
+from .._kernels.small import pivoted_qr
 from .._memory import aligned_empty
 
 

@@ -34,6 +34,14 @@ _BATCH = 2**17  # moments at a time
 _UNMARKED = np.zeros(0, bool)
 
 
+def tiled(blocks: np.ndarray) -> np.ndarray:
+    """A stack of square matrices as a new array of shape (count, tiles, tiles, 8, 8)."""
+    count, side = len(blocks), blocks.shape[1] // TILE
+    data = aligned_empty((count, side, side, TILE, TILE))
+    data[...] = blocks.reshape(count, side, TILE, side, TILE).swapaxes(2, 3)
+    return data
+
+
 class ClusterStep(Step):
     """A step that is one orthogonal block for each cluster.
 
@@ -44,9 +52,7 @@ class ClusterStep(Step):
     """
 
     def __init__(self, n: int, blocks: np.ndarray) -> None:
-        count, side = len(blocks), blocks.shape[1] // TILE
-        data = aligned_empty((count, side, side, TILE, TILE))
-        data[...] = blocks.reshape(count, side, TILE, side, TILE).swapaxes(2, 3)
+        count, data = len(blocks), tiled(blocks)
         self._n: int
         self.data: np.ndarray
         width = blocks.shape[1] // 2

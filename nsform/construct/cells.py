@@ -14,19 +14,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._memory import require_memory
+from .._kernels.small import sandwich
+from .._memory import aligned_empty, require_memory
 from .._progress import Advance
 from ..bases.clusters import boxes
-from ..bases.points import PointBasis
+from ..bases.points import PointBasis, tiled
 from ..blocks.pattern import contains, distinct, keys_of
-from ..blocks.tiles import TILE, Tiles, tile_count, to_planes
+from ..blocks.tiles import TILE, Tiles, tile_count
+from ..forms.accuracy import EPS
 from ..forms.frame import Frame
 from .oracle import Oracle
 
 _CHUNK = 2**18  # coefficients at a time
 _BATCH = 2**15  # values of the kernel a call, so that its temporaries stay in cache
 _PILOT = 2**16  # coefficients on each scale of a forecast
-_MEASURED = 1 / 32  # of the cut: tiles down to this size are handed on, so that their loss is measured
+_MEASURED = 1 / 8  # of the cut: tiles down to this size are handed on, so that their loss is measured
+_LEAST_TRUST = 1e-3
 _SIGNIFICANT = 4  # cuts: a far cell with a coefficient this large is split
 
 
@@ -39,13 +42,15 @@ class Clusters(NamedTuple):
         The points in a full cluster.
     nodes : int array of shape (clusters, fan * width)
         The children's skeletons, as the user's indices.
-    step, rule : arrays of shape (clusters, fan * width, fan * width)
+    step, rule : arrays
         The maps to the cluster's scaling and then wavelet coefficients, from those of its children, and from
-        values at the nodes.
+        values at the nodes. They are transposed and `tiled`.
     tiles : int array of shape (clusters, fan * width / 8)
         Where those coefficients lie in extended coordinates, or -1 for padding.
     low, high : arrays of shape (clusters, d)
         The box around each cluster.
+    trust : array
+        From 0 to 1: how far small coefficients on a cluster's wavelets show that its children's are small too.
     """
 
     fan: int
@@ -56,6 +61,7 @@ class Clusters(NamedTuple):
     tiles: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    trust: np.ndarray
 
     @property
     def width(self) -> int:
@@ -72,17 +78,51 @@ def clusters_of(basis: PointBasis, points: np.ndarray, depth: int) -> list[Clust
         if scale.step is None:
             nodes, rule = skeleton.nodes, skeleton.weights
             parts, step = [scale.s], np.broadcast_to(np.eye(width), rule.shape)
+            trust = np.zeros(len(nodes))
         else:
             parts, step, children = [scale.s, scale.d], blocks[j], skeleton.paired()
             nodes, rule = children.nodes.reshape(len(step), -1), np.empty_like(step) if j else step
             for child, half in enumerate((slice(width), slice(width, None)) if j else ()):
                 np.matmul(step[:, :, half], children.weights[:, child], out=rule[:, :, half])
-            low, high = boxes(low, 2)[0], boxes(high, 2)[1]
+            sides, low, high = high - low, boxes(low, 2)[0], boxes(high, 2)[1]
+            trust = _trust(sides, high - low, len(scale.d) // width)
         own = np.arange(len(nodes) * width // TILE).reshape(len(nodes), -1)
         tiles = np.hstack([np.where(own < tile_count(len(part)), own + part.start // TILE, -1) for part in parts])
         size = width << min(j + 1, basis.levels)
-        found.append(Clusters(len(parts), size, basis._order[nodes], step, rule, tiles, low, high))
+        step = tiled(step.swapaxes(1, 2))
+        rule = tiled(rule.swapaxes(1, 2)) if j else step
+        found.append(Clusters(len(parts), size, basis._order[nodes], step, rule, tiles, low, high, trust))
     return found
+
+
+def _trust(children: np.ndarray, sides: np.ndarray, whole: int) -> np.ndarray:
+    """`Clusters.trust`, from the sides of the boxes. Only the first `whole` clusters have all their wavelets.
+
+    Beside a tight child, a broad one keeps nearly all the scaling functions, and hardly a wavelet tests it.
+    """
+    axis, trust = np.argmax(sides[:whole], axis=1), np.zeros(len(sides))
+    lengths = np.sort(children[np.arange(2 * whole).reshape(-1, 2), axis[:, None]], axis=1)
+    ratio = np.divide(lengths[:, 0], lengths[:, 1], out=np.ones(whole), where=lengths[:, 1] > 0)
+    trust[:whole] = np.clip(2 * ratio, _LEAST_TRUST**0.5, 1) ** 2
+    return trust
+
+
+class Cells(NamedTuple):
+    """The coefficients of some cells, of shape (cells, tiles, tiles, planes, 8, 8), and each tile's largest."""
+
+    data: np.ndarray
+    peaks: np.ndarray
+
+    def filled(
+        self, which: np.ndarray, left: np.ndarray, a: np.ndarray, blocks: np.ndarray, right: np.ndarray, b: np.ndarray
+    ) -> Cells:
+        """Set the cells `which` to ``left[a].T @ blocks @ right[b]``, in place unless the kernel has turned complex."""
+        data = self.data
+        if blocks.dtype.kind == "c" and data.shape[3] == 1:
+            data = np.concatenate([data, np.zeros_like(data)], axis=3)
+        planes = np.asarray(blocks, complex if data.shape[3] == 2 else float)[..., None].view(float)
+        sandwich(left, a[which], planes, right, b[which], which, data, self.peaks)
+        return Cells(data, self.peaks)
 
 
 class Forecast(NamedTuple):
@@ -150,18 +190,17 @@ class CellSampler:
                 a, b = a[chosen], b[chosen]
             if not a.size:
                 break
-            near, copies = self._near(j, a, b), weight * (1 + (a != b) * bool(self.mirror))
-            both = self._sampled(j, a, b)
-            detail, smooth = self._peaks(j, both)
-            tiles = np.abs(both).reshape(a.size, -1, TILE, both.shape[2] // TILE, TILE).max(axis=(2, 4))
-            tiles[:, : self.rows[j].width // TILE, : self.columns[j].width // TILE] = -1
-            kept += TILE**2 * (copies * (tiles >= 8 * self.cut).sum(axis=(1, 2))).sum()
+            (near, discount), cells = self._geometry(j, a, b), self._empty(j, a.size)
+            cells = self._sample(j, a, b, np.arange(a.size), cells)
+            copies, details = weight * (1 + (a != b) * bool(self.mirror)), self._details(j, cells)
+            kept += TILE**2 * cells.data.shape[3] * (copies * (details >= 8 * self.cut).sum(axis=1)).sum()
             computed += area * weight * a.size
-            split = near | (detail >= _SIGNIFICANT * self.cut)
+            split = near | self._unsettled(j, cells, discount)
             if j:
                 a, b, _ = self._children(j, a[split], b[split])
             else:
-                unresolved = area * (copies * (split & ~near & (detail > smooth / 4))).sum()
+                flat = details.max(axis=1) > cells.peaks.max(axis=(1, 2)) / 4
+                unresolved = area * (copies * (~near & flat & (details.max(axis=1) >= 8 * self.cut))).sum()
         return Forecast(computed, kept, unresolved / np.prod(self.frame.shape, dtype=float))
 
     def _area(self, j: int) -> int:
@@ -175,30 +214,25 @@ class CellSampler:
 
     def _descend(self, j: int, a: np.ndarray, b: np.ndarray, advance: Advance) -> Generator[Tiles, None, np.ndarray]:
         """Yield the coefficients of the cells (a, b) on scale j and of all below them. Returns their blocks of T."""
-        rows, columns = self.rows[j], self.columns[j]
-        step, coarser = max(_CHUNK // self._area(j), 1), []
+        step = max(_CHUNK // self._area(j), 1)
+        coarser: list[np.ndarray] = []
+        height, width = self.rows[j].width, self.columns[j].width
         for start in range(0, a.size, step):
             down, across = a[start : start + step], b[start : start + step]
-            if j == 0:
-                both = self._sampled(j, down, across)
-            else:
-                split = self._near(j, down, across)
-                far = self._sampled(j, down[~split], across[~split])
-                both = np.empty((down.size, *far.shape[1:]), far.dtype)
-                both[~split] = far
-                split[~split] = self._peaks(j, far)[0] >= _SIGNIFICANT * self.cut
-                if split.any():
-                    joined = yield from self._joined(j, down[split], across[split], advance)
-                    both = both.astype(np.result_type(both, joined), copy=False)  # a kernel may turn complex
-                    both[split] = joined
-            yield from self._tiles(j, down, across, both)
-            advance(both.size)
+            split, discount = self._geometry(j, down, across) if j else np.zeros((2, down.size), bool)
+            cells = self._sample(j, down, across, np.flatnonzero(~split), self._empty(j, down.size))
+            if j and (which := np.flatnonzero(split | self._unsettled(j, cells, discount))).size:
+                blocks = yield from self._joined(j, down[which], across[which], advance)
+                cells = cells.filled(which, self.rows[j].step, down, blocks, self.columns[j].step, across)
+            yield from self._tiles(j, down, across, cells)
+            advance(down.size * self._area(j))
             if j < self.frame.depth - 1:
-                coarser.append(both[:, : rows.width, : columns.width].copy())
-        return np.concatenate(coarser or [np.empty(0)])
+                corner = cells.data[:, : height // TILE, : width // TILE].transpose(0, 1, 4, 2, 5, 3).copy()
+                coarser.append(corner.view(complex if corner.shape[-1] == 2 else float).reshape(-1, height, width))
+        return coarser[0] if len(coarser) == 1 else np.concatenate(coarser or [np.empty(0)])
 
     def _joined(self, j: int, a: np.ndarray, b: np.ndarray, advance: Advance) -> Generator[Tiles, None, np.ndarray]:
-        """The coefficients of some cells, from their children's."""
+        """The blocks of the finer T that some cells cover, from their children."""
         rows, columns = self.rows[j], self.columns[j]
         down, across, (cell, upper, left) = self._children(j, a, b)
         children = yield from self._descend(j - 1, down, across, advance)
@@ -207,8 +241,7 @@ class CellSampler:
         if self.mirror:
             corner = block[a == b, 0, :, 1].swapaxes(1, 2)
             block[a == b, 1, :, 0] = corner.conj() if self.mirror == "hermitian" else corner
-        block = block.reshape(a.size, rows.fan * rows.width, -1)
-        return _sandwich(rows.step[a], block, columns.step[b])
+        return block.reshape(a.size, rows.fan * rows.width, -1)
 
     def _children(self, j: int, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The cells below (a, b), and for each its parent's number and its place in that."""
@@ -219,52 +252,64 @@ class CellSampler:
             wanted &= down <= across
         return down[wanted], across[wanted], place[:, wanted]
 
-    def _near(self, j: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Which cells their samples cannot be trusted to settle."""
+    def _geometry(self, j: int, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which cells their samples cannot be trusted to settle, and a factor of at most 1 for the cut of the rest.
+
+        A cluster that is far from one much smaller than the gap may have many such partners. Their errors are
+        alike, and the norm of them all grows as the root of their number.
+        """
         rows, columns = self.rows[j], self.columns[j]
         low, high, start, stop = rows.low[a], rows.high[a], columns.low[b], columns.high[b]
         gap = np.maximum(np.maximum(start - high, low - stop), 0)
         gap, height, width = np.hypot.reduce(np.array([gap, high - low, stop - start]), axis=2)
         replaced = a == b if self.diagonal is None else contains(self.diagonal[j], keys_of(a, b))
-        rough = self.rough[0][j][a] | self.rough[1][j][b]
-        return (gap < self.separation * np.maximum(height, width)) | replaced | rough
+        near = (
+            (gap < self.separation * np.maximum(height, width)) | replaced | self.rough[0][j][a] | self.rough[1][j][b]
+        )
+        with np.errstate(all="ignore"):  # repeated points make clusters of no size
+            partners = (gap / np.minimum(height, width)) ** low.shape[1]
+        partners = np.fmax(np.fmin(partners, max(len(rows.nodes), len(columns.nodes))), 1)
+        trust = np.minimum(rows.trust[a], columns.trust[b])
+        return near | (trust == 0), trust / np.sqrt(partners)
 
-    def _sampled(self, j: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """The coefficients of some cells, from the kernel at their nodes."""
+    def _unsettled(self, j: int, cells: Cells, discount: np.ndarray) -> np.ndarray:
+        """Which cells have coefficients that call for their children. No discount goes below rounding errors."""
+        least, noise = _SIGNIFICANT * self.cut, 64 * EPS * cells.peaks.max(axis=(1, 2))
+        return self._details(j, cells).max(axis=1) >= np.clip(noise, discount * least, least)
+
+    def _empty(self, j: int, count: int) -> Cells:
+        shape = count, self.rows[j].tiles.shape[1], self.columns[j].tiles.shape[1]
+        return Cells(aligned_empty((*shape, 1 + (self.oracle.dtype.kind == "c"), TILE, TILE)), np.zeros(shape))
+
+    def _sample(self, j: int, a: np.ndarray, b: np.ndarray, which: np.ndarray, cells: Cells) -> Cells:
+        """Fill some of the cells from the kernel at their nodes."""
         rows, columns, step = self.rows[j], self.columns[j], max(_BATCH // self._area(j), 1)
-        both = np.empty((a.size, rows.nodes.shape[1], columns.nodes.shape[1]))
-        for start in range(0, a.size, step):
-            down, across = a[start : start + step], b[start : start + step]
-            samples = self.oracle(rows.nodes[down][:, :, None], columns.nodes[across][:, None, :])
-            both = both.astype(np.result_type(both, samples), copy=False)
-            both[start : start + step] = _sandwich(rows.rule[down], samples, columns.rule[across])
-        return both
+        for batch in (which[k : k + step] for k in range(0, which.size, step)):
+            samples = self.oracle(rows.nodes[a[batch], :, None], columns.nodes[b[batch], None, :])
+            cells = cells.filled(batch, rows.rule, a, samples, columns.rule, b)
+        return cells
 
-    def _peaks(self, j: int, both: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The largest coefficient of each cell in alpha, beta and gamma, and in T."""
-        sizes = np.abs(both)
-        corner = sizes[:, : self.rows[j].width, : self.columns[j].width]
-        smooth = corner.max(axis=(1, 2))
-        corner[...] = 0
-        return sizes.max(axis=(1, 2)), smooth
+    def _in_details(self, j: int) -> np.ndarray:
+        """Which tiles of a cell belong to alpha, beta and gamma."""
+        down, across = (
+            np.arange(0, side.nodes.shape[1], TILE) >= side.width for side in (self.rows[j], self.columns[j])
+        )
+        return down[:, None] | across
 
-    def _tiles(self, j: int, a: np.ndarray, b: np.ndarray, both: np.ndarray) -> Iterator[Tiles]:
+    def _details(self, j: int, cells: Cells) -> np.ndarray:
+        """For each cell, the peaks of its tiles of alpha, beta and gamma."""
+        return cells.peaks[:, self._in_details(j)]
+
+    def _tiles(self, j: int, a: np.ndarray, b: np.ndarray, cells: Cells) -> Iterator[Tiles]:
         """What the form takes from some cells, and from their mirror images."""
-        rows, columns = self.rows[j], self.columns[j]
-        row, col = np.broadcast_arrays(rows.tiles[a][:, :, None], columns.tiles[b][:, None, :])
-        wanted = (row >= 0) & (col >= 0)
-        if j < self.frame.depth - 1:
-            wanted[:, : rows.width // TILE, : columns.width // TILE] = False
-        data = to_planes([both.reshape(a.size, row.shape[1], TILE, -1, TILE).swapaxes(2, 3)])
-        row, col, slot = row.ravel(), col.ravel(), np.flatnonzero(wanted)
-        slot = slot[np.argsort(row[slot], kind="stable")]
-        tiles = Tiles(row[slot], col[slot], data, slot)
-        yield (tiles := tiles.select(tiles.peaks > _MEASURED * self.cut))
+        wanted = ~(cells.peaks <= _MEASURED * self.cut) & (self._in_details(j) | (j == self.frame.depth - 1))
+        cell, down, across = np.nonzero(wanted)
+        row, col = self.rows[j].tiles[a[cell], down], self.columns[j].tiles[b[cell], across]
+        inside = np.flatnonzero((row >= 0) & (col >= 0))
+        inside = inside[np.argsort(row[inside], kind="stable")]
+        data, slot = cells.data.reshape(-1, *cells.data.shape[3:]), np.flatnonzero(wanted)[inside]
+        tiles = Tiles(row[inside], col[inside], data, slot)
+        tiles.peaks = cells.peaks.ravel()[slot]
+        yield tiles
         if self.mirror:
-            yield tiles.select((a != b)[tiles.slot // wanted[0].size]).transposed(self.mirror == "hermitian")
-
-
-def _sandwich(left: np.ndarray, blocks: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """``left @ blocks @ right.T`` for stacks of matrices. An overflow is reported when the tiles are packed."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return left @ blocks @ right.swapaxes(1, 2)
+            yield tiles.select((a != b)[cell[inside]]).transposed(self.mirror == "hermitian")

@@ -1,7 +1,6 @@
 """Forms of kernels on scattered points."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +28,8 @@ _WIDTHS = {
     2: ((1e-4, 8), (1e-7, 16), (1e-9, 24), (1e-11, 32), (0, 48)),
     3: ((1e-3, 8), (1e-5, 16), (1e-7, 24), (1e-9, 40), (0, 56)),
 }
+#: A cluster has more neighbours in more dimensions, and the same error allows a lower cut: by this factor.
+_CUT_FACTORS = {1: 1.0, 2: 1 / 4, 3: 1 / 8}
 _WIDEST = 128
 _SEPARATION = 0.25
 _REFUSED_FROM = 2**22  # entries; a smaller matrix that does not compress is built all the same, with a warning
@@ -163,19 +164,19 @@ def _sample(
     lines = list(draw_lines(frame.shape, np.random.default_rng(0), 8))
     in_rows = Profile(oracle, frame, lines[0].in_order_of(frame))
     in_columns = in_rows if mirror else Profile(oracle, frame, lines[1].in_order_of(frame))
-    norm = max(peak, in_rows.norm, in_columns.norm)
+    size = max(peak, in_rows.norm, in_columns.norm) * _CUT_FACTORS[oracle.points[0].size]
 
     with progress_bar(progress, "from_kernel", 1.2) as advance:
 
         def prepare(failed: Sequence[Lines], factor: float) -> Source:
-            cut = accuracy.cut(norm) * factor
+            cut = accuracy.cut(size) * factor**0.75
             rough = in_columns.rough(rows, columns, 8 * cut), in_rows.rough(columns, rows, 8 * cut)
             # A mismatch may also come from an asymmetry, or from a short range that fell between the nodes.
-            sampler = CellSampler(oracle, frame, rows, columns, cut, _SEPARATION * factor**-0.25, rough, mirror)
-            sampler = replace(sampler, mirror=None) if failed else sampler
+            separation, symmetry = _SEPARATION * factor**-0.25, None if failed else mirror
+            sampler = CellSampler(oracle, frame, rows, columns, cut, separation, rough, symmetry)
             forecast = sampler.forecast()
             _require_compression(forecast, frame.shape, accuracy)
-            sizes = np.full(frame.depth + 1, norm)
+            sizes = np.full(frame.depth + 1, size)
             return Source(lambda: sampler.run(lambda count: advance(count / forecast.computed)), sizes)
 
         return checked(prepare, oracle, frame, accuracy, 12)

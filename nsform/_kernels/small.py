@@ -1,9 +1,9 @@
-"""Pivoted QR of many small matrices, for which LAPACK's call would cost more than its work."""
+"""Stacks of small dense matrices, for which a call to LAPACK or BLAS would cost more than its work."""
 
 import numpy as np
 
 from .jit import kernel
-from .simd import fma, load, load_splat, splat, store
+from .simd import fma, load, load_splat, load_tile, splat, store, store_tile, tile_peak, tile_product, zero_tile
 
 Array = np.ndarray
 _NOTHING_LEFT = 1e-100  # a squared norm: far below rounding, and far above underflow
@@ -59,3 +59,36 @@ def pivoted_qr(matrices: Array, last_height: int, rotations: Array, pivots: Arra
         for r in range(height):
             for c in range(0, height, 8):
                 store(rotations, (t * height + r) * height + c, load(work, r * stride + width + c))
+
+
+@kernel
+def sandwich(
+    left: Array, a: Array, blocks: Array, right: Array, b: Array, target: Array, out: Array, peaks: Array
+) -> None:
+    """``out[target[t]] = left[a[t]].T @ blocks[t] @ right[b[t]]``, and the largest entry of each tile of that.
+
+    `left` and `right` are square, with shape (count, tiles, tiles, 8, 8). `blocks` has shape (count, rows,
+    columns, planes), and `out` has shape (count, tiles, tiles, planes, 8, 8).
+    """
+    height, width, planes = left.shape[1], right.shape[1], blocks.shape[3]
+    half, line = np.empty(64 * height * width), 8 * width * planes
+    for t in range(a.size):
+        first, last, cell = 64 * height * height * a[t], 64 * width * width * b[t], target[t]
+        for p in range(planes):
+            for i in range(height):
+                for j in range(width):
+                    total = zero_tile()
+                    for k in range(width):
+                        at = 8 * line * (height * t + i) + 8 * planes * k + p
+                        total = tile_product(
+                            blocks, at, line, planes, load_tile(right, last + 64 * (width * k + j)), total
+                        )
+                    store_tile(half, 64 * (width * i + j), total)
+            for i in range(height):
+                for j in range(width):
+                    total = zero_tile()
+                    for k in range(height):
+                        at = first + 64 * (height * k + i)
+                        total = tile_product(left, at, 1, 8, load_tile(half, 64 * (width * k + j)), total)
+                    store_tile(out, 64 * (planes * (width * (height * cell + i) + j) + p), total)
+                    peaks[cell, i, j] = max(tile_peak(total), peaks[cell, i, j] if p else 0.0)
