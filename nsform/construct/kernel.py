@@ -24,12 +24,12 @@ from .probe import Profile, neighbour_entries
 
 #: In each dimension, the scaling functions of a cluster for each tol and above.
 _WIDTHS = {
-    1: ((1e-10, 8), (0, 16)),
-    2: ((1e-4, 8), (1e-7, 16), (1e-9, 24), (1e-11, 32), (0, 48)),
-    3: ((1e-3, 8), (1e-5, 16), (1e-7, 24), (1e-9, 40), (0, 56)),
+    1: ((1e-11, 8), (0, 16)),
+    2: ((1e-3, 16), (1e-5, 24), (1e-8, 32), (1e-10, 48), (0, 64)),
+    3: ((1e-2, 24), (1e-4, 40), (1e-7, 56), (0, 88)),
 }
 #: A cluster has more neighbours in more dimensions, and the same error allows a lower cut: by this factor.
-_CUT_FACTORS = {1: 1.0, 2: 1 / 4, 3: 1 / 8}
+_CUT_FACTORS = {1: 1.0, 2: 1 / 3, 3: 1 / 7}
 _WIDEST = 128
 _SEPARATION = 0.25
 _REFUSED_FROM = 2**22  # entries; a smaller matrix that does not compress is built all the same, with a warning
