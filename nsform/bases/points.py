@@ -102,24 +102,33 @@ class ClusterTransform(Transform):
             row, col, inside = scale.step.places()  # the tiles outside are zero, and may go anywhere
             row, col = row * inside + scale.d.start // TILE, col * inside + scale.finer.start // TILE
             self.levels.append((row, col, scale.step.data.reshape(-1, 1, TILE, TILE)))
+        self.bounds = [(scale.finer.start, scale.d.start, padded(scale.s.stop)) for scale in scales]
+
+    def split(self, j: int, work: np.ndarray) -> None:
+        work[self.bounds[j][1] : self.bounds[j][2]] = 0
+        self._add(j, work, False)
+
+    def merge(self, j: int, work: np.ndarray) -> None:
+        work[self.bounds[j][0] : self.bounds[j][1]] = 0
+        self._add(j, work, True)
+
+    def _add(self, j: int, work: np.ndarray, transposed: bool) -> None:
+        if work.ndim == 1:
+            (vector.tiles_transposed if transposed else vector.tiles)(*self.levels[j], 0, 1.0, work, work, 0, work.size)
+        else:
+            panel.tiles(*self.levels[j], 0, 1.0, work.reshape(-1), work.reshape(-1), transposed, _UNMARKED)
 
     def analyse(self, x: np.ndarray, work: np.ndarray, parts: int = 1) -> None:
-        work[len(x) if x.ndim == 1 else 0 :] = 0
+        work[len(x) if x.ndim == 1 else 0 : padded(len(x))] = 0
         (work if x.ndim == 1 else work[:, : x.shape[1]])[: len(x)] = x
-        for level in self.levels:
-            if x.ndim == 1:
-                vector.tiles(*level, 0, 1.0, work, work, 0, work.size)
-            else:
-                panel.tiles(*level, 0, 1.0, work.reshape(-1), work.reshape(-1), False, _UNMARKED)
+        for j in range(len(self.levels)):
+            self.split(j, work)
 
     def synthesise(self, work: np.ndarray, factor: float, out: np.ndarray, parts: int = 1) -> None:
         if self.levels:
             work[: padded(len(out))] = 0
-        for level in reversed(self.levels):
-            if out.ndim == 1:
-                vector.tiles_transposed(*level, 0, 1.0, work, work, 0, work.size)
-            else:
-                panel.tiles(*level, 0, 1.0, work.reshape(-1), work.reshape(-1), True, _UNMARKED)
+        for j in reversed(range(len(self.levels))):
+            self._add(j, work, True)
         samples = work if out.ndim == 1 else work[:, : out.shape[1]]
         np.multiply(samples[: len(out)], factor, out=out, casting="same_kind")
 
