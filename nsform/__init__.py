@@ -1,6 +1,6 @@
 """Dense operators as sparse wavelet forms: apply, multiply, invert and solve them in O(N)."""
 
-from . import diagnostics, wavelets
+from . import bvp, diagnostics, wavelets
 from ._errors import CompressionError, CompressionWarning, ConvergenceError
 from ._memory import set_memory_limit
 from ._workers import set_workers
@@ -27,6 +27,7 @@ __all__ = [
     "NonStandardForm",
     "StandardForm",
     "WaveletBasis",
+    "bvp",
     "circulant",
     "compress",
     "cosm",

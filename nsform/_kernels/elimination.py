@@ -239,8 +239,6 @@ def substitute(row: Array, col: Array, data: Array, x: Array, backward: bool, ad
     while start != end:
         i, stop = row[start], start
         while stop != end and row[stop] == i:
-            for p in range(planes):
-                prefetch_tile(data, 64 * (planes * (stop + step * AHEAD) + p))
             stop += step
         for k in range(x.shape[0]):
             for p in range(planes):
@@ -249,11 +247,13 @@ def substitute(row: Array, col: Array, data: Array, x: Array, backward: bool, ad
                     sign = splat(1.0 if p == 1 and (q == 1) != adjoint else -1.0)
                     if adjoint:
                         for t in range(start, stop, step):
+                            prefetch_tile(data, 64 * (planes * (t + step * AHEAD) + p))
                             term = combine_rows(x, source + 8 * i, load_tile(data, 64 * (planes * t + p)))
                             store(x, target + 8 * col[t], fma(sign, term, load(x, target + 8 * col[t])))
                     else:
                         sums = zero_tile()
                         for t in range(start, stop, step):
+                            prefetch_tile(data, 64 * (planes * (t + step * AHEAD) + p))
                             sums = tile_fma(load_tile(data, 64 * (planes * t + p)), load(x, source + 8 * col[t]), sums)
                         store(x, target + 8 * i, fma(sign, row_sums(sums), load(x, target + 8 * i)))
         start = stop
@@ -264,6 +264,7 @@ def scale(index: Array, data: Array, x: Array, adjoint: bool) -> None:
     """Multiply tile rows `index` of `x` in place by the diagonal tiles `data`, or by their adjoints."""
     planes, size = data.shape[1], x.shape[2]
     for t in range(index.size):
+        prefetch_tile(data, 64 * planes * (t + AHEAD))
         for k in range(x.shape[0]):
             at, real, imaginary = planes * k * size + 8 * index[t], splat(0.0), splat(0.0)
             for p in range(planes):

@@ -8,9 +8,18 @@ from .step import Step
 LARGEST_COARSE = 256  # the most scaling functions that a basis of full depth may be left with
 
 
+def _halvings(n: int) -> int:
+    return (n & -n).bit_length() - 1
+
+
+def can_halve(n: int) -> bool:
+    """Whether n has a periodic basis of full depth."""
+    return n >> _halvings(n) <= LARGEST_COARSE
+
+
 def periodic_depth(n: int, levels: int | None) -> int:
     """The number of scales, checked against how often n can be halved."""
-    halvings = (n & -n).bit_length() - 1
+    halvings = _halvings(n)
     needed = ((n - 1) // LARGEST_COARSE).bit_length() if levels is None else levels
     if needed > halvings:
         unit = 2**needed

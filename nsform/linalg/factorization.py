@@ -25,7 +25,7 @@ from .reduction import tiles_of
 from .solvers import MultiresolutionSolver, PivotedSolver
 
 Solver = MultiresolutionSolver | PivotedSolver
-_SINGULAR = 0.1 / EPS  # a condition number that rounding alone can turn a singular operator into
+SINGULAR_CONDITION = 0.1 / EPS  # a condition number that rounding alone can turn a singular operator into
 _SINGLE_FROM = 1e-6  # the tol from which the factors are stored in float32
 
 
@@ -178,7 +178,11 @@ class Checked(NamedTuple):
 
 
 def singular_error(condition: float = np.inf, error: float = 0.0) -> np.linalg.LinAlgError:
-    cause = "" if condition >= _SINGULAR else f" to within its own error of {error:.1e} (condition {condition:.1e})"
+    cause = (
+        ""
+        if condition >= SINGULAR_CONDITION
+        else f" to within its own error of {error:.1e} (condition {condition:.1e})"
+    )
     return np.linalg.LinAlgError(
         f"the operator is singular{cause}. Use nsform.pinv for a least-squares solution, add a multiple of the "
         "identity, or, if it is merely ill-conditioned, build it with a smaller tol."
@@ -202,11 +206,11 @@ def checked_factors(form: Form, tol: float, advance: Advance) -> Checked:
             condition = scaled = norm * estimate_norm(forward, backward, form.shape[0], steps=3)
         if not error <= max(3 * tol, 64 * EPS):
             continue
-        if weights is not None and condition < _SINGULAR:
+        if weights is not None and condition < SINGULAR_CONDITION:
             scaled = norm * _scaled_norm(form, weights, forward, backward)
         if decisive and scaled * error > 0.1 and error > max(form.error_estimate, 64 * EPS):
             continue
-        if condition >= _SINGULAR or scaled * form.error_estimate >= 1:
+        if condition >= SINGULAR_CONDITION or scaled * form.error_estimate >= 1:
             raise singular_error(condition, form.error_estimate)
         return Checked(Factorization(solver, unit, form.dtype, condition), scaled)
     if not error < 1:
@@ -244,7 +248,7 @@ def _has_empty_line(operator: Coefficients) -> bool:
 
 def level_cuts(operator: Coefficients, tol: float, weights: np.ndarray | None) -> np.ndarray:
     """The cuts of a `Reduction` whose error is about `tol`."""
-    cut = max(tol / 20, EPS / 4)
+    cut = max(tol / 10, EPS / 4)
     if weights is None:
         return np.full(operator.frame.depth + 1, cut)
     return np.append(cut * weights[:-1], max(cut / 100, EPS / 4) * weights[-1])
@@ -258,6 +262,21 @@ def is_hermitian(operator: Coefficients, tol: float) -> bool:
 
 def inverse_maps(solver: Solver) -> tuple[Map, Map]:
     return lambda b: solver.solve(b[:, None], False)[:, 0], lambda b: solver.solve(b[:, None], True)[:, 0]
+
+
+def refined(apply: Map, solve: Map) -> Map:
+    """`solve` with iterative refinement, until that has converged or stalls."""
+
+    def solution(b: np.ndarray) -> np.ndarray:
+        x, before = solve(b), np.inf
+        while True:
+            x += (correction := solve(b - apply(x)))
+            change = length(correction) / (length(x) or 1)
+            if not 1e-8 < change < before / 2:
+                return x
+            before = change
+
+    return solution
 
 
 def _backward_error(operator: Coefficients, forward: Map, backward: Map) -> float:

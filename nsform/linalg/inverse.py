@@ -18,10 +18,10 @@ from ..forms.accuracy import EPS, Accuracy, Approximation, cut_to_accuracy
 from ..forms.coefficients import Coefficients
 from ..forms.form import Form
 from ..forms.kinds import NonStandardForm, StandardForm
-from ..forms.norm import Map, estimate_norm, length
+from ..forms.norm import estimate_norm
 from ..forms.product import multiply, thinned, times_coarser
 from ..forms.unpacked import Unpacked
-from .factorization import Checked, checked_factors, inverse_maps, level_cuts
+from .factorization import Checked, checked_factors, inverse_maps, level_cuts, refined
 from .operands import as_tol, require_form, scale_weights
 from .reduction import Reduction
 from .schulz import Outcome, Report, equilibrate, rescaled, residual, schulz
@@ -198,7 +198,8 @@ def _inverse(form: Kind, accuracy: Accuracy, report: Report) -> Kind:
     condition, unit = checked.factorization.condition_estimate, checked.factorization._unit
     operator = Coefficients(source._frame, source._coefficients.packed.scaled(1 / unit))
     tol = as_tol(accuracy, condition / norm)
-    forward, backward = _refined(operator, checked)
+    solve, solve_adjoint = inverse_maps(checked.factorization._solver)
+    forward, backward = refined(operator.apply, solve), refined(operator.adjoint.apply, solve_adjoint)
     error = np.inf
     for x in _attempts(form, operator, checked, tol, report):
         applied = x.coefficients
@@ -214,25 +215,6 @@ def _inverse(form: Kind, accuracy: Accuracy, report: Report) -> Kind:
         f"the inverse reached a relative error of only {error:.1e}, not tol={tol:.1e}; the condition number is about "
         f"{condition:.1e}. Try a larger tol, or solve with nsform.factorize."
     )
-
-
-def _refined(operator: Coefficients, checked: Checked) -> tuple[Map, Map]:
-    """The inverse and its adjoint, from the factors and iterative refinement."""
-
-    def refine(apply: Map, solve: Map) -> Map:
-        def solution(b: np.ndarray) -> np.ndarray:
-            x, before = solve(b), np.inf
-            while True:
-                x += (correction := solve(b - apply(x)))
-                change = length(correction) / (length(x) or 1)
-                if not 1e-8 < change < before / 2:
-                    return x
-                before = change
-
-        return solution
-
-    forward, backward = inverse_maps(checked.factorization._solver)
-    return refine(operator.apply, forward), refine(operator.adjoint.apply, backward)
 
 
 def _attempts(form: Form, operator: Coefficients, checked: Checked, tol: float, report: Report) -> Iterator[Unpacked]:
