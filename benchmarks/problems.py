@@ -1,12 +1,18 @@
 """The standard problems, the FFT yardstick, and one measure of error for nsform and every peer."""
 
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 import scipy.fft
 import scipy.sparse
+
+import nsform
 
 TOL = 1e-7
 CORRELATION_LENGTH = 0.1
@@ -73,6 +79,16 @@ def laplacian(n: int) -> scipy.sparse.csr_array:
     return scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
 
 
+@lru_cache(maxsize=3)
+def warped_form(n: int) -> nsform.NonStandardForm:
+    return nsform.from_entries(warped(n), n, diagonal=1.0, tol=TOL)
+
+
+def cauchy_form(n: int, diagonal: float = 0.0, tol: float = TOL) -> nsform.NonStandardForm:
+    column = cauchy(n, diagonal).exact(np.arange(n), np.array(0))
+    return nsform.toeplitz(column, -column, tol=tol)
+
+
 def random_vectors(*shape: int) -> np.ndarray:
     """Return seeded normal numbers of this shape."""
     return np.random.default_rng(1).standard_normal(shape)
@@ -91,7 +107,30 @@ def product_error(
     vectors = random_vectors(3, n)
     exact = np.array([vectors @ (problem.exact(index, i) if adjoint else problem.exact(i, index)) for i in sample])
     reached = np.column_stack([apply(x)[sample] for x in vectors])
-    return float(np.linalg.norm(reached - exact) / np.linalg.norm(exact))
+    return relative_error(reached, exact)
+
+
+def residual_error(solve: Callable[[np.ndarray], np.ndarray], problem: Problem) -> float:
+    """Return the relative residual of ``solve(b)`` for a random b, on the ends and 128 seeded exact rows."""
+    b, index = random_vectors(problem.n), np.arange(problem.n)
+    sample, x = np.r_[0, np.random.default_rng(2).choice(problem.n, 128), problem.n - 1], solve(b)
+    return relative_error(np.array([problem.exact(i, index) @ x for i in sample]), b[sample])
+
+
+def relative_error(found: np.ndarray, exact: np.ndarray) -> float:
+    return float(np.linalg.norm(found - exact) / np.linalg.norm(exact))
+
+
+def run_python(code: str) -> str:
+    """Run code in a new process, and return what it prints."""
+    return subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[1], text=True)
+
+
+def peak_memory(code: str) -> int:
+    """Return the peak resident bytes of a new process that runs this code. It needs Linux's /proc."""
+    # ru_maxrss would not do: a child inherits its parent's.
+    status = run_python(code + "\nprint(open('/proc/self/status').read())").split()
+    return 1024 * int(status[status.index("VmHWM:") + 1])
 
 
 def fft_yardstick(n: int) -> Callable[[], np.ndarray]:

@@ -1,6 +1,6 @@
 """The time of one product, as a user calls it."""
 
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 
 import numpy as np
@@ -8,14 +8,9 @@ import pytest
 
 import nsform
 from benchmarks.peers import ON_WARPED
-from benchmarks.problems import TOL, cauchy, product_error, random_vectors, warped
+from benchmarks.problems import cauchy, cauchy_form, product_error, random_vectors, warped, warped_form
 
 sizes = pytest.mark.parametrize("n", [2**12, 2**16, 2**20])
-
-
-@cache
-def warped_form(n):
-    return nsform.from_entries(warped(n), n, diagonal=1.0, tol=TOL)
 
 
 @pytest.fixture
@@ -41,9 +36,7 @@ def test_adjoint_warped(measure_product, n):
 
 @sizes
 def test_apply_cauchy_toeplitz(measure_product, n):
-    problem = cauchy(n)
-    column = problem.exact(np.arange(n), 0)
-    measure_product(nsform.toeplitz(column, -column, tol=TOL), problem)
+    measure_product(cauchy_form(n), cauchy(n))
 
 
 @sizes
@@ -63,6 +56,15 @@ def test_apply_warped_two_workers(measure_product, n):
     A = warped_form(n)
     with nsform.set_workers(2):
         measure_product(A, warped(n))
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_memory_bandwidth(measure, record, threads):
+    """Read as many bytes as Warped holds at N = 2**20, and do nothing else: the floor for its apply."""
+    halves = np.ones((2, warped_form(2**20).nbytes // 16))
+    with ThreadPoolExecutor(threads) as pool:
+        measure(lambda: list(pool.map(lambda half: np.dot(half, half), halves)), 2**20)
+    record(gigabytes=halves.nbytes / 1e9)
 
 
 @pytest.mark.parametrize(("name", "n"), [("dense", 2**12), *product(["pyfmmlib", "hmat", "hmat32"], [2**12, 2**16])])

@@ -1,15 +1,13 @@
 """The time and memory of building a form, and the wait for a new process's first result."""
 
-import subprocess
 import sys
 from itertools import product
-from pathlib import Path
 
 import pytest
 
 import nsform
 from benchmarks.peers import ON_WARPED
-from benchmarks.problems import TOL, product_error, warped
+from benchmarks.problems import TOL, peak_memory, product_error, run_python, warped
 
 FIRST_RESULT = """
 import nsform
@@ -17,11 +15,6 @@ from benchmarks.problems import TOL, random_vectors, warped
 A = nsform.from_entries(warped({n}), {n}, diagonal=1.0, tol=TOL)
 A @ random_vectors({n})
 """
-
-
-def run_python(code):
-    """Run code in a new process, and return what it prints."""
-    return subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[1], text=True)
 
 
 @pytest.mark.parametrize("n", [2**12, 2**16, 2**20])
@@ -41,10 +34,7 @@ def test_build_warped_peer(measure, record, name, n):
 @pytest.mark.skipif(sys.platform != "linux", reason="the peak of memory is read from Linux's /proc")
 @pytest.mark.parametrize("n", [2**20])
 def test_build_warped_peak_memory(benchmark, record, n):
-    # ru_maxrss would not do: a child inherits its parent's.
-    code = FIRST_RESULT.format(n=n) + "print(open('/proc/self/status').read())"
-    status = benchmark.pedantic(run_python, (code,)).split()
-    record(peak_gb=int(status[status.index("VmHWM:") + 1]) * 1024 / 1e9)
+    record(peak_gb=benchmark.pedantic(peak_memory, (FIRST_RESULT.format(n=n),)) / 1e9)
 
 
 @pytest.mark.parametrize("cache", ["empty", "warm"])

@@ -1,0 +1,39 @@
+# Each target sets up what it needs in a local virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+# Further requirements, such as PIN='scipy==1.18.*', and further arguments for pytest, such as ARGS='-k apply'.
+PIN ?=
+ARGS ?=
+
+RUN = $(VENV)/bin/python
+
+.PHONY: demo test lint bench paper
+
+demo: $(VENV)/has-plot
+	$(RUN) -m benchmarks.demo
+
+test: $(VENV)/has-test
+	OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+lint: $(VENV)/has-lint
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+bench: $(VENV)/has-bench $(VENV)/has-peers
+	$(RUN) -m pytest benchmarks -q --benchmark-quiet --benchmark-json $(VENV)/benchmarks.json $(ARGS)
+
+paper: $(VENV)/has-plot
+	$(RUN) docs/paper.py
+
+$(RUN):
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: setup.cfg | $(RUN)
+	$(RUN) -m pip install --quiet --editable '.[$*]' $(foreach requirement,$(PIN),'$(requirement)')
+	@touch $@
+
+# The peers are never dependencies. One that does not install is reported as skipped.
+$(VENV)/has-peers: | $(RUN)
+	-for peer in pyfmmlib fmca pycaputo celerite2; do $(RUN) -m pip install --quiet $$peer; done
+	@touch $@

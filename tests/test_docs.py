@@ -1,0 +1,50 @@
+"""Everything that the manual tells users to run."""
+
+import inspect
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+import nsform
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+def test_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    namespace = {}
+    for number, snippet in enumerate(snippets(page), 1):
+        exec(compile(snippet, f"{page.name}, snippet {number}", "exec"), namespace)
+
+
+@pytest.mark.parametrize(
+    "script", [*sorted(ROOT.glob("docs/examples/*.py")), ROOT / "benchmarks/demo.py"], ids=lambda p: p.name
+)
+def test_examples_meet_their_own_checks(script, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [str(script), "4096"])
+    runpy.run_path(str(script), run_name="__main__")
+    assert "error" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    names = list(nsform.__all__)
+    for value in map(vars(nsform).get, nsform.__all__):
+        names += value.__all__ if inspect.ismodule(value) else []
+    assert [name for name in names if not re.search(rf"`[\w.]*\b{name}\b", reference)] == []
