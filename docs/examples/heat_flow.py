@@ -10,7 +10,7 @@ import numpy as np
 
 import nsform
 
-n = int(sys.argv[1]) if len(sys.argv) > 1 else 2**13
+n = int(sys.argv[1]) if len(sys.argv) > 1 else 2**12
 x, t = np.arange(n) / n, 1e-3
 
 start = time.perf_counter()

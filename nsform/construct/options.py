@@ -16,7 +16,7 @@ from ..forms.kinds import NonStandardForm
 
 #: The default wavelet for each tol and above. More moments narrow the bands, and longer filters widen them.
 _WAVELETS = ((1e-3, "sym4"), (1e-5, "sym6"), (1e-8, "sym8"), (1e-10, "sym10"), (0, "sym12"))
-_WARN_FROM = 256  # smaller matrices have too few scales to compress, whatever their entries
+_WARN_FROM = 64  # smaller matrices have too few scales to compress, whatever their entries
 
 
 def default_wavelet(accuracy: Accuracy) -> str:
@@ -67,7 +67,7 @@ def finished(approximation: Approximation, accuracy: Accuracy, dtype: np.dtype) 
     form = NonStandardForm(approximation, accuracy, dtype)
     m, n = form.shape
     kept_all = accuracy == Accuracy(None, 0.0)
-    if min(m, n) >= _WARN_FROM and not kept_all and form.nnz >= 0.9 * m * n:
+    if min(m, n) >= _WARN_FROM and form._frame.depth and not kept_all and form.nnz >= 0.95 * m * n:
         warn(
             f"this {m} x {n} matrix does not compress: the form is right, but keeps {form.nnz / (m * n):.0%} as many "
             "numbers. Its entries are not smooth away from the diagonal, or its rows and columns are out of order. "

@@ -25,7 +25,7 @@ from .inverse import Kind
 from .operands import as_tol, require_form
 from .schulz import defect
 
-_ERROR_PER_CUT = 8  # of one product, roughly
+_ERROR_PER_CUT = 16  # of one product, roughly
 _SHARE = 0.4  # of tol, for all that the steps drop; the final cut has the rest
 
 

@@ -96,8 +96,8 @@ def inv(
     ----------
     A : NonStandardForm or StandardForm
     tol, threshold, callback, progress
-        As in `pinv`. The result is measured to be within `tol` of the inverse of the form, or else within
-        rounding times the condition number. Its `error_estimate` adds what A's own error can do.
+        As in `pinv`. The result is measured to be within `tol` of the inverse of the form, unless A's own
+        error or rounding, times the condition number, is more. Its `error_estimate` includes those.
 
     Raises
     ------
@@ -198,10 +198,13 @@ def _inverse(form: Kind, accuracy: Accuracy, report: Report) -> Kind:
     condition, unit = checked.factorization.condition_estimate, checked.factorization._unit
     operator = Coefficients(source._frame, source._coefficients.packed.scaled(1 / unit))
     tol = as_tol(accuracy, condition / norm)
+    # The inverse of the form's own errors is dense, so there is no use in following it closely.
+    inherited = min(checked.scaled_condition, 10) * form.error_estimate
+    allowed = max(0.3 * tol, inherited)
     solve, solve_adjoint = inverse_maps(checked.factorization._solver)
     forward, backward = refined(operator.apply, solve), refined(operator.adjoint.apply, solve_adjoint)
     error = np.inf
-    for x in _attempts(form, operator, checked, tol, report):
+    for x in _attempts(form, operator, checked, allowed, report):
         applied = x.coefficients
         error = estimate_norm(
             lambda v: applied.apply(v) - forward(v),  # noqa: B023
@@ -209,7 +212,7 @@ def _inverse(form: Kind, accuracy: Accuracy, report: Report) -> Kind:
             form.shape[0],
             steps=4,
         )
-        if (error := error / applied.norm) <= max(0.3 * tol, EPS * max(condition, 100)):
+        if (error := error / applied.norm) <= max(allowed, EPS * max(condition, 100)):
             return _finished(form, x.scaled(1 / unit), accuracy, error, checked.scaled_condition)
     raise ConvergenceError(
         f"the inverse reached a relative error of only {error:.1e}, not tol={tol:.1e}; the condition number is about "
@@ -221,7 +224,7 @@ def _attempts(form: Form, operator: Coefficients, checked: Checked, tol: float, 
     """Inverses of `operator`, which is the form over a unit, from the cheapest to the surest."""
     solver, condition, weights = checked.factorization._solver, checked.scaled_condition, scale_weights(form)
     if isinstance(solver, MultiresolutionSolver) and solver.remaining[0] == form.row_basis._coarse.start:
-        for working in (tol / 8, tol / 800):
+        for working in (tol / 4, tol / 40):
             try:
                 x = _by_scales(operator, working, checked, weights)
             except Breakdown:
@@ -235,8 +238,8 @@ def _attempts(form: Form, operator: Coefficients, checked: Checked, tol: float, 
     if weights is not None:
         a, rows, columns = equilibrate(a)
     norm = a.coefficients.estimate_norm(steps=12)
-    for cut in (tol / 100, tol / (100 * condition)):
-        x = schulz(a.scaled(1 / norm), tol / 2, min(1e-2 / condition, 1e-3), cut, report).inverse.scaled(1 / norm)
+    for cut in (tol / 30, tol / (30 * condition)):
+        x = schulz(a.scaled(1 / norm), tol, min(1e-2 / condition, 1e-3), cut, report).inverse.scaled(1 / norm)
         yield x if weights is None else rescaled(x, columns, rows)
 
 

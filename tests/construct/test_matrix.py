@@ -40,9 +40,10 @@ def test_tol_is_met_and_estimated(name, tol):
     assert found < 1e-14 or found / 10 <= form.error_estimate <= 10 * found
 
 
+@pytest.mark.filterwarnings("ignore::nsform.CompressionWarning")
 @given(st.integers(1, 260), st.integers(1, 260), st.sampled_from(["haar", "db3", "sym8", "coif2"]))
 def test_any_shape(m, n, wavelet):
-    matrix = random(m, n)[: 255 if n > 255 else m]
+    matrix = random(m, n)
     assert error(nsform.compress(matrix, wavelet=wavelet), matrix) <= 1e-8
 
 
@@ -136,8 +137,9 @@ def test_a_large_sparse_matrix_is_not_densified():
     assert_close(form @ x, matrix @ x, 1e-8)
 
 
-def test_an_incompressible_matrix_is_right_and_warns():
-    matrix = random(300, 300)
+@pytest.mark.parametrize("shape", [(64, 64), (220, 160), (300, 300)])
+def test_an_incompressible_matrix_is_right_and_warns(shape):
+    matrix = random(*shape)
     with pytest.warns(nsform.CompressionWarning, match="does not compress") as caught:
         form = nsform.compress(matrix)
     assert caught[0].filename == __file__

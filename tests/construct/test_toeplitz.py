@@ -39,6 +39,7 @@ def test_tol_is_met_and_estimated(boundary, tol):
         assert form.error_estimate / 10 <= error(form, matrix) <= min(tol, 10 * form.error_estimate)
 
 
+@pytest.mark.filterwarnings("ignore::nsform.CompressionWarning")
 @pytest.mark.parametrize("n", [1, 2, 7, 200])
 def test_small_sizes_and_any_entries(n):
     c, r = random(n, dtype=complex), np.r_[np.nan, random(n + 2)]

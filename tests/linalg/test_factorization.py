@@ -57,6 +57,7 @@ def test_solves_and_determinants(name, tol, boundary):
     assert 0.3 < factors.condition_estimate / np.linalg.cond(matrix) < 1.1
 
 
+@pytest.mark.filterwarnings("ignore::nsform.CompressionWarning")
 @given(st.integers(1, 200), st.sampled_from([float, complex]), st.booleans(), st.sampled_from(["haar", "db3"]))
 def test_random_matrices_of_any_size(n, dtype, hermitian, wavelet):
     matrix = random(n, n, dtype=dtype, seed=n)
