@@ -75,6 +75,7 @@ def oscillation(f):
     return max(piece.std() for piece in pieces if piece.size)
 
 
+@pytest.mark.filterwarnings("ignore::nsform.CompressionWarning")
 @given(m=st.integers(1, 150), n=st.integers(1, 150), factor=st.sampled_from([1, 1e-200, 1e200]))
 def test_bmo_norms_by_their_definition(m, n, factor):
     matrix = random(m, n, dtype=complex)

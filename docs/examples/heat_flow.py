@@ -24,7 +24,5 @@ def exact(t):
 
 
 error = abs(heat @ exact(0) - exact(t)).max()
-print(
-    f"n = {n:,}, norm {t * (np.pi * n) ** 2:.0e}: error {error:.1e}, time {seconds:.2f} s, memory {heat.nbytes / 1e6:.2f} MB"
-)
+print(f"norm {t * (np.pi * n) ** 2:.0e}: error {error:.1e}, time {seconds:.2f} s, memory {heat.nbytes / 1e6:.2f} MB")
 assert error < 1e-7
