@@ -4,6 +4,7 @@ from . import bvp, diagnostics, wavelets
 from ._errors import CompressionError, CompressionWarning, ConvergenceError
 from ._memory import set_memory_limit
 from ._workers import set_workers
+from .bases.tensor import GridBasis
 from .bases.wavelet import WaveletBasis
 from .construct.entries import from_entries
 from .construct.kernel import from_kernel
@@ -16,6 +17,7 @@ from .linalg.inverse import inv, null_projector, pinv
 from .linalg.preconditioner import diagonal_preconditioner
 from .operators.derivatives import derivative, fractional_derivative, fractional_laplacian, hilbert, identity
 from .operators.homogeneous import derivative_coefficients
+from .operators.multidimensional import riesz
 
 __version__ = "0.1.0"
 
@@ -24,6 +26,7 @@ __all__ = [
     "CompressionWarning",
     "ConvergenceError",
     "Factorization",
+    "GridBasis",
     "NonStandardForm",
     "StandardForm",
     "WaveletBasis",
@@ -46,6 +49,7 @@ __all__ = [
     "inv",
     "null_projector",
     "pinv",
+    "riesz",
     "set_memory_limit",
     "set_workers",
     "sinm",

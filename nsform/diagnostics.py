@@ -10,6 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from .bases.basis import Basis
+from .bases.scale import Scale
+from .bases.tensor import GridBasis, TensorStep
 from .blocks.tiles import TILE
 from .forms.edit import distances
 from .forms.form import Form
@@ -69,8 +71,8 @@ def decay_rates(A: Form) -> np.ndarray:
     rates = []
     for profile, scales in zip(decay(A), A._frame.scales(), strict=True):
         envelope = np.maximum.accumulate(profile[::-1])[::-1]
-        start = max(4, *(scale.step.h.size for scale in scales if scale.step))
-        stop = min(int(np.sum(envelope > 1e-13 * envelope[:1])), max(len(scale.d) for scale in scales) // 2)
+        start, cells = np.max([_extent(scale) for scale in scales], axis=0)
+        stop = min(int(np.sum(envelope > 1e-13 * envelope[:1])), cells // 2)
         if stop - start < _LEAST_POINTS:
             rates.append(np.nan)
             continue
@@ -79,11 +81,18 @@ def decay_rates(A: Form) -> np.ndarray:
     return np.array(rates)
 
 
+def _extent(scale: Scale) -> tuple[int, int]:
+    """How many cells a wavelet covers, and how many there are, along the longest axis."""
+    steps = [axis.step for axis in scale.step.axes] if isinstance(scale.step, TensorStep) else [scale.step]
+    return max([4, *(step.h.size for step in steps if step)]), max([0, *(step.wavelets for step in steps if step)])
+
+
 def bmo_norms(A: Form) -> tuple[float, float]:
     """The dyadic BMO norms of ``A @ 1`` and of ``A.H @ 1``.
 
-    The norm of f is the largest root mean square of ``f - mean(f)`` over the intervals that come from halving the
-    samples again and again. If these norms grow with the size of the matrix, so does the operator's norm.
+    The norm of f is the largest root mean square of ``f - mean(f)`` over the intervals, or boxes on a grid, that
+    come from halving the samples again and again. If these norms grow with the size of the matrix, so does the
+    operator's norm.
 
     Examples
     --------
@@ -100,8 +109,11 @@ def _bmo(values: np.ndarray, basis: Basis) -> float:
     peak = float(np.abs(values).max())
     if peak == 0:
         return 0.0
-    values = (values if basis._order is None else values[basis._order]) / peak
-    worst = 0.0
+    if isinstance(basis, GridBasis):
+        values = values.reshape(basis.grid)
+    elif basis._order is not None:
+        values = values[basis._order]
+    values, worst = values / peak, 0.0
     for level in range((max(values.shape) - 1).bit_length()):
         bounds = [np.unique(np.arange(2**level + 1) * n >> level) for n in values.shape]
         means = _means(values, bounds)

@@ -96,6 +96,13 @@ def test_bmo_norms_tell_bounded_operators_from_unbounded():
     assert large - small == pytest.approx(2 * np.log(16) / np.sqrt(12), rel=0.1)  # T(1) is about 2 x log(n)
 
 
+def test_bmo_norms_on_a_grid_are_over_boxes():
+    f = np.zeros((8, 8))
+    f[0, 0] = 4  # its deviation is sqrt(3) over 2 x 2 samples, and would be 2 over two in a row
+    A = nsform.compress(np.diag(f.ravel()), basis=nsform.GridBasis((8, 8)))
+    assert bmo_norms(A) == pytest.approx([np.sqrt(3)] * 2)
+
+
 def test_only_forms_are_taken():
     for function in (decay, decay_rates, bmo_norms):
         with pytest.raises(TypeError, match="compress"):

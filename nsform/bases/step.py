@@ -43,6 +43,10 @@ class Step:
         return self.n - self.wavelets
 
     @property
+    def nnz(self) -> int:
+        return self.edge.nnz + 2 * len(self.interior) * self.h.size
+
+    @property
     def g(self) -> np.ndarray:
         return self.h[::-1] * (-1) ** np.arange(self.h.size)
 

@@ -46,6 +46,8 @@ class WaveletBasis(Basis):
     """
 
     def __init__(self, n: int, wavelet: Any = "db6", boundary: str = "interval", levels: int | None = None) -> None:
+        if isinstance(n, tuple | list):
+            raise TypeError(f"the size n must be an integer, not {n!r}; for a grid of that shape use nsform.GridBasis")
         n = whole_number(n, "the size n", 1)
         if n > _LARGEST:
             raise ValueError(f"the size n can be at most 2**32, got {n}")

@@ -1,4 +1,4 @@
-"""The storage that a form keeps and applies: tiles in two precisions, and stencils."""
+"""The storage that a form keeps and applies: tiles in two precisions, tiles that repeat, and stencils."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import panel, vector
+from .._kernels import panel, shared, vector
 from .._kernels import tiles as kernels
 from .._memory import aligned_empty
 from .._workers import run_parts
 from .pattern import keys_of, positions
+from .repeated import Repeated
 from .stencil import Stencil, merge
 from .tiles import TILE, Tiles, tile_count
 
@@ -31,13 +32,15 @@ class Group(NamedTuple):
 class Store:
     """The arrays of a packed matrix, shared by its transpose and its multiples."""
 
-    def __init__(self, groups: Sequence[Group], stencils: Sequence[Stencil]) -> None:
+    def __init__(self, groups: Sequence[Group], stencils: Sequence[Stencil], repeated: Sequence[Repeated] = ()) -> None:
         self.groups = [group for group in groups if group.row.size]
         self.stencils = list(stencils)
+        self.repeated = [part for part in repeated if part.row.size]
         self.planes = planes = max(
             [
                 1,
                 *(group.data.shape[1] for group in self.groups),
+                *(part.data.shape[1] for part in self.repeated),
                 *(1 + np.iscomplexobj(s.taps) for s in stencils),
             ]
         )
@@ -46,12 +49,14 @@ class Store:
 
     @cached_property
     def nnz(self) -> int:
-        return sum(kernels.count_nonzero(group.data) for group in self.groups) + sum(s.nnz for s in self.stencils)
+        others = sum(s.nnz for s in self.stencils) + sum(part.nnz for part in self.repeated)
+        return sum(kernels.count_nonzero(group.data) for group in self.groups) + others
 
     def shares(self, transposed: bool, parts: int) -> list[int]:
         """Bounds that cut the output's tile rows into `parts` ranges of equal work."""
         if (transposed, parts) not in self._shares:
             samples = [(group.col if transposed else group.row)[::64] for group in self.groups]
+            samples += [(part.col if transposed else part.row)[::64] for part in self.repeated]
             for start, stop, *_, width in self.tables[transposed][0]:
                 samples.append(np.linspace(start, stop, 1 + (stop - start) * width // 64**2) // TILE)
             inner = np.quantile(np.concatenate([*samples, [0]]), np.arange(1, parts) / parts)
@@ -87,12 +92,12 @@ class Packed:
 
     @property
     def nbytes(self) -> int:
-        arrays = [array for part in (*self.store.groups, *self.store.tables) for array in part]
+        arrays = [array for part in (*self.store.groups, *self.store.repeated, *self.store.tables) for array in part]
         return sum(array.nbytes for array in arrays) + sum(s.taps.nbytes for s in self.store.stencils)
 
     @property
     def empty(self) -> bool:
-        return not (self.factor and (self.store.groups or self.store.stencils))
+        return not (self.factor and (self.store.groups or self.store.stencils or self.store.repeated))
 
     @property
     def is_complex(self) -> bool:
@@ -124,13 +129,14 @@ class Packed:
                 kernels.accumulate(part.data, slots, 1.0, data, places, filled)
             groups.append(Group(*positions(keys[order]), data))
         stencils = sorted(self.store.stencils, key=lambda s: (s.rows.start, s.cols.start, s.offset))
-        return replace(self, store=Store(groups, stencils))
+        return replace(self, store=Store(groups, stencils, self.store.repeated))
 
     def restricted(self, keep: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Packed:
         """The stencils, and the tiles for which ``keep(row, col)`` holds."""
         masks = [keep(g.col, g.row) if self.transposed else keep(g.row, g.col) for g in self.store.groups]
         groups = [Group(*(array[mask] for array in g)) for g, mask in zip(self.store.groups, masks, strict=True)]
-        return replace(self, store=Store(groups, self.store.stencils)).consolidated()
+        repeated = [part.restricted(keep, self.transposed) for part in self.store.repeated]
+        return replace(self, store=Store(groups, self.store.stencils, repeated)).consolidated()
 
     def untransposed(self) -> Packed:
         """The same matrix, stored by its own rows."""
@@ -169,13 +175,18 @@ class Packed:
 
     def stored_tiles(self) -> Tiles:
         """The rest of a consolidated matrix, in float64."""
+        factor = 1.0 if self.factor.imag else self.factor.real
+        repeated = [part.tiles(factor, self.transposed, self.conjugated) for part in self.store.repeated]
+        tiles = Tiles.union([self._grouped_tiles(factor), *repeated])
+        return tiles.scaled(self.factor) if self.factor.imag else tiles
+
+    def _grouped_tiles(self, factor: float) -> Tiles:
         groups = self.store.groups
         if not groups:
             return Tiles.zeros()
         rows = np.concatenate([group.col if self.transposed else group.row for group in groups])
         cols = np.concatenate([group.row if self.transposed else group.col for group in groups])
         data, start = aligned_empty((rows.size, self.store.planes, TILE, TILE)), 0
-        factor = 1.0 if self.factor.imag else self.factor.real
         for group in groups:
             source = group.data.swapaxes(2, 3) if self.transposed else group.data
             np.multiply(source, factor, out=data[start : start + len(source)], dtype=np.float64)
@@ -183,8 +194,7 @@ class Packed:
         if self.conjugated:
             data[:, 1:] *= -1
         order = np.argsort(rows, kind="stable")
-        tiles = Tiles(rows[order], cols[order], data, order)
-        return tiles.scaled(self.factor) if self.factor.imag else tiles
+        return Tiles(rows[order], cols[order], data, order)
 
     def tiles(self) -> Tiles:
         """The whole matrix, with its stencils written out."""
@@ -200,6 +210,7 @@ class Packed:
                     row.size, -1
                 )
                 found.append((row, col, np.count_nonzero(sizes, axis=1), sizes.max(axis=1)))
+        found += [part.census() for part in self.store.repeated]
         for s in self.store.stencils:
             found.append(tuple(map(np.atleast_1d, (s.rows.start // TILE, s.cols.start // TILE, s.nnz, s.peak))))
         row, col, nonzeros, largest = map(np.concatenate, zip(*found, strict=True))
@@ -215,15 +226,18 @@ class Packed:
         """``y += sign * P @ x``, where P is the real (0) or imaginary (1) plane of this matrix over `factor`.
 
         `x` and `y` are float64 work arrays that span all tiles: vectors, or panels of shape (n, 8).
-        `filled` is as in `panel.tiles`, and must be empty for vectors and for stencils.
+        `filled` is as in `panel.tiles`, and must be empty for vectors, stencils and repeated tiles.
         """
         store, sign = self.store, -sign if plane and self.conjugated else sign
         table, taps = store.tables[self.transposed]
         groups = [group for group in store.groups if plane < group.data.shape[1]]
+        repeated = [part for part in store.repeated if plane < part.data.shape[1]]
         if x.ndim == 2:
             x, y = x.reshape(-1), y.reshape(-1)
             for group in groups:
                 panel.tiles(*group, plane, sign, x, y, self.transposed, filled)
+            for part in repeated:
+                shared.panel(*part, plane, sign, x, y, self.transposed)
             if table.size:
                 panel.stencils(table, taps[plane], sign, x, y)
             return
@@ -232,6 +246,8 @@ class Packed:
         def run(low: int, high: int) -> None:
             for group in groups:
                 tiles(*group, plane, sign, x, y, low, high)
+            for part in repeated:
+                (shared.vector_transposed if self.transposed else shared.vector)(*part, plane, sign, x, y, low, high)
             if table.size:
                 vector.stencils(table, taps[plane], sign, x, y, low, high)
 

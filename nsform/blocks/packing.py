@@ -8,8 +8,11 @@ import numpy as np
 from .._kernels import tiles as kernels
 from .._memory import aligned_empty, require_memory
 from .packed import Group, Packed, Store
+from .repeated import Repeated
 from .stencil import Piece, Stencil
-from .tiles import TILE
+from .tiles import TILE, Tiles
+
+_REPEATS = 3  # fewer copies take no more room in float32
 
 #: The size below which entries are dropped, for arrays of tile rows and tile columns.
 Cut = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -27,6 +30,16 @@ def pack(pieces: Sequence[Piece], cut: Cut | None = None, slack: float = 0.0) ->
     """
     size = max((piece.peak for piece in pieces), default=0.0)
     return pack_stream(pieces, size, cut or uniform_cut(0.0), slack, keep_rest=False)[0].consolidated()
+
+
+def pack_repeated(pieces: Sequence[Tiles], cut: Cut | None = None, slack: float = 0.0) -> Packed:
+    """`pack`, but tiles that share a slot with several others go on sharing it, and are kept as they are."""
+    often = [(np.bincount(piece.slot) >= _REPEATS)[piece.slot] for piece in pieces]
+    size = max((float(max(piece.data.max(), -piece.data.min())) for piece in pieces if len(piece)), default=0.0)
+    singles = (piece.select(~mask) for piece, mask in zip(pieces, often, strict=True))
+    packed = pack_stream(singles, size, cut or uniform_cut(0.0), slack, keep_rest=False)[0].consolidated()
+    repeated = [Repeated.of(piece.select(mask), packed.factor.real) for piece, mask in zip(pieces, often, strict=True)]
+    return Packed(Store(packed.store.groups, [], repeated), packed.factor)
 
 
 def pack_stream(

@@ -42,7 +42,8 @@ class Coefficients:
     def sizes(self) -> np.ndarray:
         """`Frame.sizes` of these coefficients."""
         store, frame = self.packed.store, self.frame.transposed() if self.packed.transposed else self.frame
-        return abs(self.packed.factor) * frame.sizes([*(Tiles(*group) for group in store.groups), *store.stencils])
+        tiles = [Tiles(*group) for group in store.groups] + [part.shared for part in store.repeated]
+        return abs(self.packed.factor) * frame.sizes([*tiles, *store.stencils])
 
     def estimate_norm(self, steps: int = STEPS) -> float:
         return 0.0 if self.packed.empty else estimate_norm(self.apply, self.adjoint.apply, self.frame.columns.n, steps)
@@ -87,7 +88,8 @@ class Coefficients:
         source, rest = work[: columns._size], work[columns._size :]
         targets = rest[: rows._size], rest[rows._size :]
         start = rows._scale(0).d.start  # s_0 holds no results, unless it is the coarse scale
-        filled = np.zeros((2, rows._size // TILE if x.ndim == 2 and not packed.store.stencils else 0), bool)
+        marked = x.ndim == 2 and not (packed.store.stencils or packed.store.repeated)
+        filled = np.zeros((2, rows._size // TILE if marked else 0), bool)
         for target in targets[: 0 if filled.size else len(outputs)]:
             target[start:].fill(0)
         for part, values in enumerate(inputs):

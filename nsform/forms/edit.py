@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..blocks.packing import pack, pack_stream, uniform_cut
+from ..bases.tensor import GridBasis
+from ..blocks.packing import pack, pack_repeated, pack_stream, uniform_cut
 from ..blocks.stencil import Piece, Stencil, merge
 from ..blocks.tiles import TILE, Tiles
 from .accuracy import Approximation
@@ -13,6 +14,9 @@ from .frame import Frame
 def add(a: Approximation, b: Approximation) -> Approximation:
     """The sum, with nothing dropped or rounded. Stencils stay stencils where the other operand allows it."""
     packed = a.coefficients.packed, b.coefficients.packed
+    if any(term.store.repeated for term in packed):
+        total = pack_repeated([merge([term.tiles() for term in packed]).pruned(0)])
+        return Approximation(Coefficients(a.coefficients.frame, total), a.error + b.error)
     tiles = Tiles.sum([term.stored_tiles() for term in packed])
     blocks: dict[tuple[range, range], list[Stencil]] = {}
     for stencil in (stencil for term in packed for stencil in term.stencils()):
@@ -53,8 +57,17 @@ def distances(frame: Frame, row: np.ndarray, col: np.ndarray) -> np.ndarray:
     """How far each entry of some tiles is from the diagonal of its block, with shape (tiles, 8, 8).
 
     That is ``|i - l|`` within a scale, and is counted on the coarser scale between two. It is taken around the
-    circle in a periodic basis, and is zero in the coarse block.
+    circle in a periodic basis, and is zero in the coarse block. On a grid it is the largest along any axis.
     """
+    if isinstance(frame.rows, GridBasis) and frame.rows == frame.columns:
+        apart = frame.rows._distances(row, col)
+    else:
+        apart = _along_line(frame, row, col)
+    apart[np.minimum(*frame.scales_of(row, col)) == frame.depth] = 0
+    return apart
+
+
+def _along_line(frame: Frame, row: np.ndarray, col: np.ndarray) -> np.ndarray:
     places = []
     for basis, tile in ((frame.rows, row), (frame.columns, col)):
         parts = [range(basis.n), *(part for scale in basis._scales for part in (scale.d, scale.s))]
@@ -66,5 +79,4 @@ def distances(frame: Frame, row: np.ndarray, col: np.ndarray) -> np.ndarray:
     apart = np.abs((i >> (coarser - down)[:, None])[:, :, None] - (l >> (coarser - across)[:, None])[:, None, :])
     if frame.rows._wraps and frame.rows == frame.columns:
         apart = np.minimum(apart, np.abs(np.minimum(height, width)[:, None, None] - apart))
-    apart[np.minimum(*frame.scales_of(row, col)) == frame.depth] = 0
     return apart

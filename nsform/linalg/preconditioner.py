@@ -6,7 +6,7 @@ operator, as the diagonal of ``W A W.T``, so that its order and its coefficients
 That is right for a wavelet that sees neither an end nor a jump of a coefficient. The few that do, on all
 scales, make one dense block with the scaling functions, and that block is inverted. The two sets split any
 function stably in the energy norm, because vanishing moments bound the coefficients of the first set whatever
-holds at the ends. So the end conditions need not be known either.
+holds at the ends. So the end conditions need not be known either. On a grid, see `faces`.
 """
 
 from __future__ import annotations
@@ -19,10 +19,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._inputs import coo_copy, is_sparse, require_finite, widened
 from ..bases.basis import Basis, map_columns
+from ..bases.tensor import GridBasis
 from ..bases.wavelet import WaveletBasis
 from ..blocks.packed import Packed
 from ..blocks.stencil import merge
@@ -32,10 +33,13 @@ from ..forms.accuracy import EPS, Accuracy
 from ..forms.coefficients import Coefficients
 from ..forms.form import Form
 from ..forms.frame import Frame
+from .faces import grid_shape, lattice, suited_basis
 
 _WAVELET = "sym8"  # smooth enough for operators of order 5
+_GRID_WAVELET = "sym4"  # a longer one has more functions at the faces, and they cost steps
 _LEAST_MOMENTS = 4  # with fewer, a wavelet is barely smooth enough for order 2
 _LARGEST_COARSE = 512  # scaling functions that the dense block may take
+_GRID_COARSE = 100  # on a grid, the coarsest functions that make up the dense block
 _JUMP = 4  # the ratio of nearby diagonal entries that marks a jump
 _JUMP_TILES = 12  # on each scale, for about three jumps
 _PROBES = 16  # on each scale
@@ -82,7 +86,8 @@ def diagonal_preconditioner(A: Any, *, order: float | None = None) -> LinearOper
     Parameters
     ----------
     A : form, sparse array, LinearOperator or basis
-        A square operator on equally spaced samples, which may be singular. For a basis W the result is the
+        A square operator on a line or a grid of equally spaced samples, which may be singular. The grid of a
+        sparse matrix is recognised if its stencil is compact. For a basis W the result is the
         paper's ``W.T @ P @ P @ W`` with ``P = W.scaling(order)``, which suits periodic operators.
     order : float, optional
         Scale by ``2**(j * order)`` on scale j, as the paper does, and not by the diagonal of A. For a basis
@@ -95,8 +100,8 @@ def diagonal_preconditioner(A: Any, *, order: float | None = None) -> LinearOper
 
     Notes
     -----
-    It takes O(N) to apply, and O(N) to build from a non-standard form or a banded matrix. Other operators, and
-    forms whose own basis is too rough or too shallow, are measured by O(log N) products.
+    It takes O(N) to apply, and O(N) to build from a non-standard form or a banded matrix. Other operators, those
+    on grids, and forms whose own basis is too rough or too shallow, are measured by O(log N) products.
 
     Examples
     --------
@@ -138,12 +143,23 @@ def diagonal_preconditioner(A: Any, *, order: float | None = None) -> LinearOper
 def _reader(A: Any) -> tuple[_Stored | _Probed, np.ndarray | None]:
     """The way to A's coefficients in a suitable basis, and the phases that were taken out of A."""
     if is_sparse(A):
-        matrix, phases = _without_phases(coo_copy(A))
+        matrix = coo_copy(A)
+        if shape := grid_shape(matrix):
+            return _on_grid(aslinearoperator(matrix.tocsr()), shape), None
+        matrix, phases = _without_phases(matrix)
         basis = WaveletBasis(A.shape[0], _WAVELET)
         return _Stored(from_matrix(matrix, Frame(basis, basis), Accuracy(None, 0.0)).coefficients), phases
+    if isinstance(A, Form) and isinstance(A.column_basis, GridBasis):
+        return _on_grid(A, A.column_basis.grid), None
     if isinstance(A, Form) and A.row_basis == A.column_basis and _suits(A.row_basis):
         return _Stored(A.to_nonstandard()._coefficients), None
     return _Probed(A, WaveletBasis(A.shape[0], _WAVELET)), None
+
+
+def _on_grid(A: LinearOperator, shape: tuple[int, ...]) -> _Probed:
+    if max(shape) == A.shape[0]:
+        return _Probed(A, WaveletBasis(A.shape[0], _WAVELET))
+    return _Probed(A, suited_basis(A, shape, _GRID_WAVELET))
 
 
 def _suits(basis: Basis) -> bool:
@@ -170,6 +186,9 @@ def _without_phases(matrix: sp.coo_array) -> tuple[sp.coo_array, np.ndarray | No
 
 def _coupled(basis: Basis, sizes: np.ndarray) -> np.ndarray:
     """The coefficients that make up the dense block."""
+    if isinstance(basis, GridBasis):
+        counts = np.cumsum(basis.sizes[::-1])
+        return np.arange(basis.n - counts[counts <= _GRID_COARSE].max(), basis.n)
     *scales, coarse = np.split(sizes, np.cumsum(basis.sizes)[:-1])
     chosen = [np.zeros(scale.size, bool) for scale in scales]
     if isinstance(basis, WaveletBasis):
@@ -265,13 +284,14 @@ class _Probed:
         return self.basis._matmat(y)
 
     def sizes(self) -> np.ndarray:
-        """Each probe holds every 16th function of a scale, with random signs. So far apart, they hardly interact."""
+        """A probe holds one in 16 of a scale's functions, with random signs. So far apart, they hardly interact."""
         rng, sizes = np.random.default_rng(1993), []
+        colours = lattice(self.basis) if isinstance(self.basis, GridBasis) else np.arange(self.basis.n)
         for index in np.split(np.arange(self.basis.n), np.cumsum(self.basis.sizes)[:-1]):
-            probes = np.zeros((self.basis.n, _PROBES))
-            probes[index, index % _PROBES] = rng.choice([-1.0, 1.0], index.size)
+            probes, probe = np.zeros((self.basis.n, _PROBES)), colours[index] % _PROBES
+            probes[index, probe] = rng.choice([-1.0, 1.0], index.size)
             found = self._times(probes)
-            sizes.append(_size(found[index, index % _PROBES], np.abs(found[index]).max(axis=1)))
+            sizes.append(_size(found[index, probe], np.abs(found[index]).max(axis=1)))
         return np.concatenate(sizes)
 
     def block(self, members: np.ndarray) -> np.ndarray:

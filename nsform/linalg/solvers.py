@@ -118,7 +118,7 @@ class PivotedSolver:
     @classmethod
     def of(cls, operator: Coefficients) -> PivotedSolver:
         frame, n = operator.frame, operator.frame.rows.n
-        steps = sum(step.edge.nnz + 2 * len(step.interior) * step.h.size for step in frame.rows._steps)
+        steps = sum(step.nnz for step in frame.rows._steps)
         require_memory(
             _BYTES_PER_ENTRY * (operator.packed.nnz + 2 * steps),
             "A wavelet block of this operator is singular or nearly so, and the operator itself may be. Pivoting",

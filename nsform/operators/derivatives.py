@@ -1,7 +1,7 @@
 """The identity, derivatives of any real order, the fractional Laplacian and the Hilbert transform."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..construct.banded import from_band
@@ -14,6 +14,7 @@ from ..forms.kinds import NonStandardForm
 from .ends import continuation, end_samples, starting_weights
 from .grid import DOUBLE, Grid, checked_size, circulant_diagonals, positive_number
 from .homogeneous import Galerkin, PowerLaw, checked_order, periodic_column
+from .multidimensional import checked_axis, derivative_on_grid, is_shape, laplacian_on_grid
 
 _KINDS = ("riemann-liouville", "caputo")
 
@@ -54,10 +55,11 @@ def identity(
 
 
 def derivative(
-    n: int,
+    n: int | Sequence[int],
     order: int = 1,
     *,
-    spacing: float = 1.0,
+    axis: int = -1,
+    spacing: float | Sequence[float] = 1.0,
     tol: float | None = None,
     threshold: float | None = None,
     wavelet: Any = None,
@@ -74,11 +76,14 @@ def derivative(
 
     Parameters
     ----------
-    n : int
+    n : int or sequence of int
+        The number of samples, or the shape of a grid whose samples are flattened in C order.
     order : int
         From 0 to 15. Rounding errors grow as ``spacing**-order``.
-    spacing : float
-        The distance between samples.
+    axis : int
+        The axis of a grid along which to differentiate.
+    spacing : float or sequence of float
+        The distance between samples, or one for each axis of a grid.
     tol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. With ``boundary="periodic"`` the function has the period ``n * spacing``.
 
@@ -92,6 +97,9 @@ def derivative(
     if not checked_order(order).is_integer() or order < 0:
         raise ValueError(f"order must be 0, 1, 2, ..., not {order}; nsform.fractional_derivative takes any real order")
     options = Options(tol, threshold, wavelet, boundary, levels, basis)
+    if is_shape(n):
+        return derivative_on_grid(derivative, n, order, axis, spacing, options, progress)
+    checked_axis(axis, 1)
     return _homogeneous(n, PowerLaw.derivative, float(order), spacing, options, progress, skipped=0)
 
 
@@ -143,10 +151,10 @@ def fractional_derivative(
 
 
 def fractional_laplacian(
-    n: int,
+    n: int | Sequence[int],
     order: float,
     *,
-    spacing: float = 1.0,
+    spacing: float | Sequence[float] = 1.0,
     tol: float | None = None,
     threshold: float | None = None,
     wavelet: Any = None,
@@ -161,11 +169,12 @@ def fractional_laplacian(
 
     Parameters
     ----------
-    n : int
+    n : int or sequence of int
+        The number of samples, or the shape of a grid, on which the symbol is resolved as in `riesz`.
     order : float
-        Up to 15. It must be above -1 on an interval, and may go down to -15 on a circle.
-    spacing : float
-        The distance between samples.
+        Up to 15. It must be above minus the dimension on an interval, and may go down to -15 on a circle.
+    spacing : float or sequence of float
+        The distance between samples, or one for each axis of a grid.
     tol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. With ``boundary="periodic"``, every order but 0 takes constants to zero.
 
@@ -178,6 +187,8 @@ def fractional_laplacian(
     True
     """
     options = Options(tol, threshold, wavelet, boundary, levels, basis)
+    if is_shape(n):
+        return laplacian_on_grid(n, checked_order(order), spacing, options, progress)
     return _homogeneous(n, PowerLaw.laplacian, checked_order(order), spacing, options, progress)
 
 
@@ -215,10 +226,10 @@ def hilbert(
 
 
 def _homogeneous(
-    n: int,
+    n: Any,
     law_of: Callable[[float], PowerLaw],
     order: float,
-    spacing: float,
+    spacing: Any,
     options: Options,
     progress: bool,
     skipped: int | None = None,

@@ -1,5 +1,6 @@
 import copy
 import pickle
+from functools import reduce
 
 import numpy as np
 import pytest
@@ -49,15 +50,6 @@ def condition(matrix):
     return sizes[-1] / sizes[1]
 
 
-def galerkin_second_derivative(wavelet):
-    """The r_l from the refinement equation of the scaling function's autocorrelation."""
-    a = nsform.wavelets.autocorrelation(wavelet)
-    l = np.arange(2 - a.size, a.size - 1)
-    refinement = 2 * np.pad(a, (0, 2 * a.size))[np.abs(2 * l[:, None] - l)]
-    system = np.vstack([refinement - np.eye(l.size), l**2])
-    return l, np.linalg.lstsq(system, np.r_[np.zeros(l.size), 2])[0]
-
-
 @pytest.mark.parametrize(
     ("wavelet", "n", "plain", "scaled"),
     [
@@ -74,8 +66,7 @@ def galerkin_second_derivative(wavelet):
     ],
 )
 def test_the_papers_tables_2_and_3(wavelet, n, plain, scaled):
-    l, r = galerkin_second_derivative(wavelet)
-    D = nsform.circulant(np.bincount(l % n, r, n), wavelet=wavelet, boundary="periodic", threshold=0)
+    D = nsform.derivative(n, 2, wavelet=wavelet, boundary="periodic")
     standard, P = D.to_standard().matrix, D.basis.scaling()
     assert condition(standard.toarray()) == pytest.approx(plain, rel=5e-5)
     assert condition((P @ standard @ P).toarray()) == pytest.approx(scaled, rel=5e-5)
@@ -123,6 +114,56 @@ def test_variable_coefficients(ends, p):
 @pytest.mark.parametrize("n", [255, 3001])
 def test_fractional_orders(n, order):
     assert steps(nsform.toeplitz(centred_differences(n, order), tol=1e-11), residual=1e-7) <= 26
+
+
+@pytest.mark.parametrize("n", [255, 1000, 30_001])
+def test_the_fractional_laplacian(n):
+    assert steps(nsform.fractional_laplacian(n, 1.5, spacing=1 / n)) <= 20
+
+
+def grid_diffusion(shape, ends):
+    return reduce(sp.kronsum, [diffusion(n, end) for n, end in zip(shape, ends, strict=False)][::-1])
+
+
+@pytest.mark.parametrize("shape", [(8, 9), (64, 64), (101, 130), (4, 500), (500, 4), (21, 16, 18)])
+@pytest.mark.parametrize("ends", [["dirichlet"] * 3, ["neumann"] * 3, ["periodic"] * 3, ENDS[::-1]])
+def test_sparse_matrices_on_grids(shape, ends):
+    assert steps(grid_diffusion(shape, ends)) <= 35
+
+
+def test_variable_coefficients_on_a_grid():
+    x, y = np.mgrid[0:1:70j, 0:1:90j]
+    root = sp.diags_array(np.exp(2 * x * np.sin(3 * y)).ravel() * np.exp(2j * y).ravel())
+    assert steps(root @ grid_diffusion((70, 90), ["dirichlet"] * 2) @ root.conj()) <= 45
+
+
+@pytest.mark.parametrize("weight", [1e-4, 0.1, 30])
+def test_unequal_spacings(weight):
+    assert steps(sp.kronsum(weight * diffusion(100), diffusion(70, "mixed"))) <= 30
+    assert steps(nsform.fractional_laplacian((24, 32), 1.5, spacing=(1, weight**0.5))) <= 25
+
+
+def test_a_band_is_no_grid():
+    A = sp.diags_array(centred_differences(13, 1.5)[abs(np.arange(-12, 13))], offsets=range(-12, 13), shape=(720, 720))
+    assert steps(A) <= 16
+
+
+@pytest.mark.parametrize("shape", [(64, 64), (33, 50), (12, 12, 12), (1, 300)])
+@pytest.mark.parametrize("boundary", ["interval", "periodic"])
+def test_forms_on_grids(shape, boundary):
+    assert steps(nsform.fractional_laplacian(shape, 1.5, boundary=boundary), residual=1e-7) <= 30
+
+
+def test_compressed_matrices_and_bases_on_grids():
+    basis = nsform.GridBasis((32, 48), "db3")
+    assert steps(nsform.compress(-grid_diffusion(basis.grid, ["dirichlet", "periodic"]), basis=basis)) <= 30
+    M = diagonal_preconditioner(nsform.GridBasis((128, 128), boundary="periodic"))
+    assert steps(grid_diffusion((128, 128), ["periodic"] * 2), M) <= 35
+
+
+def test_scattered_points():
+    A = nsform.from_kernel(lambda x, y: np.exp(-10 * abs(x - y)), np.random.default_rng(0).random(2000), diagonal=1.01)
+    assert steps(A) <= 110  # over 500 without
 
 
 def test_fourth_order():

@@ -1,0 +1,95 @@
+"""The one-dimensional steps along one axis of a grid. They take any size, and go down to one coefficient."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import scipy.sparse as sp
+
+from .interval import _localised, interval_depth, interval_steps
+from .periodic import periodic_steps
+from .step import Step, padded
+
+_DENSE_UP_TO = 128  # a step of this size is applied faster as a dense matrix
+_CIRCLE = 1024  # the largest odd periodic size that may take dense steps
+
+
+@dataclass(frozen=True, eq=False)
+class AxisStep:
+    """A step as a plain matrix ``[G; H]``. It is `cyclic` if every row is a filter that wraps around."""
+
+    step: Step
+    cyclic: bool = False
+
+    @cached_property
+    def matrix(self) -> sp.csr_array:
+        step = self.step
+        i, j, values = step.entries(np.arange(step.interior.start, step.interior.stop))
+        i = i - (padded(step.wavelets) - step.wavelets) * (i >= step.wavelets)
+        return sp.csr_array((values, (i, j)), shape=(step.n, step.n))
+
+    @cached_property
+    def _both_ways(self) -> tuple[np.ndarray | sp.csr_array, ...]:
+        if self.step.n <= _DENSE_UP_TO:
+            return self.matrix.toarray(), self.matrix.T.toarray()
+        return self.matrix, self.matrix.T.tocsr()
+
+    def along(self, x: np.ndarray, axis: int, transposed: bool = False) -> np.ndarray:
+        """The step, or its transpose, applied along one axis of an array."""
+        lines = np.moveaxis(x, axis, 0)
+        return np.moveaxis((self._both_ways[transposed] @ lines.reshape(len(lines), -1)).reshape(lines.shape), 0, axis)
+
+    def regular(self, finer: range) -> range:
+        """The functions that are shifts of one another, given those of the finer scale."""
+        step = self.step
+        if self.cyclic:
+            return range(step.scaling)
+        start = max(step.interior.start, -((step.shift - finer.start) // 2))
+        return range(start, min(step.interior.stop, (finer.stop - step.h.size - step.shift) // 2 + 1)) or range(0)
+
+
+def idle(n: int) -> AxisStep:
+    """The step that leaves n coefficients as they are."""
+    return AxisStep(Step(0, sp.eye_array(n, format="coo")))
+
+
+@lru_cache(maxsize=32)
+def axis_steps(
+    n: int, taps: tuple[float, ...], periodic: bool, zeros: tuple[int, int] = (0, 0), modes: bool = False
+) -> list[AxisStep]:
+    """Periodic steps while the size is even, interval steps while it is large enough, and then dense ones.
+
+    A dense step keeps as its scaling functions the lower half of the polynomials, or, if it follows periodic steps
+    directly, of the Fourier modes.
+
+    The last two arguments suit the steps to a preconditioner. `zeros` is as in `interval_steps`, up to 1. With
+    `modes`, dense steps keep the sines or cosines that have those ends, and wrap where interval steps would not.
+    """
+    h = np.array(taps)
+    g = h[::-1] * (-1) ** np.arange(h.size)
+    halvings = (n & -n).bit_length() - 1 if periodic else 0
+    steps = [AxisStep(step, cyclic=True) for step in periodic_steps(n, h, g, halvings)]
+    size = n >> halvings
+    depth = 0 if periodic and modes and size <= _CIRCLE else interval_depth(size, h.size, None)
+    filtered = [AxisStep(step) for step in interval_steps(size, h, g, depth, zeros)]
+
+    count = -(-size // 2 ** (depth + 1))
+    k, t = np.arange(count), (np.arange(size)[:, None] + (1 + zeros[0]) / 2) / (size + sum(zeros) / 2)
+    if periodic and not depth:
+        smooth = np.cos(2 * np.pi * t * ((k + 1) // 2) - np.pi / 2 * (k % 2))
+    elif modes:
+        smooth = np.cos(np.pi * t * (k + sum(zeros) / 2) - np.pi / 2 * zeros[0])
+    else:
+        smooth = np.polynomial.legendre.legvander(2 * t[:, 0] - 1, count - 1)
+    for finer in filtered:
+        smooth = finer.matrix[finer.step.wavelets :] @ smooth
+    steps += filtered
+    while len(smooth) > 1:
+        scaling = (len(smooth) + 1) // 2
+        rotation = np.linalg.qr(smooth[:, :scaling], mode="complete")[0]
+        wavelet_rows, scaling_rows = _localised(rotation[:, scaling:]), _localised(rotation[:, :scaling])
+        steps.append(AxisStep(Step(len(wavelet_rows), sp.coo_array(np.vstack([wavelet_rows, scaling_rows])))))
+        smooth = scaling_rows @ smooth
+    return steps

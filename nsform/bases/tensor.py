@@ -1,0 +1,212 @@
+"""Wavelets with square supports on grids: each step is the Kronecker product of one step on each axis."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import wavelets
+from .._inputs import whole_number
+from .._memory import require_memory
+from ..blocks.tiles import TILE, Tiles
+from .axis import AxisStep, axis_steps, idle
+from .basis import Basis
+from .bricks import Layout, sparse_kronecker
+from .step import Step, padded
+
+_SAMPLE_BYTES = 200  # what the orderings and the work arrays take, for each sample
+
+
+def checked_shape(shape: Any) -> tuple[int, ...]:
+    if isinstance(shape, str) or not np.iterable(shape):
+        raise TypeError(f"the shape of a grid must be a sequence of sizes such as (64, 64), not {shape!r}")
+    sizes = tuple(whole_number(size, "each size of the grid", 1) for size in shape)
+    if not 1 <= len(sizes) <= 3:
+        raise ValueError(f"a grid has one, two or three axes, but this shape is {sizes}")
+    require_memory(_SAMPLE_BYTES * math.prod(sizes), f"A grid of shape {sizes}", "Try a smaller one")
+    return sizes
+
+
+class TensorStep(Step):
+    """A step on each axis. It is applied axis by axis, and is written out as one matrix only for algebra."""
+
+    axes: Sequence[AxisStep]
+    finer: Layout
+    layout: Layout
+
+    def __init__(self, axes: Sequence[AxisStep], finer: Layout) -> None:
+        layout = Layout.best(finer.shape, tuple(axis.step.wavelets for axis in axes))
+        count = math.prod(finer.shape) - math.prod(layout.coarser.shape)
+        vars(self).update(axes=axes, finer=finer, layout=layout, wavelets=count, h=np.empty(0))  # Step is frozen
+
+    @property
+    def n(self) -> int:
+        return math.prod(self.finer.shape)
+
+    @property
+    def nnz(self) -> int:
+        return math.prod(axis.step.nnz for axis in self.axes)
+
+    @property
+    def edge(self) -> sp.coo_array:
+        start = padded(self.wavelets)
+        matrix = self.tiles().to_csr(range(start + self.scaling), range(self.n))
+        return matrix[np.r_[: self.wavelets, start : start + self.scaling]].tocoo()
+
+    def matches(self, other: Step) -> bool:
+        return (
+            isinstance(other, TensorStep)
+            and self.finer == other.finer
+            and all(a is b or a.step.matches(b.step) for a, b in zip(self.axes, other.axes, strict=True))
+        )
+
+    def tiles(self) -> Tiles:
+        return sparse_kronecker(self.layout, self.finer, [axis.matrix for axis in self.axes])
+
+    def along_axes(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
+        for k, axis in enumerate(self.axes):
+            x = axis.along(x, k, transposed)
+        return x
+
+
+class GridBasis(Basis):
+    """An orthonormal wavelet basis on a grid in two or three dimensions, as an orthogonal `LinearOperator`.
+
+    It acts on the grid's samples flattened in C order, as by ``ravel()``, in O(N). Each function is a product of
+    one-dimensional wavelets and scaling functions of the same scale, so its support is square. The coefficients
+    come scale by scale from the finest, and within a scale in small blocks of neighbours.
+
+    Parameters
+    ----------
+    shape : sequence of int
+        The samples along each axis. Any sizes will do, and nothing is padded.
+    wavelet : str or pywt.Wavelet
+        As in `WaveletBasis`. A form's size grows with the filter's length to the power of the dimension.
+    boundary : {"interval", "periodic"}
+        For all axes. A periodic axis takes interval wavelets from the scale on which its size is odd.
+    levels : int, optional
+        The number of scales. By default every axis is halved until it has one coefficient.
+
+    Examples
+    --------
+    >>> import numpy as np, nsform
+    >>> basis = nsform.GridBasis((48, 100), "sym4", levels=1)
+    >>> basis.grid, basis.sizes
+    ((48, 100), (3600, 1200))
+    >>> x, y = np.mgrid[0:1:48j, 0:1:100j]
+    >>> bool(abs((basis @ (x**3 * y**2).ravel())[:3600]).max() < 1e-13)
+    True
+    """
+
+    def __init__(
+        self, shape: Sequence[int], wavelet: Any = "sym6", boundary: str = "interval", levels: int | None = None
+    ) -> None:
+        shape = checked_shape(shape)
+        if boundary not in ("interval", "periodic"):
+            raise ValueError(f"boundary must be 'interval' or 'periodic', not {boundary!r}")
+        taps = tuple(wavelets.filters(wavelet)[0])
+        self._assemble(shape, wavelet, [axis_steps(n, taps, boundary == "periodic") for n in shape], levels)
+        self._wraps = boundary == "periodic"
+
+    @classmethod
+    def _from_axes(cls, shape: tuple[int, ...], wavelet: Any, axes: Sequence[Sequence[AxisStep]]) -> GridBasis:
+        """A basis with other ends than the constructor offers. It is for transforms, and no form is made in it."""
+        basis = cls.__new__(cls)
+        basis._assemble(shape, wavelet, axes, None)
+        return basis
+
+    def _assemble(
+        self, shape: tuple[int, ...], wavelet: Any, axes: Sequence[Sequence[AxisStep]], levels: int | None
+    ) -> None:
+        depth = max(map(len, axes))
+        levels = depth if levels is None else whole_number(levels, "levels", 0)
+        if levels > depth:
+            raise ValueError(f"a grid of shape {shape} has at most {depth} levels, not {levels}")
+        self._samples = finer = Layout.best(shape, (0,) * len(shape))
+        self._tensor_steps: list[TensorStep] = []
+        for j in range(levels):
+            self._tensor_steps.append(TensorStep([steps[j] if j < len(steps) else idle(1) for steps in axes], finer))
+            finer = self._tensor_steps[-1].layout.coarser
+        super().__init__(math.prod(shape), self._tensor_steps, self._samples.order[1])
+        self._source = wavelet
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The shape of the grid. `shape` is that of the operator, (n, n)."""
+        return self._samples.shape
+
+    @property
+    def wavelet(self) -> str:
+        """The wavelet's name."""
+        return self._source.lower() if isinstance(self._source, str) else self._source.name or "custom"
+
+    @property
+    def boundary(self) -> str:
+        """``"interval"`` or ``"periodic"``."""
+        return "periodic" if self._wraps else "interval"
+
+    @property
+    def vanishing_moments(self) -> int:
+        """Those of the filter. A step along an axis of m coefficients can have only half of m."""
+        return wavelets.vanishing_moments(self._source)
+
+    def __repr__(self) -> str:
+        return f"GridBasis({self.grid}, {self.wavelet!r}, boundary={self.boundary!r}, levels={self.levels})"
+
+    def _analyse(self, x: np.ndarray, work: np.ndarray, threads: int = 1) -> None:
+        work.fill(0)
+        used, columns = work if x.ndim == 1 else work[:, : x.shape[1]], x.shape[1:]
+        if not self.levels:
+            used[: self.n] = x[self._order]
+        s = x.astype(float, copy=False).reshape(*self.grid, *columns)
+        for step, scale in zip(self._tensor_steps, self._scales, strict=True):
+            both = np.ascontiguousarray(step.along_axes(s))
+            for part, order in zip((scale.d, scale.s), step.layout.order, strict=True):
+                used[part.start : part.stop] = both.reshape(-1, *columns).take(order, 0)
+            s = both[step.layout.corner]
+
+    def _synthesise(self, work: np.ndarray, factor: float, out: np.ndarray, threads: int = 1) -> None:
+        used, columns = work if out.ndim == 1 else work[:, : out.shape[1]], out.shape[1:]
+        if not self.levels:
+            out[self._order] = factor * used[: self.n]
+            return
+        s = np.zeros(())
+        for step, scale in zip(self._tensor_steps[::-1], self._scales[::-1], strict=True):
+            both = np.empty((*step.layout.shape, *columns))
+            for part, order in zip((scale.d, scale.s), step.layout.order, strict=True):
+                both.reshape(-1, *columns)[order] = used[part.start : part.stop]
+            both[step.layout.corner] += s
+            s = step.along_axes(both, transposed=True)
+        np.multiply(s.reshape(out.shape), factor, out=out, casting="same_kind")
+
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        """For each axis, the cell of each function on its own scale, with shape (axes, tiles, 8)."""
+        cells = np.zeros((len(self.grid), self._size), np.int32)
+        for step, scale in zip(self._tensor_steps, self._scales, strict=True):
+            first = np.array(step.layout.wavelets)[:, None]
+            for part, order in zip((scale.d, scale.s), step.layout.order, strict=True):
+                index = np.array(np.unravel_index(order, step.layout.shape))
+                cells[:, part.start : part.stop] = index - first * (index >= first)
+        return cells.reshape(len(cells), -1, TILE)
+
+    def _distances(self, row: np.ndarray, col: np.ndarray) -> np.ndarray:
+        """For the entries of some tiles, how many cells of the coarser scale apart they are along any axis."""
+        apart = np.zeros((row.size, TILE, TILE), int)
+        if not self.levels:
+            return apart
+        scales = [np.minimum(self._scale_of(tiles), self.levels - 1) for tiles in (row, col)]
+        coarser = np.maximum(*scales)
+        periods = np.array([step.layout.coarser.shape for step in self._tensor_steps]).T
+        for cells, period in zip(self._cells, periods, strict=True):
+            i, l = (cells[tiles] >> (coarser - own)[:, None] for tiles, own in zip((row, col), scales, strict=True))
+            along = np.abs(i[:, :, None] - l[:, None, :])
+            np.maximum(
+                apart, np.minimum(along, period[coarser, None, None] - along) if self._wraps else along, out=apart
+            )
+        return apart

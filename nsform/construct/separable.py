@@ -1,0 +1,290 @@
+"""Forms of sums of Kronecker products on a grid, whose factors are Toeplitz away from their corners.
+
+The steps act axis by axis, so each level of such a form is the same sum, of the factors' own levels. Along one axis,
+most pairs of groups are shifts of others, and so fall into few kinds. A tile is computed and stored once for each
+combination of kinds. Nothing is assumed about decay: a bound on each kind says which of them can matter.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import CompressionError
+from .._memory import require_memory
+from .._progress import Advance, progress_bar
+from ..bases.axis import AxisStep, idle
+from ..bases.bricks import Layout, Pairs, kronecker
+from ..bases.tensor import GridBasis
+from ..blocks.packing import pack_repeated, uniform_cut
+from ..blocks.pattern import ranges
+from ..blocks.tiles import TILE, TILE_BYTES, Tiles, to_planes
+from ..forms.accuracy import CUT_SHARE, EPS, Accuracy, Approximation, cut_by_scale
+from ..forms.coefficients import Coefficients
+from ..forms.frame import Frame
+from ..forms.norm import Map, estimate_norm
+
+_CHUNK = 2**21  # entries that are computed at a time
+_SAMPLES = 1000  # tiles from which the size of a level is estimated
+_PLACE_BYTES = 24  # a repeated tile's place takes 12, and as much again to be sorted
+_ERROR_PER_CUT = 60  # a first guess, for each axis past the first
+_TINY = float(np.finfo(float).tiny)
+_ADVICE = "Try a larger tol, a smaller grid, or a periodic one whose sizes are powers of two"
+
+#: ``factors(x, transposed)`` applies each of R matrices to the columns of x, and has the shape (n, columns, R).
+Factors = Callable[[np.ndarray, bool], np.ndarray]
+
+
+class Separable(NamedTuple):
+    """The sum over p, q, ... of ``core[p, q, ...]`` times the Kronecker product of factor p, factor q, ...
+
+    None stands for the identity as an axis's only factor. On a periodic grid all factors are circulant. On an
+    interval they are Toeplitz outside their first and last `margin` columns.
+    """
+
+    core: np.ndarray
+    factors: Sequence[Factors | None]
+    margin: int = 0
+
+
+class _Side:
+    """One axis of one level: the kinds of pairs of groups, and the factors' block on each.
+
+    Attributes
+    ----------
+    row, col, count : int arrays
+        Run k is the pairs of groups ``(row[k] + m, col[k] + m)`` for m below ``count[k]``.
+    kind : int array
+        Of each run.
+    blocks : array of shape (kinds, group, group, R)
+    smooth : bool array
+        Which kinds are between scaling functions.
+    """
+
+    def __init__(
+        self, factors: Factors | None, steps: Sequence[AxisStep], regular: range, groups: np.ndarray, rank: int
+    ) -> None:
+        self.n, self.wavelets, self.regular = steps[-1].step.n, steps[-1].step.wavelets, regular
+        self.cyclic = steps[-1].cyclic
+        index = np.arange(self.n)
+        self.start = self.wavelets * (index >= self.wavelets)  # of the part, d or s, that each function is in
+        place = index - self.start
+        self.shifts = (place >= regular.start) & (place < regular.stop)
+        self.sampled = np.flatnonzero(~self.shifts | (place == regular.start) | (place == regular.stop - 1))
+        if factors is not None:
+            require_memory(64 * steps[0].step.n * self.sampled.size * rank, "The longest axis of this grid", _ADVICE)
+
+        inner = (self.shifts[groups] & (groups >= 0)).all(axis=1)
+        self.row, self.col, self.count = self._runs(groups, inner)
+        filled = np.where(groups < 0, groups[:, :1], groups)  # a repeat changes no tile's largest entry
+        a, b = filled[self.row, :, None], filled[self.col, None, :]
+        entries = self._entries(a, b)
+        # On a circle, two diagonals a period apart are of one kind.
+        keys = np.where(inner[self.row] & inner[self.col], entries[:, 0, 0], -1 - np.arange(len(a)))
+        _, first, self.kind = np.unique(keys, return_index=True, return_inverse=True)
+        self.smooth = (np.minimum(a, b)[:, 0, 0] >= self.wavelets)[first]
+        if factors is None:
+            self.blocks = 1.0 * (a == b)[first, ..., None]
+        else:
+            self.blocks = self._lines(factors, steps)[entries[first]]
+
+    def _runs(self, groups: np.ndarray, regular: np.ndarray) -> np.ndarray:
+        """All pairs of groups. Between regular groups each diagonal is one run, and any other pair is its own."""
+        inner, outer = np.flatnonzero(regular), np.flatnonzero(~regular)
+        runs = [
+            np.broadcast_arrays(outer[:, None], np.arange(len(groups)), 1),
+            np.broadcast_arrays(inner[:, None], outer, 1),
+        ]
+        parts = [part for part in np.split(inner, [np.sum(groups[inner, 0] < self.wavelets)]) if part.size]
+        for down, across in product(parts, repeat=2):
+            offset = np.arange(1 - down.size, across.size)
+            i, j = np.maximum(-offset, 0), np.maximum(offset, 0)
+            runs.append((down[i], across[j], np.minimum(down.size - i, across.size - j)))
+        return np.hstack([np.reshape(run, (3, -1)) for run in runs])
+
+    def _entries(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Where the entries (a, b), or ones equal to them, lie in `_lines`."""
+        offset = (b - self.start[b]) - (a - self.start[a])
+        if self.cyclic:
+            offset %= self.wavelets
+        home = np.where(offset >= 0, self.regular.start, self.regular.stop - 1)
+        shifted = self.sampled.searchsorted(self.start[a] + home) * self.n + self.start[b] + home + offset
+        in_row = self.sampled.searchsorted(a) * self.n + b
+        in_column = (self.sampled.size + self.sampled.searchsorted(b)) * self.n + a
+        return np.where(self.shifts[a], np.where(self.shifts[b], shifted, in_column), in_row)
+
+    def _lines(self, factors: Factors, steps: Sequence[AxisStep]) -> np.ndarray:
+        """The `sampled` rows of the factors on this level, end to end, and then the columns if they are needed."""
+        functions = 1.0 * (np.arange(self.n)[:, None] == self.sampled)
+        functions = steps[-1].along(functions, 0, transposed=True)
+        for finer in steps[-2::-1]:
+            functions = finer.along(np.pad(functions, [(finer.step.wavelets, 0), (0, 0)]), 0, transposed=True)
+        lines = []
+        for transposed in (True, False)[: 1 + (self.shifts.any() and not self.shifts.all())]:
+            images = factors(functions, transposed)
+            for finer in steps[:-1]:
+                images = finer.along(images, 0)[finer.step.wavelets :]
+            lines.append(steps[-1].along(images, 0).swapaxes(0, 1).reshape(-1, images.shape[2]))
+        return np.concatenate(lines)
+
+    def pairs(self, kinds: np.ndarray) -> Pairs:
+        runs = np.flatnonzero(np.isin(self.kind, kinds))
+        runs = runs[np.argsort(self.kind[runs], kind="stable")]
+        count = self.count[runs]
+        return Pairs(ranges(self.row[runs], count), ranges(self.col[runs], count), np.repeat(self.kind[runs], count))
+
+
+class _Level:
+    """``[[alpha, beta], [gamma, 0]]`` of one scale, or, if it is the `last`, with the coarse block in the corner."""
+
+    def __init__(self, core: np.ndarray, sides: Sequence[_Side], layout: Layout, start: int, last: bool) -> None:
+        self.core, self.sides, self.layout, self.start, self.last = core, sides, layout, start, last
+        self.bounds = self._bounds()
+
+    def _bounds(self) -> list[np.ndarray]:
+        """For each axis, a bound on all the entries that each kind takes part in: the root of their squares' sum."""
+
+        def root(blocks: np.ndarray) -> np.ndarray:
+            return np.asarray(np.linalg.qr(blocks.reshape(-1, blocks.shape[-1]), mode="r"))
+
+        rough = [root(side.blocks[~side.smooth]) for side in self.sides]
+        whole = [root(np.vstack([r, root(s.blocks[s.smooth])])) for r, s in zip(rough, self.sides, strict=True)]
+        bounds = []
+        for k, side in enumerate(self.sides):
+
+            def norms(blocks: np.ndarray, roots: list[np.ndarray], k: int = k) -> np.ndarray:
+                others = _contract(self.core, [np.eye(r.shape[1]) if m == k else r for m, r in enumerate(roots)])
+                images = blocks.reshape(-1, blocks.shape[-1]) @ root(np.moveaxis(others, k, -1)).T
+                return np.linalg.norm(images, axis=1).reshape(blocks.shape[:3]).max(axis=(1, 2))
+
+            bound = norms(side.blocks, whole)
+            if not self.last:  # a kind between scaling functions needs a wavelet on another axis
+                choices = [[*whole[:m], rough[m], *whole[m + 1 :]] for m in range(len(whole)) if m != k]
+                smooth = side.blocks[side.smooth]
+                bound[side.smooth] = np.max([np.zeros(len(smooth)), *(norms(smooth, c) for c in choices)], axis=0)
+            bounds.append(bound)
+        return bounds
+
+    def _candidates(self, least: float) -> list[np.ndarray]:
+        return [np.flatnonzero(bound >= least) for bound in self.bounds]
+
+    def _wanted(self, kinds: Sequence[np.ndarray]) -> np.ndarray:
+        smooth = np.broadcast_arrays(*(side.smooth[kind] for side, kind in zip(self.sides, kinds, strict=True)))
+        return self.last | ~np.all(smooth, axis=0)
+
+    def estimate_bytes(self, least: float) -> float:
+        """What `tiles` would take, from a random few."""
+        candidates, rng = self._candidates(least), np.random.default_rng(1993)
+        total = math.prod(map(len, candidates))
+        if not total:
+            return 0.0
+        kinds = [rng.choice(choices, _SAMPLES) for choices in candidates]
+        values, places = self.core[None, None], np.ones(_SAMPLES)
+        for side, kind in zip(self.sides, kinds, strict=True):
+            blocks = side.blocks[kind].reshape(_SAMPLES, 1, -1, values.shape[2])
+            values = blocks @ values.reshape(*values.shape[:3], -1)
+            values = values.reshape(_SAMPLES, -1, *self.core.shape[self.sides.index(side) + 1 :])
+            places *= np.bincount(side.kind, side.count)[kind]
+        kept = (np.abs(values).max(axis=1) >= least) & self._wanted(kinds)
+        whole = math.prod(np.mean(groups[:, -1] >= 0) for groups in self.layout.groups)
+        return float(total * np.mean(kept * (TILE_BYTES + places * (_PLACE_BYTES + 2 * (1 - whole) * TILE_BYTES))))
+
+    def tiles(self, cut: float, least: float) -> Tiles:
+        """The tiles that have an entry of at least `least`, without their entries below `cut`."""
+        candidates = self._candidates(least)
+        found = list(self._significant(candidates, cut, least)) if all(map(len, candidates)) else []
+        if not found:
+            return Tiles.zeros()
+        kinds, data = np.hstack([kinds for kinds, _ in found]), to_planes([values for _, values in found])
+        del found
+        pairs = [side.pairs(choices) for side, choices in zip(self.sides, candidates, strict=True)]
+        return kronecker(self.layout, self.layout, pairs, list(kinds), data).shifted(self.start, self.start)
+
+    def _significant(self, candidates: list[np.ndarray], cut: float, least: float) -> Iterator[tuple[np.ndarray, ...]]:
+        """Combinations of kinds and their tiles, some at a time."""
+        d, counts = len(candidates), np.array([len(choices) for choices in candidates])
+        while TILE**2 * counts.prod() > _CHUNK:
+            counts[counts.argmax()] = (counts.max() + 1) // 2
+        pieces = [np.split(choices, range(n, len(choices), n)) for choices, n in zip(candidates, counts, strict=True)]
+        for chosen in product(*pieces):
+            blocks = [np.moveaxis(side.blocks[kind], 0, 2) for side, kind in zip(self.sides, chosen, strict=True)]
+            values = _contract(self.core, [block.reshape(-1, block.shape[-1]) for block in blocks])
+            values = values.reshape([n for block in blocks for n in block.shape[:3]])
+            values = values.transpose([3 * k + m for m in range(3) for k in range(d)]).reshape(TILE, TILE, -1)
+            peaks = np.maximum(values.max(axis=(0, 1)), -values.min(axis=(0, 1)))
+            kept = np.flatnonzero((peaks >= least) & self._wanted(np.ix_(*chosen)).ravel())
+            if kept.size:
+                tiles = np.moveaxis(values.take(kept, 2), 2, 0)
+                index = np.unravel_index(kept, [len(kind) for kind in chosen])
+                yield np.array([kind[i] for kind, i in zip(chosen, index, strict=True)]), tiles * (np.abs(tiles) >= cut)
+
+
+def _contract(core: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
+    """`core` with a matrix applied along each axis."""
+    for matrix in matrices:
+        core = np.tensordot(core, matrix, (0, 1))
+    return core
+
+
+def _levels(operator: Separable, basis: GridBasis) -> Iterator[_Level]:
+    regular = [range(operator.margin, n - operator.margin) for n in basis.grid]
+    paths: list[list[AxisStep]] = [[] for _ in basis.grid]
+    plan = [
+        (step.axes, step.layout, scale.d.start) for step, scale in zip(basis._tensor_steps, basis._scales, strict=True)
+    ]
+    for j, (axes, layout, start) in enumerate(plan or [([idle(n) for n in basis.grid], basis._samples, 0)]):
+        paths = [[*path, axis] for path, axis in zip(paths, axes, strict=True)]
+        regular = [axis.regular(finer) if plan else finer for axis, finer in zip(axes, regular, strict=True)]
+        parts = zip(operator.factors, paths, regular, layout.groups, operator.core.shape, strict=True)
+        yield _Level(operator.core, [_Side(*part) for part in parts], layout, start, j + 1 >= len(plan))
+
+
+def _packed(levels: Sequence[_Level], frame: Frame, cuts: np.ndarray, slack: float, advance: Advance) -> Coefficients:
+    least = np.maximum(cuts * max(slack, 1), _TINY)
+    require_memory(sum(map(_Level.estimate_bytes, levels, least)), f"The form on this grid, {frame.rows!r},", _ADVICE)
+    pieces = []
+    for j, level in enumerate(levels):
+        pieces.append(level.tiles(cuts[j], least[j]))
+        advance(0.5 ** (j + 1))
+    cut = cut_by_scale(frame, cuts.take(np.arange(frame.depth + 1), mode="clip")) if slack else uniform_cut(0.0)
+    return Coefficients(frame, pack_repeated(pieces, cut, slack))
+
+
+def whole_form(operator: Separable, basis: GridBasis, progress: bool) -> Coefficients:
+    """The form of a local operator, with nothing dropped."""
+    with progress_bar(progress, "grid", 1.0) as advance:
+        levels = list(_levels(operator, basis))
+        return _packed(levels, Frame(basis, basis), np.zeros(len(levels)), 0.0, advance)
+
+
+def checked_form(
+    operator: Separable, exact: tuple[Map, Map], basis: GridBasis, accuracy: Accuracy, progress: bool
+) -> Approximation:
+    """The form, cut as far as its measured distance from the `exact` product and its adjoint allows."""
+    frame, norm = Frame(basis, basis), estimate_norm(*exact, basis.n)
+    with progress_bar(progress, "grid", 1.2) as advance:
+        levels = list(_levels(operator, basis))
+        sizes = np.maximum.accumulate([level.bounds[0].max() for level in levels[::-1]])[::-1]
+        allowed = CUT_SHARE * (accuracy.tol or np.inf) * norm
+        cut = allowed / (accuracy.slack * _ERROR_PER_CUT * max(len(basis.grid) - 1, 0.5) or 1)
+        floor = EPS * norm / 64
+        while True:
+            cuts = accuracy.scale_cuts(sizes, max(cut, floor))
+            result = _packed(levels, frame, cuts, accuracy.slack, advance)
+            error = estimate_norm(
+                lambda x, form=result: form.apply(x) - exact[0](x),  # type: ignore[misc]
+                lambda y, form=result: form.adjoint.apply(y) - exact[1](y),  # type: ignore[misc]
+                basis.n,
+            )
+            if accuracy.tol is None or error <= allowed:
+                return Approximation(result, error)
+            if cut <= floor:
+                raise CompressionError(
+                    f"rounding errors keep this form {error / norm:.1e} from the operator; try a larger tol"
+                )
+            cut *= min(0.6 * allowed / error, 0.5)
+            del result

@@ -1,0 +1,176 @@
+"""Explicit operators on grids in two and three dimensions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib.array_utils import normalize_axis_index
+
+from .._inputs import whole_number
+from ..bases.basis import MARGIN
+from ..bases.tensor import GridBasis, checked_shape
+from ..construct.options import Options, default_wavelet
+from ..construct.separable import Factors, Separable, whole_form
+from ..forms import edit
+from ..forms.accuracy import Accuracy, Approximation
+from ..forms.coefficients import Coefficients
+from ..forms.kinds import NonStandardForm
+from .autocorrelation import smooth_enough, supports
+from .grid import DOUBLE, positive_number
+from .multipliers import convolution_form, free_kernel, periodic_kernel, radial_power
+
+_UNEQUAL = 1e6  # the largest ratio of two spacings
+
+
+@dataclass(frozen=True)
+class Box:
+    """A grid's basis, its spacing along each axis, and the accuracy asked for."""
+
+    basis: GridBasis
+    spacing: tuple[float, ...]
+    accuracy: Accuracy
+
+    @classmethod
+    def requested(cls, shape: Any, spacing: Any, options: Options, order: float, boundary: str = "interval") -> Box:
+        shape, accuracy = checked_shape(shape), options.accuracy(DOUBLE)
+        steps = tuple(spacing) if np.iterable(spacing) else (spacing,) * len(shape)
+        if len(steps) != len(shape):
+            raise ValueError(f"spacing must be a number or one for each of the {len(shape)} axes, not {spacing!r}")
+        steps = tuple(positive_number(step, "spacing") for step in steps)
+        if options.basis is None:
+            wavelet = options.wavelet
+            if wavelet is None:
+                wavelet = default_wavelet(accuracy)
+                wavelet = wavelet if supports(wavelet, order) else smooth_enough(order)
+            boundary = boundary if options.boundary is None else options.boundary
+            return cls(GridBasis(shape, wavelet, boundary, options.levels), steps, accuracy)
+        frame = options.frame((math.prod(shape),) * 2, accuracy)
+        if not (isinstance(frame.rows, GridBasis) and frame.rows.grid == shape and frame.rows == frame.columns):
+            raise ValueError(f"the basis must be one GridBasis of shape {shape}, not {options.basis!r}")
+        return cls(frame.rows, steps, accuracy)
+
+    @property
+    def relative_spacing(self) -> list[float]:
+        """The spacings over the longest."""
+        if max(self.spacing) > _UNEQUAL * min(self.spacing):
+            raise ValueError(f"the spacings {self.spacing} differ by more than a factor of {_UNEQUAL:g}")
+        return [step / max(self.spacing) for step in self.spacing]
+
+    def unit(self, step: float, order: float) -> float:
+        """``step**-order``, which takes an operator from a spacing of 1 to this one."""
+        if max(abs(order * math.log10(length)) for length in (step, step * max(self.basis.grid))) > 250:
+            raise ValueError(f"spacing={step:g} puts an operator of order {order:g} outside the range of float64")
+        return step**-order
+
+    def convolution(self, kernel: np.ndarray, factor: float, progress: bool) -> NonStandardForm:
+        """`factor` times the convolution with a circulant column."""
+        peak = float(np.abs(kernel).max()) or 1.0
+        accuracy = self.accuracy.scaled(1 / (factor * peak))
+        result = _scaled(convolution_form(kernel / peak, self.basis, accuracy, progress), factor * peak)
+        return NonStandardForm(result, self.accuracy, DOUBLE)
+
+
+def _scaled(source: Approximation, factor: float) -> Approximation:
+    frame, packed = source.coefficients.frame, source.coefficients.packed
+    return Approximation(Coefficients(frame, packed.scaled(factor)), source.error * factor)
+
+
+def is_shape(n: Any) -> bool:
+    return np.iterable(n) and not isinstance(n, str)
+
+
+def checked_axis(axis: Any, dimensions: int) -> int:
+    return normalize_axis_index(whole_number(axis, "axis", -(2**31)), dimensions)
+
+
+def riesz(
+    shape: Sequence[int],
+    axis: int,
+    *,
+    spacing: float | Sequence[float] = 1.0,
+    tol: float | None = None,
+    threshold: float | None = None,
+    wavelet: Any = None,
+    boundary: str | None = None,
+    levels: int | None = None,
+    basis: Any = None,
+    progress: bool = False,
+) -> NonStandardForm:
+    """One component of the Riesz transform on a periodic grid, with the symbol ``-i xi[axis] / abs(xi)``.
+
+    It acts on the samples flattened in C order, and takes constants to zero. The symbol is met to 1e-7 on the modes
+    with four or more samples a wavelength along every axis. Above those it is blended smoothly with its aliases,
+    which is what lets the form be sparse. `tol` is measured against that blend, by FFT.
+
+    Parameters
+    ----------
+    shape : sequence of int
+    axis : int
+    spacing : float or sequence of float
+        The distance between samples, or one for each axis. Only their ratios matter.
+    tol, threshold, wavelet, boundary, levels, basis, progress
+        As in `compress`, for a `GridBasis`, which must be periodic.
+
+    Raises
+    ------
+    CompressionError
+        If the form would not fit the memory limit.
+
+    Examples
+    --------
+    >>> import numpy as np, nsform
+    >>> x, y = 2 * np.pi / 32 * np.indices((32, 32))
+    >>> R = nsform.riesz((32, 32), 0)
+    >>> np.allclose(R @ np.cos(3 * x + 4 * y).ravel(), 3 / 5 * np.sin(3 * x + 4 * y).ravel(), atol=1e-7)
+    True
+    """
+    box = Box.requested(shape, spacing, Options(tol, threshold, wavelet, boundary, levels, basis), 0.0, "periodic")
+    axis = checked_axis(axis, len(box.spacing))
+    if box.basis.boundary != "periodic":
+        raise ValueError("the Riesz transform is defined on a periodic grid only, so its basis must be periodic")
+    kernel = periodic_kernel(lambda xi: -1j * xi[axis] * radial_power(xi, -1), box.basis.grid, box.relative_spacing)
+    return box.convolution(kernel * (box.basis.grid[axis] > 2), 1.0, progress)  # else it is zero, but for rounding
+
+
+def laplacian_on_grid(shape: Any, order: float, spacing: Any, options: Options, progress: bool) -> NonStandardForm:
+    """`fractional_laplacian` for a shape."""
+    box = Box.requested(shape, spacing, options, order)
+    grid, factor = box.basis.grid, box.unit(max(box.spacing), order)
+    if box.basis.boundary == "periodic":
+        kernel = periodic_kernel(lambda xi: radial_power(xi, order), grid, box.relative_spacing)
+    elif order > -len(grid):
+        kernel = free_kernel(order, grid, box.relative_spacing)
+    else:
+        raise ValueError(
+            f"on a bounded grid of shape {grid} the order must be above {-len(grid)}, not {order:g}, for "
+            "abs(xi)**order to be integrable at 0. Use boundary='periodic'."
+        )
+    return box.convolution(kernel, factor, progress)
+
+
+def derivative_on_grid(
+    derivative: Callable[..., NonStandardForm],
+    shape: Any,
+    order: int,
+    axis: Any,
+    spacing: Any,
+    options: Options,
+    progress: bool,
+) -> NonStandardForm:
+    """The one-dimensional `derivative` along an axis."""
+    box = Box.requested(shape, spacing, options, order)
+    basis, axis = box.basis, checked_axis(axis, len(box.spacing))
+    line = derivative(basis.grid[axis], order, wavelet=basis._source, boundary=basis.boundary, levels=0)
+
+    def along_line(x: np.ndarray, transposed: bool) -> np.ndarray:
+        return ((line.T if transposed else line) @ x)[..., None]
+
+    factors: list[Factors | None] = [along_line if k == axis and order else None for k in range(len(basis.grid))]
+    operator = Separable(np.ones([1] * len(factors)), factors, MARGIN * (basis.boundary == "interval"))
+    whole = _scaled(Approximation(whole_form(operator, basis, progress), 0.0), box.unit(box.spacing[axis], order))
+    threshold = box.accuracy.threshold
+    return NonStandardForm(edit.threshold(whole, threshold) if threshold else whole, box.accuracy, DOUBLE)
