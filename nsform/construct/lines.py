@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import CompressionError
+from ..bases.wavelet import WaveletBasis
 from ..blocks.stencil import Piece
 from ..forms.accuracy import EPS, ERROR_PER_CUT, Accuracy, Approximation, cut_stream
 from ..forms.coefficients import Coefficients
@@ -107,16 +108,18 @@ def checked(
         if accuracy.tol is None:
             allowed = ERROR_PER_CUT * accuracy.threshold + 1e-13 * norm
         else:
-            allowed = max(_UNSEEN_SHARE * accuracy.tol, 128 * EPS) * norm
+            allowed = max(_UNSEEN_SHARE * accuracy.tol, 32 * EPS * (frame.depth + 2)) * norm  # the check rounds too
         found.clear()
         for lines in (drawn.in_order_of(frame) for drawn in draw_lines(frame.shape, rng, count)):
             found.append(unseen_error(oracle, (kept, rest), lines))
             if found[-1][0] > allowed:
                 failed.append(lines)
 
+    # With few vanishing moments, the coefficients below a cut die out so slowly that they add up to far more.
+    head_start = max(4 - frame.rows.vanishing_moments, 0) if isinstance(frame.rows, WaveletBasis) else 0
     for attempt in range(_ATTEMPTS):
         failures = len(failed)
-        result = cut_stream(frame, *prepare(failed, 16.0**-attempt), accuracy, inspect)
+        result = cut_stream(frame, *prepare(failed, 16.0 ** -(attempt + head_start)), accuracy, inspect)
         error, worst = max(found)
         if len(failed) == failures:
             return result._replace(error=float(np.hypot(result.error, error)))

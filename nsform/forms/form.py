@@ -258,6 +258,8 @@ class Form(LinearOperator):
         return self._scaled(-1.0)
 
     def __add__(self, other: Any) -> Any:
+        if type(other) is int and other == 0:  # as sum() starts
+            return self
         if isinstance(other, np.ndarray) and other.ndim == 2:
             other = aslinearoperator(other)
         if not (is_sparse(other) or isinstance(other, LinearOperator)):

@@ -6,24 +6,34 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._inputs import widened
-from .._memory import require_memory
+from .._memory import memory_limit, require_memory
 from .._progress import Advance, no_progress
 from ..bases.scale import Scale
 from ..blocks.packing import pack
 from ..blocks.pattern import distinct, keys_of
 from ..blocks.stencil import Piece, Stencil
-from ..blocks.tiles import TILE, Tiles
+from ..blocks.tiles import TILE, TILE_BYTES, Tiles
 from .accuracy import TIGHTEST_TOL, Accuracy, Approximation, cut_to_accuracy
 from .coefficients import Coefficients
 from .frame import Frame, separate
 
+_TILES_PER_ENTRY = 12
+_REORDER = "Try an order of rows and columns that brings it near a band"
 _CHUNK = 4096  # tiles of input at a time, so that the half-transformed block stays in cache
 
 
 def in_samples(matrix: sp.coo_array, frame: Frame) -> Tiles:
     """A user's matrix as the block T_0."""
     i, j = frame.rows._internal(matrix.row), frame.columns._internal(matrix.col)
-    return Tiles.from_coo(i, j, widened(matrix.data))
+    block = Tiles.from_coo(i, j, widened(matrix.data))
+    # A lone entry makes a dozen tiles on every scale. If that could be too many, count them first.
+    if _TILES_PER_ENTRY * frame.depth * block.nbytes > memory_limit():
+        pattern, count = block, 0
+        for rows, columns in frame.scales():
+            details, pattern = separate(_reached(_reached(pattern, rows, 0), columns, 1), rows, columns)
+            count += len(details)
+            require_memory(count * block.planes * TILE_BYTES / 2, "The form of this sparse matrix", _REORDER)
+    return block
 
 
 def split(block: Tiles, rows: Scale, columns: Scale, cut: float = 0.0) -> Iterator[Tiles]:
@@ -50,7 +60,7 @@ def telescope(
             pieces.append(detail.pruned(budget).compacted())
             coarser.append(smooth)
             held += pieces[-1].nbytes
-            require_memory(held, "The wavelet transform of this matrix", "Try an order that brings it near a band")
+            require_memory(held, "The wavelet transform of this matrix", _REORDER)
             advance(0.5 ** (j + 1) * len(band) / (2 * len(block) + 1))
         block = Tiles.union(coarser)
     return [*pieces, block]

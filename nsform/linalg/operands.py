@@ -52,5 +52,5 @@ def scale_weights(form: Form) -> np.ndarray | None:
     typical = np.maximum.accumulate([packed.band(range(k, k + 1)).peak for k in middles][::-1])[::-1]
     if not typical[-1] < typical[0] / 8:
         return None
-    weights = np.clip(typical / typical[0], (largest / largest[0]) ** 2, largest / largest[0])
+    weights = np.clip(typical / typical[0], (largest / largest[0]) ** 8, largest / largest[0])
     return np.append(weights, weights[-1])

@@ -85,7 +85,7 @@ def schulz(a: Unpacked, tol: float, rcond: float, cut: float, report: Report) ->
 
     error = defect(a.coefficients, x.coefficients)
     if error > 0.5:
-        x = step(x, 0.0, 1.0)  # X A X has none of the error between the null spaces
+        x = step(step(x), 0.0, 1.0)  # X A X has none of the error between the null spaces
         report(current := residual(a.coefficients, x.coefficients), x)
         return Outcome(x, False, max(current, cut) * x.coefficients.norm)
     while error > tol / 4:  # from here on the error is squared in each step, until the cuts show

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.linalg
 
 import nsform
 from tests.problems import assert_close, dense, error, random, warped_entries
@@ -128,6 +129,16 @@ def test_long_singular_lines_are_followed(place):
     x, rows = random(n), np.arange(0, n, 331)
     form = nsform.from_entries(entries, n, tol=1e-5)
     assert_close((form @ x)[rows], entries(rows[:, None], np.arange(n)) @ x, 3e-4)
+
+
+@pytest.mark.parametrize(("n", "options"), [(2**16, {"tol": 1e-13}), (2**13, {"tol": 1e-5, "wavelet": "db2"})], ids=str)
+def test_large_matrices_at_the_edges_of_accuracy(n, options):
+    form, c, x = (
+        nsform.from_entries(lambda i, j: 1 / (i - j), n, diagonal=0, **options),
+        np.r_[0, 1 / np.arange(1, n)],
+        random(n),
+    )
+    assert_close(form @ x, scipy.linalg.matmul_toeplitz((c, -c), x), options["tol"])
 
 
 def test_scattered_spikes_are_refined_or_refused():

@@ -146,6 +146,11 @@ def test_an_incompressible_matrix_is_right_and_warns(shape):
     assert error(form, matrix) <= 1e-8
 
 
+def test_a_scattered_sparse_matrix_is_refused_before_it_is_transformed():
+    with pytest.raises(nsform.CompressionError, match=r"form of this sparse matrix.*near a band"):
+        nsform.compress(sp.random_array((2**16, 2**16), density=1e-4, rng=0))
+
+
 def test_levels_and_reused_bases():
     matrix = warped(256)
     form = nsform.compress(matrix, levels=2, boundary="periodic")

@@ -93,6 +93,7 @@ def test_arithmetic_gives_forms(case):
     ones = sp.eye_array(*form.shape, dtype=bool)
     for found, expected in [
         (-form, -matrix),
+        (sum([form, form]), 2 * matrix),
         (2 * form, 2 * matrix),
         (form * np.array(3), 3 * matrix),
         (np.float64(2) * form, 2 * matrix),

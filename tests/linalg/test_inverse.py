@@ -100,6 +100,12 @@ def test_steps_for_the_laplacian_do_not_grow_with_n(make, function):
     assert 1 <= counts[1] <= counts[0] + 1
 
 
+def test_a_fourth_order_operator_is_not_taken_for_singular():
+    square = laplacian(600) @ laplacian(600)
+    green = np.linalg.inv(laplacian(600).toarray())
+    assert error(nsform.inv(nsform.compress(square)), green @ green) < 1e-5
+
+
 def test_the_rescaled_iteration_takes_over_where_wavelets_have_long_rows():
     counts = []
     for n in (256, 1024):
