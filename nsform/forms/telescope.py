@@ -32,7 +32,7 @@ def in_samples(matrix: sp.coo_array, frame: Frame) -> Tiles:
         for rows, columns in frame.scales():
             details, pattern = separate(_reached(_reached(pattern, rows, 0), columns, 1), rows, columns)
             count += len(details)
-            require_memory(count * block.planes * TILE_BYTES / 2, "The form of this sparse matrix", _REORDER)
+            require_memory(count * block.planes * TILE_BYTES, "The form of this sparse matrix", _REORDER)
     return block
 
 
