@@ -1,6 +1,7 @@
 """The time of one product, as a user calls it."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 import nsform
 from benchmarks.peers import ON_WARPED
-from benchmarks.problems import cauchy, cauchy_form, product_error, random_vectors, warped, warped_form
+from benchmarks.problems import best_time, cauchy, cauchy_form, product_error, random_vectors, warped, warped_form
 
 sizes = pytest.mark.parametrize("n", [2**12, 2**16, 2**20])
 
@@ -51,20 +52,27 @@ def test_apply_warped_column_of_32(measure, record, n):
     record(error=product_error(last_column, warped(n)))
 
 
-@pytest.mark.parametrize("n", [2**16, 2**20])
-def test_apply_warped_two_workers(measure_product, n):
-    A = warped_form(n)
-    with nsform.set_workers(2):
-        measure_product(A, warped(n))
+def test_apply_warped_two_workers(measure, record):
+    """What a second thread gains: for the apply, for 32 columns, and for merely reading the form's bytes."""
+    n = 2**20
+    A, x, block = warped_form(n), random_vectors(n), random_vectors(n, 32)
+    halves = np.ones((2, A.nbytes // 16))
 
+    def apply(workers, operand=x):
+        with nsform.set_workers(workers):
+            A @ operand
 
-@pytest.mark.parametrize("threads", [1, 2])
-def test_memory_bandwidth(measure, record, threads):
-    """Read as many bytes as Warped holds at N = 2**20, and do nothing else: the floor for its apply."""
-    halves = np.ones((2, warped_form(2**20).nbytes // 16))
-    with ThreadPoolExecutor(threads) as pool:
-        measure(lambda: list(pool.map(lambda half: np.dot(half, half), halves)), 2**20)
-    record(gigabytes=halves.nbytes / 1e9)
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(2) as two:
+
+        def read(workers):
+            list((one, two)[workers - 1].map(np.dot, halves, halves))
+
+        calls = {"apply": apply, "columns": lambda workers: apply(workers, block), "read": read}
+        times = [[[best_time(partial(call, k), 2) for k in (1, 2)] for call in calls.values()] for _ in range(7)]
+    measure(lambda: apply(2), n)
+    single, double = np.median(times, axis=0).T
+    record(**{f"{name}_gain": gain for name, gain in zip(calls, single / double, strict=True)})
+    record(read_ms=1e3 * single[2], apply_ms=1e3 * single[0])
 
 
 @pytest.mark.parametrize(("name", "n"), [("dense", 2**12), *product(["pyfmmlib", "hmat", "hmat32"], [2**12, 2**16])])

@@ -75,6 +75,7 @@ def tiles_transposed(
 @kernel
 def stencils(table: Array, taps: Array, sign: float, x: Array, y: Array, low: int, high: int) -> None:
     """``y += sign * A @ x`` for the tile rows from `low` to `high`."""
+    window = np.empty(taps.size + 7)  # what eight rows at an edge read, with zeros outside the rectangle
     for n in range(table.shape[0]):
         i, stop = max(table[n, 0], 8 * low), min(table[n, 1], 8 * high)
         left, right, offset, first, width = table[n, 2], table[n, 3], table[n, 4], table[n, 5], table[n, 6]
@@ -92,11 +93,13 @@ def stencils(table: Array, taps: Array, sign: float, x: Array, y: Array, low: in
                 store(y, i + 16, fma(splat(sign), c, load(y, i + 16)))
                 store(y, i + 24, fma(splat(sign), d, load(y, i + 24)))
                 i += 32
-            elif j >= left and i % 8 == 0 and i + 8 <= whole:
-                a = splat(0.0)
-                for k in range(width):
-                    a = fma(load_splat(taps, first + k), load(x, j + k), a)
-                store(y, i, fma(splat(sign), a, load(y, i)))
+            elif i % 8 == 0 and i + 8 <= stop:
+                for k in range(width + 7):
+                    window[k] = x[np.uintp(j + k)] if left <= j + k < right else 0.0
+                a = b = splat(0.0)
+                for k in range(width):  # two sums in turn, so that neither waits for itself
+                    a, b = b, fma(load_splat(taps, first + k), load(window, k), a)
+                store(y, i, fma(splat(sign), add(a, b), load(y, i)))
                 i += 8
             else:
                 total = 0.0

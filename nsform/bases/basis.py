@@ -55,6 +55,7 @@ class Basis(LinearOperator):
             self._scales.append(Scale.after(self._coarse, step))
             self._coarse = self._scales[-1].s
         self._size = padded(self._coarse.stop)  # of the extended coordinates
+        self._results_from = self._scale(0).d.start  # a form adds nothing to s_0, unless that is the coarse scale
 
     @property
     def n(self) -> int:

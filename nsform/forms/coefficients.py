@@ -17,6 +17,7 @@ from .norm import STEPS, estimate_norm
 
 _THREADS_FROM = 2**15  # entries of the operand
 _PANELS_FROM = 3  # columns
+_UNMARKED = np.empty(0, bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,8 @@ class Coefficients:
         """The product with a vector or with the columns of a matrix, as a new array. Sums are in float64."""
         if dtype is None:
             dtype = np.dtype(complex if x.dtype.kind == "c" or self.packed.is_complex else float)
+        if x.ndim == 1 and dtype.kind == "f":
+            return self._apply_real_vector(x, dtype)
         y = np.empty(self.frame.rows.n, dtype) if x.ndim == 1 else aligned_empty((self.frame.rows.n, x.shape[1]), dtype)
         threads = workers() if x.size >= _THREADS_FROM else 1
         if x.ndim == 1:
@@ -78,6 +81,18 @@ class Coefficients:
             run_parts(panels, parts)
         return y
 
+    def _apply_real_vector(self, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """`_apply` without its loops, which would be a tenth of the time for a few thousand rows."""
+        rows, columns = self.frame.rows, self.frame.columns
+        work, y = workspace(columns._size + rows._size), np.empty(rows.shape[0], dtype)
+        source, target = work[: columns._size], work[columns._size :]
+        threads = workers() if x.size >= _THREADS_FROM else 1
+        target[rows._results_from :].fill(0)
+        columns._analyse(x, source, threads)
+        self.packed.add_product(0, 1.0, source, target, _UNMARKED, threads)
+        rows._synthesise(target, self.packed.factor.real, y, threads)
+        return y
+
     def _apply(self, x: np.ndarray, y: np.ndarray, threads: int) -> None:
         """One vector or one panel. The kernels are real, so complex numbers go through them in parts."""
         rows, columns, packed = self.frame.rows, self.frame.columns, self.packed
@@ -87,7 +102,7 @@ class Coefficients:
         work = workspace(size) if x.ndim == 1 else workspace(size * TILE).reshape(size, TILE)
         source, rest = work[: columns._size], work[columns._size :]
         targets = rest[: rows._size], rest[rows._size :]
-        start = rows._scale(0).d.start  # s_0 holds no results, unless it is the coarse scale
+        start = rows._results_from
         marked = x.ndim == 2 and not (packed.store.stencils or packed.store.repeated)
         filled = np.zeros((2, rows._size // TILE if marked else 0), bool)
         for target in targets[: 0 if filled.size else len(outputs)]:
