@@ -31,7 +31,7 @@ from ..forms.norm import Map, estimate_norm
 _CHUNK = 2**21  # entries that are computed at a time
 _SAMPLES = 1000  # tiles from which the size of a level is estimated
 _PLACE_BYTES = 24  # a repeated tile's place takes 12, and as much again to be sorted
-_ERROR_PER_CUT = 60  # a first guess, for each axis past the first
+_ERROR_PER_CUT = 500  # a first guess, for each axis past the first
 _TINY = float(np.finfo(float).tiny)
 _ADVICE = "Try a larger tol, a smaller grid, or a periodic one whose sizes are powers of two"
 
@@ -176,14 +176,14 @@ class _Level:
         smooth = np.broadcast_arrays(*(side.smooth[kind] for side, kind in zip(self.sides, kinds, strict=True)))
         return self.last | ~np.all(smooth, axis=0)
 
-    def estimate_bytes(self, least: float) -> float:
-        """What `tiles` would take, from a random few."""
+    def estimate_bytes(self, least: float, copies: float = 1.0) -> float:
+        """What `tiles` would take, from a random few, on a grid that has this many times as many samples."""
         candidates, rng = self._candidates(least), np.random.default_rng(1993)
         total = math.prod(map(len, candidates))
         if not total:
             return 0.0
         kinds = [rng.choice(choices, _SAMPLES) for choices in candidates]
-        values, places = self.core[None, None], np.ones(_SAMPLES)
+        values, places = self.core[None, None], np.full(_SAMPLES, copies)
         for side, kind in zip(self.sides, kinds, strict=True):
             blocks = side.blocks[kind].reshape(_SAMPLES, 1, -1, values.shape[2])
             values = blocks @ values.reshape(*values.shape[:3], -1)
@@ -245,7 +245,7 @@ def _levels(operator: Separable, basis: GridBasis) -> Iterator[_Level]:
 
 def _packed(levels: Sequence[_Level], frame: Frame, cuts: np.ndarray, slack: float, advance: Advance) -> Coefficients:
     least = np.maximum(cuts * max(slack, 1), _TINY)
-    require_memory(sum(map(_Level.estimate_bytes, levels, least)), f"The form on this grid, {frame.rows!r},", _ADVICE)
+    require_memory(sum(map(_Level.estimate_bytes, levels, least)), f"This form in {frame.rows!r}", _ADVICE)
     pieces = []
     for j, level in enumerate(levels):
         pieces.append(level.tiles(cuts[j], least[j]))
@@ -261,6 +261,21 @@ def whole_form(operator: Separable, basis: GridBasis, progress: bool) -> Coeffic
         return _packed(levels, Frame(basis, basis), np.zeros(len(levels)), 0.0, advance)
 
 
+def _first_cut(levels: Sequence[_Level], accuracy: Accuracy, norm: float) -> tuple[np.ndarray, float]:
+    """The arguments of `Accuracy.scale_cuts`."""
+    sizes = np.maximum.accumulate([level.bounds[0].max() for level in levels[::-1]])[::-1]
+    per_cut = _ERROR_PER_CUT * max(len(levels[0].sides) - 1, 0.5)
+    return sizes, CUT_SHARE * (accuracy.tol or 0) * norm / per_cut
+
+
+def require_room(operator: Separable, norm: float, model: GridBasis, grid: Sequence[int], accuracy: Accuracy) -> None:
+    """Refuse a large grid at once, by what the operator takes on a small `model` of it."""
+    levels = list(_levels(operator, model))
+    least = np.maximum(accuracy.scale_cuts(*_first_cut(levels, accuracy, norm)) * max(accuracy.slack, 1), _TINY)
+    needed = sum(level.estimate_bytes(at, math.prod(grid) / model.n) for level, at in zip(levels, least, strict=True))
+    require_memory(needed, f"This form on a grid of shape {grid}", _ADVICE)
+
+
 def checked_form(
     operator: Separable, exact: tuple[Map, Map], basis: GridBasis, accuracy: Accuracy, progress: bool
 ) -> Approximation:
@@ -268,9 +283,8 @@ def checked_form(
     frame, norm = Frame(basis, basis), estimate_norm(*exact, basis.n)
     with progress_bar(progress, "grid", 1.2) as advance:
         levels = list(_levels(operator, basis))
-        sizes = np.maximum.accumulate([level.bounds[0].max() for level in levels[::-1]])[::-1]
+        sizes, cut = _first_cut(levels, accuracy, norm)
         allowed = CUT_SHARE * (accuracy.tol or np.inf) * norm
-        cut = allowed / (accuracy.slack * _ERROR_PER_CUT * max(len(basis.grid) - 1, 0.5) or 1)
         floor = EPS * norm / 64
         while True:
             cuts = accuracy.scale_cuts(sizes, max(cut, floor))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,16 @@ from .._inputs import whole_number
 from ..bases.basis import MARGIN
 from ..bases.tensor import GridBasis, checked_shape
 from ..construct.options import Options, default_wavelet
-from ..construct.separable import Factors, Separable, whole_form
+from ..construct.separable import Factors, Separable, require_room, whole_form
 from ..forms import edit
 from ..forms.accuracy import Accuracy, Approximation
 from ..forms.coefficients import Coefficients
 from ..forms.kinds import NonStandardForm
 from .autocorrelation import smooth_enough, supports
 from .grid import DOUBLE, positive_number
-from .multipliers import convolution_form, free_kernel, periodic_kernel, radial_power
+from .multipliers import Symbol, convolution_form, free_kernel, periodic_kernel, radial_power, separated
 
+_MODEL_FROM = 2**19  # samples; from here on even the kernel takes seconds, so the form's size is estimated first
 _UNEQUAL = 1e6  # the largest ratio of two spacings
 
 
@@ -65,6 +67,16 @@ class Box:
         if max(abs(order * math.log10(length)) for length in (step, step * max(self.basis.grid))) > 250:
             raise ValueError(f"spacing={step:g} puts an operator of order {order:g} outside the range of float64")
         return step**-order
+
+    def require_room(self, symbol: Symbol, factor: float) -> None:
+        """Refuse a convolution that would not fit, before its kernel is computed."""
+        grid = self.basis.grid
+        if self.basis.n >= _MODEL_FROM:
+            shape = [min(1 << n.bit_length() - 1, 128 if len(grid) < 3 else 32) for n in grid]
+            kernel = periodic_kernel(symbol, shape, self.relative_spacing)
+            norm = float(np.abs(np.fft.rfftn(kernel)).max()) or 1.0
+            model, accuracy = GridBasis(shape, self.basis._source, "periodic"), self.accuracy.scaled(1 / (factor * norm))
+            require_room(separated(kernel / norm, 0.0), 1.0, model, grid, accuracy)
 
     def convolution(self, kernel: np.ndarray, factor: float, progress: bool) -> NonStandardForm:
         """`factor` times the convolution with a circulant column."""
@@ -132,7 +144,12 @@ def riesz(
     axis = checked_axis(axis, len(box.spacing))
     if box.basis.boundary != "periodic":
         raise ValueError("the Riesz transform is defined on a periodic grid only, so its basis must be periodic")
-    kernel = periodic_kernel(lambda xi: -1j * xi[axis] * radial_power(xi, -1), box.basis.grid, box.relative_spacing)
+
+    def symbol(xi: Sequence[np.ndarray]) -> np.ndarray:
+        return -1j * xi[axis] * radial_power(xi, -1)
+
+    box.require_room(symbol, 1.0)
+    kernel = periodic_kernel(symbol, box.basis.grid, box.relative_spacing)
     return box.convolution(kernel * (box.basis.grid[axis] > 2), 1.0, progress)  # else it is zero, but for rounding
 
 
@@ -140,8 +157,11 @@ def laplacian_on_grid(shape: Any, order: float, spacing: Any, options: Options, 
     """`fractional_laplacian` for a shape."""
     box = Box.requested(shape, spacing, options, order)
     grid, factor = box.basis.grid, box.unit(max(box.spacing), order)
+    symbol = partial(radial_power, order=order)
+    if order >= 0:  # else the norm grows with the grid, and a larger one needs fewer entries a row
+        box.require_room(symbol, factor)
     if box.basis.boundary == "periodic":
-        kernel = periodic_kernel(lambda xi: radial_power(xi, order), grid, box.relative_spacing)
+        kernel = periodic_kernel(symbol, grid, box.relative_spacing)
     elif order > -len(grid):
         kernel = free_kernel(order, grid, box.relative_spacing)
     else:

@@ -29,6 +29,7 @@ Symbol = Callable[[Sequence[np.ndarray]], np.ndarray]
 
 _BLEND = 0.4  # the width of the window's edge, in radians a sample
 _SPLIT = 8.0  # Ewald's parameter: large enough for the long-range part to vanish where the window falls
+_RANK = 128  # about twice the numerical rank of the largest kernel that fits in memory
 _NEAR = 40  # the short-range part of a kernel is below rounding from this many of the longest steps on
 
 
@@ -90,19 +91,29 @@ def convolution_form(kernel: np.ndarray, basis: GridBasis, accuracy: Accuracy, p
     # What is left out must be small beside the weakest mode too, or the coarse scales would be wrong.
     sizes = np.abs(symbol).ravel()
     weakest = sizes[sizes > 16 * EPS * sizes.max()].min(initial=sizes.max())
-    operator = _separated(kernel, (accuracy.tol or 0) * weakest / (100 * np.sqrt(kernel.size)))
+    operator = separated(kernel, (accuracy.tol or 0) * weakest / (100 * np.sqrt(kernel.size)))
     return checked_form(operator, (partial(exact, symbol), partial(exact, symbol.conj())), basis, accuracy, progress)
 
 
-def _separated(kernel: np.ndarray, least: float) -> Separable:
-    """Tucker's decomposition, by a singular value decomposition along each axis."""
+def separated(kernel: np.ndarray, least: float) -> Separable:
+    """Tucker's decomposition, without the singular values below `least` along each axis."""
     core, factors = kernel, []
     for n in kernel.shape:
-        vectors, values, _ = np.linalg.svd(core.reshape(n, -1), full_matrices=False)
-        vectors = vectors[:, : max(1, np.sum(values > max(least, EPS * values[0])))]
+        vectors = _column_space(core.reshape(n, -1), least)
         core = np.tensordot(core, vectors, (0, 0))
         factors.append(partial(_convolved, scipy.fft.rfft(vectors, axis=0), n))
     return Separable(core, factors)
+
+
+def _column_space(matrix: np.ndarray, least: float) -> np.ndarray:
+    """The leading left singular vectors. Those of a large matrix are sought in a random sample of its range."""
+    span = None
+    if min(matrix.shape) > 2 * _RANK:
+        span = np.linalg.qr(matrix @ np.random.default_rng(1993).standard_normal((matrix.shape[1], _RANK)))[0]
+        matrix = span.T @ matrix
+    vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    vectors = vectors[:, : max(1, np.sum(values > max(least, EPS * values[0])))]
+    return vectors if span is None else span @ vectors
 
 
 def _convolved(symbols: np.ndarray, period: int, x: np.ndarray, transposed: bool) -> np.ndarray:

@@ -92,6 +92,7 @@ def test_riesz_on_each_resolved_mode():
         ((256, 128), 1e-4),
         ((67, 50), 1e-6),
         ((2, 4096), 1e-8),
+        ((320, 272), 1e-2),
         ((999, 3), 1e-8),
         ((32, 16, 16), 1e-2),
     ],
@@ -246,6 +247,8 @@ def test_riesz_along_an_axis_too_short_for_it(shape):
 def test_what_does_not_fit_is_refused():
     with pytest.raises(nsform.CompressionError, match="larger tol"):
         riesz((64, 64, 64), 0, tol=1e-12)
+    with pytest.raises(nsform.CompressionError, match=r"shape \(128, 128, 128\)"):
+        fractional_laplacian((128, 128, 128), 1)
     R = riesz((64, 64), 0)
     with nsform.set_memory_limit(2**24), pytest.raises(nsform.CompressionError, match="Writing out"):
         R @ R
