@@ -99,7 +99,7 @@ def test_bmo_norms_tell_bounded_operators_from_unbounded():
 def test_bmo_norms_on_a_grid_are_over_boxes():
     f = np.zeros((8, 8))
     f[0, 0] = 4  # its deviation is sqrt(3) over 2 x 2 samples, and would be 2 over two in a row
-    A = nsform.compress(np.diag(f.ravel()), basis=nsform.GridBasis((8, 8)))
+    A = nsform.compress(np.diag(f.ravel()), basis=nsform.GridBasis((8, 8)), threshold=0)
     assert bmo_norms(A) == pytest.approx([np.sqrt(3)] * 2)
 
 

@@ -75,7 +75,10 @@ class Box:
             shape = [min(1 << n.bit_length() - 1, 128 if len(grid) < 3 else 32) for n in grid]
             kernel = periodic_kernel(symbol, shape, self.relative_spacing)
             norm = float(np.abs(np.fft.rfftn(kernel)).max()) or 1.0
-            model, accuracy = GridBasis(shape, self.basis._source, "periodic"), self.accuracy.scaled(1 / (factor * norm))
+            model, accuracy = (
+                GridBasis(shape, self.basis._source, "periodic"),
+                self.accuracy.scaled(1 / (factor * norm)),
+            )
             require_room(separated(kernel / norm, 0.0), 1.0, model, grid, accuracy)
 
     def convolution(self, kernel: np.ndarray, factor: float, progress: bool) -> NonStandardForm:

@@ -210,6 +210,15 @@ def test_squares_of_riesz_forms():
     assert_close(total @ f, -f, 1e-7)
 
 
+@pytest.mark.parametrize("boundary", ["interval", "periodic"])
+def test_solvers(boundary):
+    A = fractional_laplacian((18, 20), 1, boundary=boundary) + sp.diags_array(np.linspace(1, 2, 360))
+    dense, b, factors = A.toarray(), random(360), nsform.factorize(A)
+    assert_close(factors.solve(b), np.linalg.solve(dense, b), 1e-7)
+    assert factors.slogdet() == pytest.approx(np.linalg.slogdet(dense), rel=1e-7)
+    assert error(nsform.inv(A), np.linalg.inv(dense)) < 1e-6
+
+
 def test_threads_and_storage():
     R, x = riesz((256, 128), 0, tol=1e-4), random(2**15)
     assert R.nbytes < R.nnz / 2
