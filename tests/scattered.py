@@ -1,6 +1,7 @@
 """Kernels and point sets that tests share."""
 
 import numpy as np
+from scipy.sparse.linalg import aslinearoperator, svds
 
 
 def distance(x, y):
@@ -37,7 +38,21 @@ def clustered(n, d, seed=0):
 def matrix_of(kernel, points, sources=None, diagonal=None):
     sources = points if sources is None else sources
     with np.errstate(all="ignore"):
-        matrix = np.array(kernel(np.asfortranarray(points)[:, None], np.asfortranarray(sources)[None]))
+        rows = np.array_split(np.asfortranarray(points), min(len(points), 1 + len(points) * len(sources) // 2**16))
+        matrix = np.vstack([kernel(x[:, None], np.asfortranarray(sources)[None]) for x in rows])
+    matrix = matrix.astype(np.result_type(matrix, float, np.array(0 if diagonal is None else diagonal)), copy=False)
     if diagonal is not None:
         np.fill_diagonal(matrix, diagonal)
     return matrix
+
+
+def true_error(form, matrix):
+    """The relative 2-norm error, by Lanczos, which spares forming the form's dense matrix."""
+    unit = np.abs(matrix).max()
+    exact = aslinearoperator(matrix / unit)
+    difference = aslinearoperator(form) * (1 / unit) - exact
+    error, norm = (
+        svds(operator, 1, ncv=min(8, min(matrix.shape) - 1), tol=0.1, return_singular_vectors=False, random_state=0)[0]
+        for operator in (1e12 * difference, exact)  # ARPACK's stopping rule is absolute for tiny values
+    )
+    return error / 1e12 / norm

@@ -45,6 +45,8 @@ class Basis(LinearOperator):
 
     #: Whether the last function of each scale is a neighbour of the first.
     _wraps = False
+    #: Whether the samples lie at scattered points.
+    _scattered = False
 
     def __init__(self, n: int, steps: Sequence[Step], order: np.ndarray | None = None) -> None:
         super().__init__(np.float64, (n, n))

@@ -140,6 +140,10 @@ class PointBasis(Basis):
     the points were given. The four arguments define it: `_order`, `dimension`, `width` and each step's `blocks`.
     """
 
+    _scattered = True
+    #: The skeletons that building the basis left over, until a constructor takes them.
+    _fresh_skeletons: list[Skeleton] | None = None
+
     def __init__(self, order: np.ndarray, dimension: int, width: int, blocks: Sequence[np.ndarray]) -> None:
         steps: list[ClusterStep] = []
         for level in blocks:
@@ -152,7 +156,8 @@ class PointBasis(Basis):
     def _adapted(cls, points: np.ndarray, width: int, levels: int | None) -> PointBasis:
         """The basis for finite points of shape (n, d), with `width` scaling functions to a cluster."""
         n, dimension = points.shape
-        require_memory(32 * width * n, f"The basis for {n} points", "Try fewer points or a larger tol")
+        # The steps take 32 * width bytes a point, and sampling a kernel needs them in two more layouts.
+        require_memory(96 * width * n, f"The basis for {n} points", "Try fewer points or a larger tol")
         order, exponents = cluster_order(points, width), _exponents(dimension, 2 * width)
         ordered, skeletons, blocks = points[order], [Skeleton.finest(n, width)], []
         for _ in range(full_depth(n, width) if levels is None else levels):
@@ -161,9 +166,6 @@ class PointBasis(Basis):
         basis = cls(order, dimension, width, blocks)
         basis._fresh_skeletons = skeletons
         return basis
-
-    #: What building the basis left over, until a constructor takes it.
-    _fresh_skeletons: list[Skeleton] | None = None
 
     def _skeletons(self) -> list[Skeleton]:
         """The skeleton of the samples, and of each scale."""

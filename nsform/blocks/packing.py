@@ -1,7 +1,8 @@
 """Cutting tiles and stencils, and packing what is left."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -81,3 +82,17 @@ def pack_stream(
             groups[0].extend([single, double])
             groups[1].append(rest)
     return Packed(Store(groups[0], stencils[0]), unit), Packed(Store(groups[1], stencils[1]), unit)
+
+
+def replayed(kept: Packed, rest: Packed) -> Iterator[Tiles]:
+    """The tiles that `pack_stream` was given, to a few digits of `rest`, from what it returned.
+
+    The groups are let go of one by one, so their memory is freed if the caller holds neither result.
+    """
+    unit, parts, losses = kept.factor.real, deque(kept.store.groups), deque(rest.store.groups)
+    del kept, rest
+    while losses:
+        terms = [losses.popleft()]  # it has all the tiles of a piece, and the piece's kept groups come next
+        while parts and np.any((terms[0].row == parts[0].row[0]) & (terms[0].col == parts[0].col[0])):
+            terms.append(parts.popleft())
+        yield Tiles.sum([Tiles(row, col, data.astype(float)) for row, col, data in terms], [unit] * len(terms))

@@ -193,15 +193,24 @@ class CellSampler:
             (near, discount), cells = self._geometry(j, a, b), self._empty(j, a.size)
             cells = self._sample(j, a, b, np.arange(a.size), cells)
             copies, details = weight * (1 + (a != b) * bool(self.mirror)), self._details(j, cells)
-            kept += TILE**2 * cells.data.shape[3] * (copies * (details >= 8 * self.cut).sum(axis=1)).sum()
+            kept += TILE**2 * cells.data.shape[3] * (copies * (details > 8 * self.cut).sum(axis=1)).sum()
             computed += area * weight * a.size
             split = near | self._unsettled(j, cells, discount)
             if j:
                 a, b, _ = self._children(j, a[split], b[split])
             else:
-                flat = details.max(axis=1) > cells.peaks.max(axis=(1, 2)) / 4
-                unresolved = area * (copies * (~near & flat & (details.max(axis=1) >= 8 * self.cut))).sum()
+                unresolved = area * copies[~near][self._unresolved(a[~near], b[~near], cells.peaks[~near])].sum()
         return Forecast(computed, kept, unresolved / np.prod(self.frame.shape, dtype=float))
+
+    def _unresolved(self, a: np.ndarray, b: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+        """In which far cells of the finest scale alpha is as large as beta and gamma, though nothing decays steeply."""
+        rows, columns = self.rows[0], self.columns[0]
+        if not a.size:
+            return np.zeros(0, bool)
+        sizes = np.abs(self.oracle(rows.nodes[a, :, None], columns.nodes[b, None, :]))
+        alpha = peaks[:, rows.width // TILE :, columns.width // TILE :].max(axis=(1, 2))
+        least = np.maximum(peaks[:, self._in_details(0)].max(axis=1) / 4, 64 * EPS * peaks.max(axis=(1, 2)))
+        return (alpha > np.maximum(least, 8 * self.cut)) & (sizes.mean(axis=(1, 2)) > sizes.max(axis=(1, 2)) / 8)
 
     def _area(self, j: int) -> int:
         return self.rows[j].nodes.shape[1] * self.columns[j].nodes.shape[1]
@@ -275,7 +284,7 @@ class CellSampler:
     def _unsettled(self, j: int, cells: Cells, discount: np.ndarray) -> np.ndarray:
         """Which cells have coefficients that call for their children. No discount goes below rounding errors."""
         least, noise = _SIGNIFICANT * self.cut, 64 * EPS * cells.peaks.max(axis=(1, 2))
-        return self._details(j, cells).max(axis=1) >= np.clip(noise, discount * least, least)
+        return self._details(j, cells).max(axis=1) > np.clip(noise, discount * least, least)
 
     def _empty(self, j: int, count: int) -> Cells:
         shape = count, self.rows[j].tiles.shape[1], self.columns[j].tiles.shape[1]

@@ -177,7 +177,7 @@ def _sample(
             forecast = sampler.forecast()
             _require_compression(forecast, frame.shape, accuracy)
             sizes = np.full(frame.depth + 1, size)
-            return Source(lambda: sampler.run(lambda count: advance(count / forecast.computed)), sizes)
+            return Source(lambda: sampler.run(lambda count: advance(count / forecast.computed)), sizes, costly=True)
 
         return checked(prepare, oracle, frame, accuracy, 12)
 

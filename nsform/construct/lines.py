@@ -14,6 +14,7 @@ from ..forms.accuracy import EPS, ERROR_PER_CUT, Accuracy, Approximation, cut_st
 from ..forms.coefficients import Coefficients
 from ..forms.edit import add
 from ..forms.frame import Frame
+from ..forms.norm import length
 from .oracle import Oracle
 
 _ATTEMPTS = 3
@@ -25,6 +26,7 @@ class Source(NamedTuple):
 
     produce: Callable[[], Iterable[Piece]]
     sizes: np.ndarray
+    costly: bool = False
 
 
 class Lines(NamedTuple):
@@ -37,6 +39,18 @@ class Lines(NamedTuple):
         """The lines at these places in the basis's own order, so that they spread over scattered points."""
         order = (frame.columns if self.axis else frame.rows)._order
         return self if order is None else Lines(self.axis, order[self.indices])
+
+    def sharing(self, frame: Frame, index: int) -> np.ndarray:
+        """For each scale, how many lines lie under a function that lies over this one.
+
+        That is 2**j, but among scattered points an outlier has functions to itself on every scale.
+        """
+        basis, scales = frame.columns if self.axis else frame.rows, np.arange(frame.depth + 1)
+        if not basis._scattered:
+            return 2.0**scales
+        squares = basis.matvec(np.eye(1, basis.n, index)[0]) ** 2
+        on_each = [part.sum() for part in np.split(squares, np.cumsum(basis.sizes)[:-1])]
+        return 2.0 ** np.maximum(scales - basis.levels, 0) / np.cumsum(on_each[::-1])[::-1].take(scales, mode="clip")
 
     def by_scale(self, frame: Frame, line: np.ndarray) -> list[np.ndarray]:
         """The sizes of one line's wavelet coefficients on each scale, and then of its scaling coefficients."""
@@ -51,23 +65,24 @@ def draw_lines(shape: tuple[int, int], rng: np.random.Generator, count: int) -> 
         yield Lines(axis, np.r_[0, inner.astype(int), size - 1])
 
 
-def _line_errors(oracle: Oracle, parts: Sequence[Coefficients], lines: Lines) -> np.ndarray:
-    """The exact lines, less those of a sum of forms. Only the few tiles that meet the lines are read."""
+def _line_errors(oracle: Oracle, parts: Sequence[Coefficients], lines: Lines) -> tuple[np.ndarray, list[float]]:
+    """The exact lines less those of a sum of forms, and their lengths. Only the tiles that meet them are read."""
     parts = [part if lines.axis else part.transposed() for part in parts]
     basis, unit = parts[0].frame.columns, np.zeros(oracle.shape[lines.axis])
     unit[lines.indices] = 1 + np.sin(lines.indices) / 2
     met = basis._support(unit)
     total = add(*(Approximation(Coefficients(p.frame, p.packed.restricted(lambda _, col: met[col])), 0) for p in parts))
     errors = oracle.lines(*lines)
+    lengths = [length(line) for line in errors]
     for error, index in zip(errors, lines.indices, strict=True):
         unit[lines.indices] = lines.indices == index
         error -= total.coefficients.apply(unit)
-    return errors
+    return errors, lengths
 
 
 def unseen_error(oracle: Oracle, parts: Sequence[Coefficients], lines: Lines) -> tuple[float, tuple[int, int]]:
     """The 2-norm error of a sum of forms, if all lines are like these. Also returns the worst entry."""
-    errors, count = _line_errors(oracle, parts, lines), oracle.shape[lines.axis]
+    (errors, lengths), count = _line_errors(oracle, parts, lines), oracle.shape[lines.axis]
     peak, index, along = max(
         (abs(error[at := int(np.abs(error).argmax())]), int(index), at)
         for error, index in zip(errors, lines.indices, strict=True)
@@ -76,11 +91,13 @@ def unseen_error(oracle: Oracle, parts: Sequence[Coefficients], lines: Lines) ->
     if peak == 0:
         return 0.0, worst
     errors /= peak
-    # An error on scale j is shared by 2**j neighbouring lines. This is Schur's test on that scale's block.
+    frame = parts[0].frame
+    # An error on scale j is shared by neighbouring lines. This is Schur's test on that scale's block.
+    # It leaves out rounding errors, which have random signs and do not add up as it assumes.
     local = max(
-        d.sum() * np.sqrt(2.0**j * count / error.size)
-        for error in errors
-        for j, d in enumerate(lines.by_scale(parts[0].frame, error))
+        d.sum(where=d * peak > EPS * size) * np.sqrt(sharing * count / error.size)
+        for error, index, size in zip(errors, lines.indices, lengths, strict=True)
+        for sharing, d in zip(lines.sharing(frame, index), lines.by_scale(frame, error), strict=False)
     )
     # An error that most lines have in common has a norm that grows with their number.
     gram = np.abs(errors @ errors.conj().T)
@@ -119,7 +136,8 @@ def checked(
     head_start = max(4 - frame.rows.vanishing_moments, 0) if isinstance(frame.rows, WaveletBasis) else 0
     for attempt in range(_ATTEMPTS):
         failures = len(failed)
-        result = cut_stream(frame, *prepare(failed, 16.0 ** -(attempt + head_start)), accuracy, inspect)
+        source = prepare(failed, 16.0 ** -(attempt + head_start))
+        result = cut_stream(frame, source.produce, source.sizes, accuracy, inspect, source.costly)
         error, worst = max(found)
         if len(failed) == failures:
             return result._replace(error=float(np.hypot(result.error, error)))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..blocks.packing import Cut, pack_stream
+from ..blocks.packing import Cut, pack_stream, replayed
 from ..blocks.stencil import Piece
 from .coefficients import Coefficients
 from .frame import Frame
@@ -104,6 +104,7 @@ def cut_stream(
     sizes: np.ndarray,
     accuracy: Accuracy,
     inspect: Callable[[Coefficients, Coefficients, float], object] | None = None,
+    costly: bool = False,
 ) -> Approximation:
     """Pack coefficients as they are produced, without those that `accuracy` can spare.
 
@@ -116,26 +117,33 @@ def cut_stream(
         For each level j, a rough lower bound on the norm of T_j.
     inspect : callable, optional
         Is shown what was kept and what was lost, which add up to what was produced, and the norm.
+    costly : bool
+        Whether the pieces are all tiles, and cost more to produce again than to recover from the last attempt.
     """
 
-    def attempt(cut: float) -> list[Coefficients]:
+    def attempt(cut: float, pieces: Iterable[Piece]) -> list[Coefficients]:
         cuts = accuracy.scale_cuts(sizes, cut)
         # The coarse block of a differential operator is large at the ends, and far larger than its eigenvalues.
         coarse = max(cuts[-1] * 1e-5, min(cuts[-1], EPS * sizes[-1])) if cuts[-1] < cuts[0] / 2 else None
-        both = pack_stream(produce(), sizes[0], cut_by_scale(frame, cuts, coarse), accuracy.slack)
+        both = pack_stream(pieces, sizes[0], cut_by_scale(frame, cuts, coarse), accuracy.slack)
         return [Coefficients(frame, packed) for packed in both]
 
-    kept, rest = attempt(cut := accuracy.cut(sizes[0]))
+    def again(cut: float, kept: Coefficients, rest: Coefficients) -> Iterable[Piece]:
+        """The pieces for another cut. The float32 of `rest` serves while the cut is within reach of its digits."""
+        return replayed(kept.packed, rest.packed) if costly and 1e-3 * first_cut < cut < 1e3 * first_cut else produce()
+
+    kept, rest = attempt(cut := (first_cut := accuracy.cut(sizes[0])), produce())
     norm = kept.estimate_norm(steps=4)
     if accuracy.tol is not None:
         allowed, margin = CUT_SHARE * accuracy.tol * norm, 0.7
         if norm > 4 * sizes[0] and rest.norm < allowed / 4:  # the sizes understated the norm
-            kept, rest = attempt(cut := accuracy.cut(norm / 2))
+            kept, rest = attempt(cut := accuracy.cut(norm / 2), again(cut, kept, rest))
         while rest.norm > allowed:
             cut *= margin * allowed / rest.norm
             margin /= 2
+            pieces = again(cut, kept, rest)
             del kept, rest  # before their successors take as much memory again
-            kept, rest = attempt(cut)
+            kept, rest = attempt(cut, pieces)
     if inspect is not None:
         inspect(kept, rest, norm)
     error = rest.norm

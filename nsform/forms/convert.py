@@ -13,6 +13,7 @@ from ..blocks.packing import pack
 from ..blocks.tiles import Tiles
 from .accuracy import EPS, ERROR_PER_CUT, Accuracy, Approximation, cut_by_scale
 from .coefficients import Coefficients
+from .fill import require_room, unpacked_bytes
 from .frame import Frame
 
 #: Converts the entries of one level whose columns are coarser than their rows, given each scale's cut.
@@ -31,6 +32,18 @@ def to_standard(source: Approximation, accuracy: Accuracy, max_scale_gap: int | 
             beta = beta.window(cols=scale.s)
         return fingers
 
+    if max_scale_gap is None:
+        original = source.coefficients
+        require_room(
+            original.apply,
+            original.frame,
+            _allowed(source, accuracy) / (2 * ERROR_PER_CUT),
+            True,
+            copies=2,
+            held=unpacked_bytes([original]),
+            what="The fill-in of this standard form",
+            advice="Try a larger tol, keep the non-standard form",
+        )
     return _convert(source, accuracy, descend, check=max_scale_gap is None)
 
 
@@ -53,13 +66,17 @@ def drop_distant_scales(source: Approximation, max_scale_gap: int) -> Approximat
     return Approximation(result, source.error + result.distance(source.coefficients))
 
 
-def _convert(source: Approximation, accuracy: Accuracy, sweep: Sweep, check: bool) -> Approximation:
+def _allowed(source: Approximation, accuracy: Accuracy) -> float:
     """Under tol, a conversion adds at most a quarter to the error, so an exact form stays exact."""
+    norm = source.coefficients.norm
+    return max(min(source.error / 4, (accuracy.tol or 0) * norm / 8), 32 * EPS * norm)
+
+
+def _convert(source: Approximation, accuracy: Accuracy, sweep: Sweep, check: bool) -> Approximation:
     original = source.coefficients
     frame, tiles = original.frame, original.packed.tiles()
     sizes = frame.sizes([tiles])
-    rounding_error = 32 * EPS * original.norm
-    allowed = max(min(source.error / 4, (accuracy.tol or 0) * original.norm / 8), rounding_error)
+    allowed = _allowed(source, accuracy)
     cut = allowed / (2 * ERROR_PER_CUT)
     while True:
         cuts = accuracy.scale_cuts(sizes, cut)

@@ -26,6 +26,7 @@ from ..blocks.packing import Cut, pack
 from ..blocks.tiles import TILE, Tiles
 from .accuracy import EPS, Accuracy, Approximation, cut_by_scale
 from .coefficients import Coefficients
+from .fill import require_room, unpacked_bytes
 from .frame import Frame, separate
 from .norm import estimate_norm
 from .telescope import split
@@ -135,6 +136,16 @@ def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bo
     frame, bound = Frame(left.frame.rows, right.frame.columns), left.norm * right.norm
     if not np.isfinite(bound):
         raise OverflowError("the product overflows float64; scale the operands down")
+    require_room(
+        lambda x: left.apply(right.apply(x)),
+        frame,
+        accuracy.cut(bound),
+        standard,
+        copies=2,
+        held=unpacked_bytes([left, left, right]),
+        what="The fill-in of this product",
+        advice="Try a larger tol, apply the factors in turn" + ("" if standard else ", multiply their standard forms"),
+    )
     first, second = Unpacked.of(left, standard), Unpacked.of(right, standard)
     depth = max(left.frame.depth, right.frame.depth)
     sizes = np.prod([form.sizes.take(np.arange(depth + 1), mode="clip") for form in (first, second)], axis=0)

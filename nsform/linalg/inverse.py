@@ -10,12 +10,14 @@ import numpy as np
 from scipy.linalg import LinAlgWarning
 
 from .._errors import ConvergenceError, warn
+from .._memory import require_memory
 from .._progress import no_progress, progress_bar
 from ..blocks.elimination import Breakdown
 from ..blocks.packing import pack
 from ..blocks.tiles import Tiles
 from ..forms.accuracy import EPS, Accuracy, Approximation, cut_to_accuracy
 from ..forms.coefficients import Coefficients
+from ..forms.fill import require_room, unpacked_bytes
 from ..forms.form import Form
 from ..forms.kinds import NonStandardForm, StandardForm
 from ..forms.norm import estimate_norm
@@ -29,6 +31,7 @@ from .solvers import MultiresolutionSolver
 
 Kind = TypeVar("Kind", bound=Form)
 Callback = Callable[[float, int], object]
+_COPIES = 3  # of its result that block inversion holds
 
 
 def pinv(
@@ -192,7 +195,9 @@ def _inverse_if_differential(form: Kind, accuracy: Accuracy, report: Report) -> 
 
 
 def _inverse(form: Kind, accuracy: Accuracy, report: Report) -> Kind:
-    source = form.to_nonstandard()
+    source, refusal = form.to_nonstandard(), ("The fill-in of this inverse", "Try a larger tol, solve with factorize")
+    if source.row_basis._scattered:  # no smaller than the form itself, which is known before it is factored
+        require_memory(_COPIES * unpacked_bytes([source._coefficients]), *refusal)
     norm = source._coefficients.norm
     checked = checked_factors(source, min(as_tol(form._accuracy, norm), as_tol(accuracy, 1 / (norm or 1))), no_progress)
     condition, unit = checked.factorization.condition_estimate, checked.factorization._unit
@@ -203,6 +208,16 @@ def _inverse(form: Kind, accuracy: Accuracy, report: Report) -> Kind:
     allowed = max(0.3 * tol, inherited)
     solve, solve_adjoint = inverse_maps(checked.factorization._solver)
     forward, backward = refined(operator.apply, solve), refined(operator.adjoint.apply, solve_adjoint)
+    require_room(
+        checked.factorization.solve,
+        operator.frame.transposed(),
+        max(tol / 64, EPS) * condition / norm,
+        False,
+        copies=_COPIES,
+        held=unpacked_bytes([operator]),
+        what=refusal[0],
+        advice=refusal[1],
+    )
     error = np.inf
     for x in _attempts(form, operator, checked, allowed, report):
         applied = x.coefficients
