@@ -143,7 +143,8 @@ class Packed:
         if not self.transposed:
             return self
         groups = [Group(g.col, g.row, np.ascontiguousarray(g.data.swapaxes(2, 3))) for g in self.store.groups]
-        store = Store(groups, [s.transposed() for s in self.store.stencils])
+        repeated = [Repeated.of(part.shared.transposed()) for part in self.store.repeated]
+        store = Store(groups, [s.transposed() for s in self.store.stencils], repeated)
         return replace(self, store=store, transposed=False).consolidated()
 
     def _in_rows(self, rows: range) -> Packed:
@@ -155,7 +156,8 @@ class Packed:
             for s in self.store.stencils
             if s.rows.start < rows.stop and rows.start < s.rows.stop
         ]
-        return replace(self, store=Store(groups, stencils))
+        repeated = [Repeated.of(part.shared.window(rows)) for part in self.store.repeated]
+        return replace(self, store=Store(groups, stencils, repeated))
 
     def band(self, rows: range) -> Tiles:
         """`tiles` for some rows of a consolidated matrix that is not transposed."""
@@ -164,7 +166,8 @@ class Packed:
     def pattern(self, rows: range | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The tile rows and columns of `tiles`, or of a `band`, in no order and perhaps with repeats."""
         store = (self if rows is None else self._in_rows(rows)).store
-        parts: list[Group | Tiles] = [Tiles.zeros(), *store.groups, *(s.tiles() for s in store.stencils)]
+        parts: list[Group | Repeated | Tiles] = [Tiles.zeros(), *store.groups, *store.repeated]
+        parts += [s.tiles() for s in store.stencils]
         row, col = np.concatenate([part.row for part in parts]), np.concatenate([part.col for part in parts])
         return (col, row) if self.transposed else (row, col)
 

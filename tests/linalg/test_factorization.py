@@ -120,6 +120,15 @@ def test_a_large_toeplitz_determinant():
     assert factors.slogdet() == pytest.approx((1, (n - 1) * np.log(1 - rho**2)), rel=1e-7)
 
 
+@pytest.mark.parametrize("boundary", ["interval", "periodic"])
+def test_operators_on_grids_need_no_pivoting(boundary):
+    form = nsform.fractional_laplacian((32, 32), 1.0, boundary=boundary, tol=1e-5)
+    form, b = (form + nsform.derivative((32, 32), basis=form.basis) / 10 + sp.eye_array(1024)).T, random(1024)
+    factors = nsform.factorize(form)
+    assert factors.nbytes < 1.2 * 8 * 1024**2
+    assert_solves(form.toarray(), factors.solve(b), b, 1e-5)
+
+
 def test_a_loose_factorization_preconditions_gmres():
     matrix, b, steps = MATRICES["warped"], random(N), []
     form = nsform.compress(matrix, tol=1e-11)
