@@ -15,9 +15,11 @@ from .linalg.factorization import Factorization, factorize, solve
 from .linalg.functions import cosm, expm, sinm, sqrtm
 from .linalg.inverse import inv, null_projector, pinv
 from .linalg.preconditioner import diagonal_preconditioner
+from .operators.convolutions import convolution
 from .operators.derivatives import derivative, fractional_derivative, fractional_laplacian, hilbert, identity
 from .operators.homogeneous import derivative_coefficients
 from .operators.multidimensional import riesz
+from .operators.symbols import from_symbol
 
 __version__ = "0.1.0"
 
@@ -33,6 +35,7 @@ __all__ = [
     "bvp",
     "circulant",
     "compress",
+    "convolution",
     "cosm",
     "derivative",
     "derivative_coefficients",
@@ -44,6 +47,7 @@ __all__ = [
     "fractional_laplacian",
     "from_entries",
     "from_kernel",
+    "from_symbol",
     "hilbert",
     "identity",
     "inv",

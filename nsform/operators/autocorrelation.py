@@ -3,26 +3,37 @@
 Phi is 1 at zero and 0 at the other integers, and its shifts reproduce the polynomials of degree below 2M.
 """
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-from scipy.special import binom, factorial
+from scipy.special import factorial, zeta
 
 from .. import wavelets
 
 TERMS = 48  # of every power series
+#: The Taylor coefficients of s / (exp(s) - 1).
+BERNOULLI = np.array([1, -0.5, *(0 if k % 2 else -2 * zeta(k) / (-4 * np.pi**2) ** (k // 2) for k in range(2, TERMS))])
 _LADDER = [*(f"sym{m}" for m in range(2, 21)), *(f"db{m}" for m in range(21, 39))]  # ever smoother
 
 
-def mask(wavelet: Any) -> np.ndarray:
-    """The weights in ``Phi(y) = sum_k mask[k] Phi(2y - k)``, for k = 1 - L, ..., L - 1."""
-    a = wavelets.autocorrelation(wavelet) / 2
-    return np.r_[a[:0:-1], a]
+def mask(wavelet: Any, divided: int = 0) -> np.ndarray:
+    """The weights in ``Phi(y) = sum_k mask[k] Phi(2y - k)``, for k = 1 - L, ..., L - 1.
+
+    With `divided`, the same for the filter with that many of its zeros at pi divided out.
+    """
+    if not divided:
+        a = wavelets.autocorrelation(wavelet) / 2
+        return np.r_[a[:0:-1], a]
+    h = wavelets.filters(wavelet)[0]
+    for _ in range(divided):
+        # Dividing inwards from both ends keeps the tiny outer taps accurate.
+        signs = (-1.0) ** np.arange(h.size)
+        forward, backward = np.cumsum(h * signs)[:-1], -np.cumsum((h * signs)[::-1])[-2::-1]
+        h = 2 * signs[:-1] * np.where(np.cumsum(np.abs(h))[:-1] < np.abs(h).sum() / 2, forward, backward)
+    return np.correlate(h, h, "full")
 
 
-def moment_series(wavelet: Any) -> np.ndarray:
+def moment_series(wavelet: Any, divided: int = 0) -> np.ndarray:
     """The Taylor coefficients of the integral of ``Phi(y) exp(s y)``: the moments over their factorials."""
     weights, k = mask(wavelet), np.arange(TERMS)
     shifts = np.arange(weights.size) - weights.size // 2
@@ -31,6 +42,8 @@ def moment_series(wavelet: Any) -> np.ndarray:
     series = np.eye(TERMS)[0]
     for m in k[1:]:
         series[m] = factor[m:0:-1] @ (series[:m] * 0.5 ** k[:m]) / (1 - 0.5**m)
+    for _ in range(2 * divided):
+        series = np.convolve(series, BERNOULLI * (2.0 ** (1 - k) - 1))[:TERMS]  # times (s / 2) / sinh(s / 2)
     return series
 
 
@@ -41,23 +54,17 @@ def refinement(weights: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np
 
 
 def supports(wavelet: Any, order: float) -> bool:
-    """Whether the scaling function has more than ``order / 2`` derivatives in the mean square."""
-    zeros = min(int(order + 0.5) // 2 + 1, wavelets.vanishing_moments(wavelet))
-    return order <= 0 or order < _roughness_limit(tuple(wavelets.filters(wavelet)[0]), zeros) - 1e-6
+    """Whether the scaling function has more than ``order / 2`` derivatives in the mean square.
 
-
-@lru_cache(maxsize=256)
-def _roughness_limit(h: tuple[float, ...], zeros: int) -> float:
-    """Twice the Sobolev exponent, or twice `zeros` if that is less.
-
-    Dividing some zeros at pi out of the filter removes the eigenvalues of the recursion that belong to polynomials.
-    The largest that is left gives the exponent.
+    Dividing zeros at pi out of the filter removes eigenvalues of the recursion that belong to polynomials. The
+    largest that is left gives the Sobolev exponent, or the number of zeros if that is less.
     """
-    factor = binom(zeros, np.arange(zeros + 1)) / 2**zeros
-    quotient = np.linalg.lstsq(scipy.linalg.convolution_matrix(factor, len(h) - zeros), np.array(h))[0]
-    l = np.arange(1 - quotient.size, quotient.size)
-    radius = np.abs(np.linalg.eigvals(refinement(np.correlate(quotient, quotient, "full"), l, l))).max()
-    return 2 * zeros - float(np.log2(radius))
+    if order <= 0:
+        return True
+    zeros = min(int(order + 0.5) // 2 + 1, wavelets.vanishing_moments(wavelet))
+    weights = mask(wavelet, zeros)
+    l = np.arange(weights.size) - weights.size // 2
+    return bool(order < 2 * zeros - np.log2(np.abs(np.linalg.eigvals(refinement(weights, l, l))).max()) - 1e-6)
 
 
 def smooth_enough(order: float) -> str:

@@ -6,13 +6,13 @@ Each is an array with a column for each of those samples, to be added to the cor
 import math
 
 import numpy as np
-from scipy.special import bernoulli, binom, factorial, rgamma
+from scipy.special import binom, rgamma
 
 from .. import wavelets
 from ..bases.basis import MARGIN
 from ..bases.interpolation import lagrange
 from ..forms.accuracy import EPS
-from .autocorrelation import TERMS
+from .autocorrelation import BERNOULLI, TERMS
 from .homogeneous import Galerkin
 
 
@@ -67,12 +67,10 @@ def starting_weights(stencil: Galerkin, count: int, n: int, skipped: int) -> np.
 
 def _laurent_series(moments: np.ndarray, count: int) -> np.ndarray:
     """Column q holds the coefficients of ``F_q(s) m(s)``, from the power ``-count`` on."""
-    k = np.arange(TERMS)
-    factor = bernoulli(TERMS - 1) / factorial(k)  # s / (exp(s) - 1)
-    product, series = np.convolve(moments, factor * (-1) ** k)[:TERMS], np.zeros((TERMS, count))
+    product, series = np.convolve(moments, BERNOULLI * (-1) ** np.arange(TERMS))[:TERMS], np.zeros((TERMS, count))
     for q in range(count):
         series[count - 1 - q :, q] = product[: TERMS - count + 1 + q]
-        product = np.convolve(product, factor)[:TERMS]
+        product = np.convolve(product, BERNOULLI)[:TERMS]
     return series
 
 

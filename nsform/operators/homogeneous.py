@@ -15,15 +15,15 @@ from typing import Any
 import numpy as np
 import scipy.fft
 from numpy.polynomial import Chebyshev
-from scipy.special import bernoulli, exprel, factorial, gamma, poch, rgamma
+from scipy.special import exprel, gamma, poch, rgamma
 
 from .._inputs import whole_number
 from .._memory import require_memory
 from ..forms.accuracy import EPS
-from .autocorrelation import TERMS, mask, moment_series, refinement, require_support
+from .autocorrelation import BERNOULLI, TERMS, mask, moment_series, refinement, require_support
 
 LARGEST_ORDER = 15
-_EULER_MACLAURIN = bernoulli(24)[2::2] / factorial(np.arange(2, 25, 2))
+_EULER_MACLAURIN = BERNOULLI[2:25:2]
 
 
 def checked_order(order: Any) -> float:
@@ -69,6 +69,11 @@ class PowerLaw:
         """The symbol ``-i sign(xi)``."""
         return cls(0.0, 1 / np.pi, -1 / np.pi, 0.0)
 
+    def integrated(self, times: int) -> PowerLaw:
+        """The kernel whose derivative of this even order is this one."""
+        factor = poch(1 + self.order - times, times)
+        return PowerLaw(self.order - times, self.right / factor, self.left / factor, self.residue / factor)
+
     @property
     def local(self) -> bool:
         """Whether it is a derivative of whole order, whose stencil is finite."""
@@ -78,6 +83,8 @@ class PowerLaw:
 class Galerkin:
     """The coefficients r_l of a power law between the shifts of a scaling function, at unit spacing.
 
+    With `divided`, that many zeros at pi are first divided out of the wavelet's filter.
+
     Attributes
     ----------
     reach : int
@@ -86,12 +93,13 @@ class Galerkin:
         The asymptotic series holds to rounding from ``abs(l) = far`` on.
     """
 
-    def __init__(self, law: PowerLaw, wavelet: Any) -> None:
-        require_support(wavelet, law.order)
-        self.law, self.wavelet, self._mask = law, wavelet, mask(wavelet)
+    def __init__(self, law: PowerLaw, wavelet: Any, divided: int = 0) -> None:
+        require_support(wavelet, law.order + 2 * divided)
+        self.law, self.wavelet, self._mask = law, wavelet, mask(wavelet, divided)
+        self._divided = divided
         self.reach = self._mask.size // 2 - 1
         self.far = self.reach + 14
-        self.moments = moment_series(wavelet)
+        self.moments = moment_series(wavelet, divided)
         #: Far out, ``r_l = right * sum_m series[m] * l**(-1 - order - m)``. Only even m occur.
         self._series = self.moments * poch(1 + law.order, np.arange(TERMS))
 
@@ -151,20 +159,33 @@ class Galerkin:
 
     @cached_property
     def _core(self) -> np.ndarray:
-        """r_l for ``abs(l) < far``.
+        """r_l for ``abs(l) < far``, with the symmetry of the kernel if it has one."""
+        law = self.law
+        if law.local and law.order == 0 and not self._divided:
+            return np.eye(2 * self.far - 1)[self.far - 1]
+        if law.order >= 4:  # the system loses a digit an order, so take differences of a stencil of lower order
+            pairs = int(law.order // 2)
+            lower = Galerkin(law.integrated(2 * pairs), self.wavelet, pairs)
+            core = np.diff(lower.taps(self.far - 1 + pairs), 2 * pairs)
+        else:
+            core = self._solved()
+        if law.local or law.left:
+            return (core + ((-1) ** law.order if law.local else law.left / law.right) * core[::-1]) / 2
+        return core
 
-        At a whole order the system is singular, and near one it is ill-conditioned: the moments up to the order
-        settle that. They weigh the tiny outer r_l heavily, so each round scales the unknowns by the last result.
+    def _solved(self) -> np.ndarray:
+        """The solution of the paper's system, given the tails.
+
+        At a whole order it is singular, and near one it is ill-conditioned: the moments up to the order settle
+        that. They weigh the tiny outer r_l heavily, so each round scales the unknowns by the last result.
         """
         law, core = self.law, np.zeros(2 * self.far - 1)
         l = np.arange(1 - self.far if law.left else -self.reach, self.reach + 1 if law.local else self.far)
         outer = np.arange(self.far, 3 * self.far)
         known = law.right * refinement(self._mask, l, outer) + law.left * refinement(self._mask, l, -outer)
-        powers = np.arange(max(round(law.order) + 1, 0))
-        system = np.vstack(
-            [2**-law.order * np.eye(l.size) - refinement(self._mask, l, l), (1.0 * l) ** powers[:, None]]
-        )
-        target = np.r_[known @ self._tail(3 * self.far), [self._core_moment(k) for k in range(powers.size)]]
+        powers = range(round(law.order) + 1)
+        system = np.vstack([2**-law.order * np.eye(l.size) - refinement(self._mask, l, l), *(l**k for k in powers)])
+        target = np.r_[known @ self._tail(3 * self.far), [self._core_moment(k) for k in powers]]
         scale = np.ones(l.size)
         for _ in range(6):
             rows = np.abs(system) @ scale
@@ -172,10 +193,6 @@ class Galerkin:
             r = scale * np.linalg.lstsq(system * scale / rows[:, None], target / rows, rcond=1e-15)[0]
             scale = np.maximum(np.convolve(np.abs(r), [0.01, 1, 0.01])[1:-1], 1e-6 * scale)
         core[l + self.far - 1] = r
-        if law.local and law.order == 0:
-            return 1.0 * (np.arange(core.size) == self.far - 1)
-        if law.local or law.left:
-            core = (core + ((-1) ** law.order if law.local else law.left / law.right) * core[::-1]) / 2
         return core
 
 

@@ -1,0 +1,50 @@
+"""A user's kernel or symbol, with every answer checked."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._inputs import numeric_array, widened, working_dtype
+
+
+class Callback:
+    """A function of arrays of numbers, which it takes one element at a time.
+
+    Parameters
+    ----------
+    name, arguments : str
+        What error messages call the function and its arguments.
+    advice : str
+        What to do about a value that is not finite.
+
+    Attributes
+    ----------
+    dtype
+        One that holds all that the function has returned so far.
+    """
+
+    def __init__(self, function: Callable[..., Any], name: str, arguments: str, advice: str) -> None:
+        if not callable(function):
+            raise TypeError(f"{name} must be a function of ({arguments}), not {type(function).__name__}")
+        self._function, self._call, self._advice = function, f"{name}({arguments})", advice
+        self.dtype: np.dtype = np.dtype(np.float32)
+
+    def __call__(self, *points: np.ndarray) -> np.ndarray:
+        """The values at points that broadcast, as a new array of double precision."""
+        shape = np.broadcast(*points).shape
+        with np.errstate(all="ignore"):  # whatever is not finite in the end is reported
+            values = numeric_array(self._function(*(x.copy() for x in points)), f"what {self._call} returns")
+        if values.ndim not in (0, len(shape)) or any(
+            a not in (1, b) for a, b in zip(values.shape, shape, strict=False)
+        ):
+            raise ValueError(
+                f"{self._call} returned shape {values.shape}. It must work element by element, and give {shape}."
+            )
+        self.dtype = np.result_type(self.dtype, working_dtype(values.dtype, self._call))
+        values = np.array(np.broadcast_to(widened(values), shape))
+        if not (finite := np.isfinite(values)).all():
+            at = np.unravel_index(finite.argmin(), shape)
+            place = ", ".join(f"{np.broadcast_to(x, shape)[at]:.6g}" for x in points)
+            raise ValueError(f"{self._call} must be finite, but is {values[at]} at ({place}). {self._advice}")
+        return values

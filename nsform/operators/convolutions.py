@@ -1,0 +1,117 @@
+"""Convolution with a kernel that the user gives as a function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from .. import wavelets
+from .._errors import CompressionError
+from .._memory import require_memory
+from ..construct.corners import Corners
+from ..construct.options import Options, finished
+from ..construct.toeplitz import from_diagonals
+from ..forms.accuracy import EPS, Accuracy
+from ..forms.kinds import NonStandardForm
+from .autocorrelation import mask
+from .callbacks import Callback
+from .grid import Grid, checked_size, circulant_diagonals, positive_number
+from .refinement import Quadrature, Rules
+
+_END_SAMPLES = 8
+_SAMPLE_BYTES = 300  # what the quadrature and the end corrections hold, for each sample
+_ADVICE = (
+    "A kernel may be singular only at 0, and must be integrable there; for stronger singularities see nsform.hilbert, "
+    "nsform.fractional_derivative and nsform.fractional_laplacian. Make a one-sided kernel with numpy.where."
+)
+
+
+def convolution(
+    kernel: Callable[[np.ndarray], Any],
+    n: int,
+    *,
+    spacing: float = 1.0,
+    tol: float | None = None,
+    threshold: float | None = None,
+    wavelet: Any = None,
+    boundary: str | None = None,
+    levels: int | None = None,
+    basis: Any = None,
+    progress: bool = False,
+) -> NonStandardForm:
+    """The integral of ``kernel(x - y) f(y)`` over y from the first to the last of n equally spaced samples of f.
+
+    The kernel is integrated adaptively, so the samples need only resolve f, which must be smooth up to both ends.
+    The kernel may be complex, one-sided, far narrower than `spacing` around 0, and have jumps and kinks anywhere
+    and an integrable singularity at 0. Away from 0, a spike narrower than half of `spacing` can go unseen.
+
+    Parameters
+    ----------
+    kernel : callable
+        Gets an array of differences ``x - y``, and returns its values there. These are never 0, and reach up to
+        100 samples beyond the length of the interval.
+    n : int
+    spacing : float
+        The distance between samples.
+    tol, threshold, wavelet, boundary, levels, basis, progress
+        As in `compress`. With ``boundary="periodic"`` the integral is over one period ``n * spacing``, and the
+        differences are at most half of that in size.
+
+    Raises
+    ------
+    CompressionError
+        If the kernel cannot be integrated to the accuracy asked for.
+
+    Examples
+    --------
+    >>> import numpy as np, nsform
+    >>> x, h = np.linspace(0, 1, 1000, retstep=True)
+    >>> A = nsform.convolution(lambda d: abs(d) ** -0.5, 1000, spacing=h)
+    >>> np.allclose(A @ np.ones(1000), 2 * np.sqrt(x) + 2 * np.sqrt(1 - x), rtol=1e-7)
+    True
+    """
+    function, n = Callback(kernel, "kernel", "x", _ADVICE), checked_size(n)
+    spacing = positive_number(spacing, "spacing")
+    require_memory(_SAMPLE_BYTES * n, f"A convolution on {n} samples", "Try fewer")
+    function(spacing * np.array([-0.5, 0.25, 0.5]))  # its dtype decides the default tol
+    grid = Grid.requested(n, Options(tol, threshold, wavelet, boundary, levels, basis), dtype=function.dtype)
+    quadrature = _integrated(function, grid, spacing)
+    if grid.periodic:
+        column = np.zeros(n, quadrature.taps.dtype)
+        np.add.at(column, (np.arange(quadrature.taps.size) - quadrature.taps.size // 2) % n, quadrature.taps)
+        diagonals, corners = circulant_diagonals(column), None
+    else:
+        diagonals = quadrature.taps[::-1]
+        corners = Corners(n, quadrature.corrections(0), quadrature.corrections(1)[::-1, ::-1])
+    result = from_diagonals(diagonals, grid.frame, grid.accuracy, progress, corners)
+    return finished(result._replace(error=result.error + quadrature.error), grid.accuracy, function.dtype)
+
+
+def _integrated(function: Callback, grid: Grid, spacing: float) -> Quadrature:
+    """The kernel's stencil and end corrections, to well within the grid's accuracy."""
+    # A rule of lower order would have to refine everywhere, and one of higher order gains nothing.
+    moments = int(np.clip(wavelets.vanishing_moments(grid.wavelet), 4, 12))
+    weights = mask(grid.wavelet if moments == wavelets.vanishing_moments(grid.wavelet) else f"db{moments}")
+    rules, half = Rules.of(weights, moments, min(_END_SAMPLES, grid.n)), grid.n * spacing / 2
+
+    def one_period(x: np.ndarray) -> np.ndarray:
+        return function(np.clip(x, -half, half)) * np.heaviside(half - np.abs(x), 0.5)
+
+    kernel, extent = (one_period, (grid.n + weights.size) // 2) if grid.periodic else (function, grid.n - 1)
+    noise, share = float(np.finfo(function.dtype).eps), max((grid.accuracy.tol or 0) / 256, 16 * EPS)
+    quadrature = Quadrature(kernel, spacing, extent, rules, noise, share)
+    allowed = _allowed_error(quadrature.taps, grid.accuracy, noise)
+    if quadrature.budget > allowed > quadrature.error:  # the kernel's mass is far above the operator's norm
+        quadrature = Quadrature(kernel, spacing, extent, rules, noise, share, allowed / 8)
+    if not quadrature.error <= allowed:
+        raise CompressionError(
+            f"the kernel cannot be integrated to the accuracy asked for: near x = {quadrature.place:.6g} it is too "
+            f"singular, too noisy, or oscillates too fast. Try a larger tol. {_ADVICE}"
+        )
+    return quadrature
+
+
+def _allowed_error(taps: np.ndarray, accuracy: Accuracy, noise: float) -> float:
+    norm = float(np.abs(scipy.fft.fft(taps, scipy.fft.next_fast_len(taps.size))).max()) / 2
+    return max(accuracy.threshold, max((accuracy.tol or 1e-11) / 8, 256 * noise) * norm)

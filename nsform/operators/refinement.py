@@ -1,0 +1,177 @@
+"""The stencil of any integrable kernel K, by the one-point quadrature and the recursion to coarser scales.
+
+On a scale of some step, t_l is the integral of ``K(step * l - y) Phi(y / step)``. Where K is smooth that is its
+*mass* ``step * K(step * l)``, to order 2M. Where the next finer scale disagrees, l is *rough*: t_l comes from that
+scale by the recursion, and so on down. Around a singularity, each scale then holds only a few dozen values.
+
+An end correction makes the sum over samples 0, 1, ... equal to the integral from 0 on, for one Lagrange polynomial P
+of the first samples. It has ``D(y) = P(y) [y > 0] - sum over j >= 0 of P(j) Phi(y - j)`` in the place of Phi. D has
+compact support too, and is a sum of the Ds and the shifts of Phi of the next finer scale, so it obeys a like recursion.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..bases.interpolation import lagrange
+from ..blocks.pattern import contains, ranges
+
+_LEAST_DEPTH = 50  # scales that are visited at zero in any case: the kernel may be far narrower than a step
+_SMALLEST_STEP = 1e-280
+_LARGEST_INDEX = 2**50  # past it, floating point cannot tell the points of the next scale apart
+_SPARE_POINTS = 2**20  # that all scales together may hold, besides 8 for each entry of the stencil
+
+
+class Rules(NamedTuple):
+    """Weights on the shifts -reach, ..., reach. Those of the corrections are columns: the first end's, then the last's.
+
+    Attributes
+    ----------
+    mask
+        Gives t_l from the next finer t.
+    point
+        Gives the corrections from the masses of their own scale, where the kernel is smooth.
+    two_scale, dilation
+        Give the corrections from the next finer t, and from the next finer corrections.
+    """
+
+    mask: np.ndarray
+    moments: int
+    point: np.ndarray
+    two_scale: np.ndarray
+    dilation: np.ndarray
+
+    @classmethod
+    def of(cls, mask: np.ndarray, moments: int, count: int) -> Rules:
+        """The rules of a wavelet, with corrections on `count` samples at each end."""
+        reach, samples, nodes = mask.size // 2, np.arange(count), np.arange(-moments, moments + 1)
+        k = np.arange(-reach, reach + 1)
+        # The sum over all j reproduces P, so each shift k needs only the j on the other side of zero.
+        weights = np.pad(mask, 2 * reach)[k[:, None] - 2 * k + 3 * reach] * (1.0 * (k < 0) - (k[:, None] < 0))
+        two_scale, dilation = weights @ lagrange(samples, 1.0 * k), lagrange(samples, samples / 2)
+        # On polynomials the recursion has a fixed point, which is the rule for smooth kernels.
+        halving = np.kron(lagrange(nodes, nodes / 2).T, dilation.T) / 2
+        inner = np.linalg.solve(np.eye(len(halving)) - halving, (lagrange(nodes, k / 2).T @ two_scale / 2).ravel())
+        point = np.pad(inner.reshape(nodes.size, count), ((reach - moments,) * 2, (0, 0)))
+        both = (np.hstack([rule, rule[::-1]]) for rule in (point, two_scale))
+        return cls(mask, moments, next(both), next(both), np.kron(np.eye(2), dilation))
+
+
+class Level(NamedTuple):
+    """Runs of entries l on one scale, their masses, their t_l as far as known, and which of them are rough."""
+
+    l: np.ndarray
+    masses: np.ndarray
+    t: np.ndarray
+    rough: np.ndarray
+
+
+class Quadrature:
+    """t_l for ``abs(l) <= extent``, and the end corrections.
+
+    Parameters
+    ----------
+    kernel
+        Is never evaluated at zero.
+    noise : float
+        The relative rounding error of its values.
+    share, most : float
+        The discrepancies that are let pass on one scale add up to at most this share of the kernel's total
+        mass, and to at most `most`.
+
+    Attributes
+    ----------
+    budget : float
+        The largest such sum that was allowed.
+    error, place : float
+        What could not be refined away, and the argument of the kernel where most of that lies.
+    """
+
+    def __init__(
+        self,
+        kernel: Callable[[np.ndarray], np.ndarray],
+        spacing: float,
+        extent: int,
+        rules: Rules,
+        noise: float,
+        share: float,
+        most: float = np.inf,
+    ) -> None:
+        self._kernel, self._rules, self._reach = kernel, rules, rules.mask.size // 2
+        self.budget = self.error = self.place = 0.0
+        levels = self._descend(spacing, extent + self._reach, noise, share, most)
+        dtype = np.result_type(*{level.t.dtype for level in levels})  # the kernel may turn complex on any scale
+        levels = [level._replace(t=level.t.astype(dtype), masses=level.masses.astype(dtype)) for level in levels]
+        self._top, self._rough_corrections = levels[0], self._ascend(levels)
+        self.taps = self._top.t[self._reach : -self._reach]
+
+    def corrections(self, end: int) -> np.ndarray:
+        """The weights on the samples nearest to the first (0) or last (1) end, for each row from that end on."""
+        count, top = self._rules.dilation.shape[0] // 2, self._top
+        columns, outward = slice(end * count, (end + 1) * count), slice(None, None, -1 if end else 1)
+        masses = top.masses[outward][top.l.size // 2 - self._reach :]
+        weights = _filtered(masses, self._rules.point[outward, columns], slice(self._reach, -self._reach))
+        rows = top.rough * outward.step
+        inside = (rows >= 0) & (rows < len(weights))
+        weights[rows[inside]] = self._rough_corrections[inside, columns]
+        return weights
+
+    def _masses(self, step: float, l: np.ndarray) -> np.ndarray:
+        return step * self._kernel(step * np.where(l, l, 1)) * (l != 0)
+
+    def _descend(self, step: float, extent: int, noise: float, share: float, most: float) -> list[Level]:
+        l, mask = np.arange(-extent, extent + 1), self._rules.mask
+        masses, room = self._masses(step, l), 8 * l.size + _SPARE_POINTS
+        levels: list[Level] = []
+        while l.size:
+            children = _widened(2 * l, self._reach)
+            finer, at = self._masses(step / 2, children), np.searchsorted(children, 2 * l)
+            t = np.convolve(finer, mask, "same")[at]
+            discrepancy = np.abs(t - masses)
+            self.budget = min(max(self.budget, share * np.abs(t).sum()), most)
+            rough = discrepancy > self.budget / l.size
+            rough &= discrepancy > 16 * noise * np.convolve(np.abs(finer), np.abs(mask), "same")[at]
+            stuck = rough & ((np.abs(l) > _LARGEST_INDEX) | (step < _SMALLEST_STEP))
+            if (room := room - l.size) < 2 * np.count_nonzero(rough):  # noise, most likely: follow only the worst
+                stuck |= rough & (discrepancy < np.sort(discrepancy)[-16])
+            # The scales that are left out would each add a like amount, the more of them the stronger the singularity.
+            if (lost := discrepancy[stuck].sum() * (64 if step < _SMALLEST_STEP else 4)) > self.error:
+                self.place = step * l[np.argmax(discrepancy * stuck)] if step >= _SMALLEST_STEP else 0.0
+            self.error += lost
+            rough = (rough & ~stuck) | ((l == 0) & (len(levels) < _LEAST_DEPTH))
+            near = _widened(l[rough], self._rules.moments)  # the rule for smooth kernels must not meet a rough mass
+            levels.append(Level(l, masses, t, near[contains(l, near)]))
+            l = _widened(2 * levels[-1].rough, self._reach)
+            masses, step = finer[np.searchsorted(children, l)], step / 2
+        return levels
+
+    def _ascend(self, levels: list[Level]) -> np.ndarray:
+        """Fill in the rough t_l from fine to coarse. Returns the corrections at the rough l of the coarsest scale."""
+        rules = self._rules
+        corrections = np.empty((0, len(rules.dilation)))
+        for level, finer in zip(levels[-2::-1], levels[:0:-1], strict=True):
+            at = np.searchsorted(finer.l, 2 * level.rough)
+            level.t[np.searchsorted(level.l, level.rough)] = np.convolve(finer.t, rules.mask, "same")[at]
+            below = _filtered(finer.masses, rules.point, at)
+            known = contains(finer.rough, 2 * level.rough)
+            below[known] = corrections[np.searchsorted(finer.rough, 2 * level.rough[known])]
+            corrections = below @ rules.dilation + _filtered(finer.t, rules.two_scale, at)
+        return corrections
+
+
+def _widened(index: np.ndarray, reach: int) -> np.ndarray:
+    """All whole numbers within `reach` of some sorted ones."""
+    gaps = np.flatnonzero(np.diff(index) > 2 * reach)
+    first, last = np.r_[index[:1], index[gaps + 1]], np.r_[index[gaps], index[-1:]]
+    return ranges(first - reach, last - first + 2 * reach + 1)
+
+
+def _filtered(values: np.ndarray, filters: np.ndarray, at: np.ndarray | slice) -> np.ndarray:
+    """Some entries of the convolution with each column of `filters`."""
+    result = np.empty((values[at].size, filters.shape[1]), values.dtype)
+    for column, weights in zip(result.T, filters.T, strict=True):
+        column[:] = np.convolve(values, weights, "same")[at]
+    return result

@@ -1,0 +1,208 @@
+"""Pseudo-differential operators on a circle, from their symbol.
+
+Row i of the matrix is the inverse Fourier transform of the symbol at x_i. A few such rows span all others, with
+coefficients that depend on x: so after a few transforms, any entry is a short sum.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+from scipy.special import erfc
+
+from .._errors import CompressionError
+from .._memory import require_memory
+from ..bases.periodic import LARGEST_COARSE
+from ..construct.entries import from_oracle
+from ..construct.options import Options, finished
+from ..construct.oracle import Oracle
+from ..construct.toeplitz import from_diagonals
+from ..forms.kinds import NonStandardForm
+from .callbacks import Callback
+from .grid import Grid, checked_size, circulant_diagonals, positive_number
+
+_EXACT_SHARE = 2 / 3  # of the Nyquist frequency
+_ALL_ROWS = 1024  # up to this size, every row is transformed
+_LARGEST_RANK = 128
+_CHECKED_ROWS = 16
+
+
+def from_symbol(
+    symbol: Callable[[np.ndarray, np.ndarray], Any],
+    n: int,
+    *,
+    length: float = 1.0,
+    tol: float | None = None,
+    threshold: float | None = None,
+    wavelet: Any = None,
+    boundary: str | None = None,
+    levels: int | None = None,
+    basis: Any = None,
+    progress: bool = False,
+) -> NonStandardForm:
+    """The operator that takes ``exp(i xi x)`` to ``symbol(x, xi) exp(i xi x)``, in O(N log N).
+
+    That holds for frequencies up to two thirds of the highest, ``pi * n / length``. Above, the symbol is blended
+    into its value at the frequency with the same samples, since a jump there would not compress. The form is
+    real if ``symbol(x, -xi)`` is the conjugate of ``symbol(x, xi)``.
+
+    For n above 1024, the symbol must be close to a sum of at most 128 products ``a(x) b(xi)``, as those of
+    pseudo-differential operators are. It is read at all x for O(log N) frequencies, and checked at all frequencies
+    for some x. A feature that is narrow in both can go unseen.
+
+    Parameters
+    ----------
+    symbol : callable
+        Gets arrays that broadcast: points x in ``[0, length)``, and frequencies xi in radians per unit.
+    n : int
+        The samples lie at ``length * arange(n) / n``.
+    length : float
+        The period.
+    tol, threshold, wavelet, boundary, levels, basis, progress
+        As in `compress`. The operator is always periodic, and `boundary` picks only the basis. The default is
+        ``"periodic"`` if n allows it.
+
+    Raises
+    ------
+    CompressionError
+        If the symbol does not separate, or its kernel is not smooth away from the diagonal.
+
+    Examples
+    --------
+    >>> import numpy as np, nsform
+    >>> x = 2 * np.pi * np.arange(2048) / 2048
+    >>> A = nsform.from_symbol(lambda x, xi: (2 + np.cos(x)) * abs(xi), 2048, length=2 * np.pi, tol=1e-10)
+    >>> np.allclose(A @ np.sin(3 * x), 3 * (2 + np.cos(x)) * np.sin(3 * x), atol=1e-6)
+    True
+    """
+    function = Callback(symbol, "symbol", "x, xi", "Give it a value there, with numpy.where.")
+    n = checked_size(n)
+    table = _Table(function, n, positive_number(length, "length"))
+    table.rows(np.array([0, n // 2]))  # its dtype decides the default tol
+    if boundary is None and basis is None and n // (n & -n) <= LARGEST_COARSE:
+        boundary = "periodic"
+    grid = Grid.requested(n, Options(tol, threshold, wavelet, boundary, levels, basis), dtype=function.dtype)
+
+    if n <= _ALL_ROWS:
+        kernels = table.kernels(table.rows(np.arange(n)))
+        result = from_oracle(Oracle(lambda i, j: kernels[i, i - j], (n, n)), grid.frame, grid.accuracy, progress)
+    else:
+        factors, spectra = _Separation(table, (grid.accuracy.tol or 0) / 100).run()
+        kernels = table.kernels(spectra)
+        if np.all(factors == factors[:, :1]):
+            result = from_diagonals(circulant_diagonals(factors[:, 0] @ kernels), grid.frame, grid.accuracy, progress)
+        else:
+
+            def entries(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+                shift = (i - j) % n
+                return reduce(np.add, (a[i] * kernel[shift] for a, kernel in zip(factors, kernels, strict=True)))
+
+            result = from_oracle(Oracle(entries, (n, n)), grid.frame, grid.accuracy, progress)
+    real = np.finfo(function.dtype).dtype
+    return finished(result, grid.accuracy, np.result_type(real, np.complex64) if np.iscomplexobj(kernels) else real)
+
+
+class _Table:
+    """The blended symbol, with a row for each sample and a column for each frequency, in the FFT's order."""
+
+    def __init__(self, function: Callback, n: int, length: float) -> None:
+        self.function, self.n, self.x = function, n, length * np.arange(n) / n
+        self.wavenumbers = np.rint(scipy.fft.fftfreq(n) * n).astype(int)
+        self._unit = 2 * np.pi / length
+
+    @property
+    def noise(self) -> float:
+        return float(np.finfo(self.function.dtype).eps)
+
+    def rows(self, i: np.ndarray) -> np.ndarray:
+        return self._values(self.x[i, None], self.wavenumbers)
+
+    def column(self, k: int) -> np.ndarray:
+        return self._values(self.x[:, None], self.wavenumbers[[k]])[:, 0]
+
+    def kernels(self, spectra: np.ndarray) -> np.ndarray:
+        """The inverse transform of each row. They are all real if they are so to rounding."""
+        mirrored = np.roll(spectra[:, ::-1], 1, axis=1).conj()
+        if np.abs(spectra - mirrored).max(initial=0) <= 16 * self.noise * np.abs(spectra).max(initial=0):
+            return scipy.fft.irfft(spectra[:, : self.n // 2 + 1], self.n)
+        return scipy.fft.ifft(spectra)
+
+    def _values(self, x: np.ndarray, k: np.ndarray) -> np.ndarray:
+        values, height = self.function(x, self._unit * k[None]), 2 * np.abs(k) / self.n
+        if (high := height > _EXACT_SHARE).any():
+            weight = erfc(6 * (1 - height[high]) / (1 - _EXACT_SHARE)) / 2  # from below rounding to a half
+            alias = self.function(x, self._unit * (k - self.n * np.sign(k))[None, high])
+            values = values.astype(np.result_type(values, alias), copy=False)
+            values[:, high] += weight * (alias - values[:, high])
+        return values
+
+
+class _Separation:
+    """Gaussian elimination on some columns of a table, until exact rows confirm that they span the rest.
+
+    The error at each frequency is relative to the symbol's size up to it, as a differential operator needs.
+    """
+
+    def __init__(self, table: _Table, tol: float) -> None:
+        self.table, self.tol, self.rng = table, tol, np.random.default_rng(1965)
+        self.factors: list[np.ndarray] = []  # each is real, 1 at its pivot, and 0 at the pivots before
+        self.pivots: list[int] = []
+        self.limits = np.zeros(table.n)
+
+    def run(self) -> tuple[np.ndarray, np.ndarray]:
+        """Functions of x and of xi, as rows, whose products add up to the table."""
+        n, distance = self.table.n, np.abs(self.table.wavenumbers)
+        sizes = np.zeros(n // 2 + 1)
+        for i in self._some_rows():
+            np.maximum.at(sizes, distance, np.abs(self.table.rows(i)[0]))
+        sizes = np.maximum.accumulate(sizes)
+        self.limits = np.maximum(self.tol * sizes, 32 * self.table.noise * sizes[-1])[distance]
+        spread = np.unique(np.geomspace(1, n // 2, 2 * n.bit_length()).astype(int))[::-1]
+        self._eliminate([*np.column_stack([spread, -spread]).ravel(), 0])
+        while True:
+            factors = np.reshape(self.factors, (-1, n))
+            spectra = self._coefficients(self.table.rows(np.array(self.pivots, int)))
+            worst = set()
+            for i in self._some_rows():
+                excess = np.abs(self.table.rows(i)[0] - factors[:, i[0]] @ spectra) - self.limits
+                worst |= {int(excess.argmax())} if excess.max() > 0 else set()
+            if not self._eliminate(sorted(worst)):
+                return factors, spectra
+
+    def _some_rows(self) -> np.ndarray:
+        """One from each of some equal parts, each in an array of its own."""
+        return ((np.arange(_CHECKED_ROWS) + self.rng.random(_CHECKED_ROWS)) * self.table.n / _CHECKED_ROWS).astype(int)[
+            :, None
+        ]
+
+    def _coefficients(self, at_pivots: np.ndarray) -> np.ndarray:
+        lower = np.reshape([factor[self.pivots] for factor in self.factors], (len(self.pivots),) * 2).T
+        return scipy.linalg.solve_triangular(lower, at_pivots, lower=True, unit_diagonal=True)
+
+    def _eliminate(self, columns: list[int]) -> bool:
+        """Add what the factors lack of these columns. Returns whether they lacked anything."""
+        rank = len(self.factors)
+        for k in columns:
+            column = self.table.column(k)
+            limit = max(self.limits[k], max(self.tol, 32 * self.table.noise) * np.abs(column).max())
+            for residual in (column.real.copy(), column.imag.copy()):
+                for factor, pivot in zip(self.factors, self.pivots, strict=True):
+                    residual -= residual[pivot] * factor
+                pivot = int(np.abs(residual).argmax())
+                if abs(residual[pivot]) > limit:
+                    self._require_room()
+                    self.factors.append(residual / residual[pivot])
+                    self.pivots.append(pivot)
+        return len(self.factors) > rank
+
+    def _require_room(self) -> None:
+        if len(self.factors) == _LARGEST_RANK:
+            raise CompressionError(
+                f"the symbol is not close to a sum of {_LARGEST_RANK} products a(x) b(xi). It is noisy, or it "
+                "oscillates in xi at a rate that depends on x, as that of a warp or a wave does. Try a larger tol, "
+                "or give the kernel to nsform.from_entries."
+            )
+        require_memory(48 * self.table.n * (len(self.factors) + 1), "Separating this symbol")
