@@ -20,6 +20,7 @@ from .._kernels import tiles as kernels
 from .._memory import aligned_empty, require_memory
 from .._progress import Advance
 from ..bases.scale import Scale
+from ..bases.step import Step
 from ..bases.wavelet import WaveletBasis
 from ..blocks.pattern import contains, distinct, keys_of, positions
 from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count
@@ -86,12 +87,26 @@ class Sampler:
             above = rough + keys_of(np.array(rows.finer.start // TILE), np.array(columns.finer.start // TILE))
             above = Tiles.zeros(columns.transpose.spread(rows.transpose.spread(above, 0), 1))
             above = separate(above, rows, columns)[1].shifted(-rows.s.start, -columns.s.start)
-            significant = yield from self._explore(rows, columns, distinct(seeds, above.keys), advance)
+            cells = distinct(seeds, above.keys, self._corners(rows, columns))
+            significant = yield from self._explore(rows, columns, cells, advance)
             rough = distinct(significant, keys_of(*(index // 2 for index in positions(rough))))
             same = self.frame.rows is self.frame.columns
             self.rules = [self.rules[0].coarser()] * 2 if same else [rule.coarser() for rule in self.rules]
             self.level += 1
         yield from telescope(self._whole(), self.frame, accuracy, self.level)
+
+    def _corners(self, rows: Scale, columns: Scale) -> np.ndarray:
+        """The cells at both ends of the diagonal, and in the other two corners if a basis wraps.
+
+        The quadrature of the functions at an end reaches over all of them, past their own supports. So it
+        would meet the diagonal even for a cell in which nothing is significant.
+        """
+        wraps, ends = self.frame.rows._wraps or self.frame.columns._wraps, []
+        for scale in (rows, columns):
+            tiles, length = np.arange(tile_count(len(scale.s))), tile_count(cast(Step, scale.step).h.size)
+            first, last = tiles[: 2 * length], tiles[-(2 + wraps) * length :]
+            ends.append([np.r_[first, last]] if wraps else [first, last])
+        return np.concatenate([keys_of(row[:, None], col).ravel() for row, col in zip(*ends, strict=True)])
 
     def wanted(self, cells: np.ndarray) -> np.ndarray:
         """Which of these cells this sampler is responsible for."""

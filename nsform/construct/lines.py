@@ -66,17 +66,20 @@ def draw_lines(shape: tuple[int, int], rng: np.random.Generator, count: int) -> 
 
 
 def _line_errors(oracle: Oracle, parts: Sequence[Coefficients], lines: Lines) -> tuple[np.ndarray, list[float]]:
-    """The exact lines less those of a sum of forms, and their lengths. Only the tiles that meet them are read."""
+    """The exact lines less those of a sum of forms, and their lengths."""
     parts = [part if lines.axis else part.transposed() for part in parts]
     basis, unit = parts[0].frame.columns, np.zeros(oracle.shape[lines.axis])
-    unit[lines.indices] = 1 + np.sin(lines.indices) / 2
-    met = basis._support(unit)
-    total = add(*(Approximation(Coefficients(p.frame, p.packed.restricted(lambda _, col: met[col])), 0) for p in parts))
+    if lines.indices.size > 2:  # for fewer, picking out the tiles costs more than it saves
+        unit[lines.indices] = 1 + np.sin(lines.indices) / 2
+        met = basis._support(unit)
+        few = (Approximation(Coefficients(p.frame, p.packed.restricted(lambda _, col: met[col])), 0) for p in parts)
+        parts = [add(*few).coefficients]
     errors = oracle.lines(*lines)
     lengths = [length(line) for line in errors]
     for error, index in zip(errors, lines.indices, strict=True):
         unit[lines.indices] = lines.indices == index
-        error -= total.coefficients.apply(unit)
+        for part in parts:
+            error -= part.apply(unit)
     return errors, lengths
 
 

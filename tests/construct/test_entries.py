@@ -198,3 +198,11 @@ def test_a_callback_may_write_to_its_arguments():
         return 1 / (i - j - 1)
 
     assert error(nsform.from_entries(entries, N, diagonal=0), dense(lambda i, j: 1 / (i - j), N, 0)) <= 1e-8
+
+
+def test_a_band_that_wraps_meets_a_tight_tol():
+    def entries(i, j):
+        d = (i - j + 1024) % 2048 - 1024
+        return (1 + i / 2048) * (-1.0) ** d * np.exp(-((d / 10) ** 2))
+
+    assert error(nsform.from_entries(entries, 2048, boundary="periodic", tol=1e-12), dense(entries, 2048)) <= 1e-12

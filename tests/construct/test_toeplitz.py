@@ -72,3 +72,14 @@ def test_bad_input(c, message):
     for constructor in (nsform.toeplitz, nsform.circulant):
         with pytest.raises(ValueError, match=message):
             constructor(c)
+
+
+@pytest.mark.parametrize(("n", "levels"), [(2048, None), (1500, 2)])
+def test_a_circulant_that_jumps_where_it_wraps_meets_a_tight_tol(n, levels):
+    c = (1.0 + np.arange(n)) ** -0.5 * (1 + 0.5j)
+    assert error(nsform.circulant(c, boundary="periodic", levels=levels, tol=1e-12), scipy.linalg.circulant(c)) <= 1e-12
+
+
+def test_a_long_filter_meets_a_loose_tol():
+    c = np.exp(-((np.arange(2500) / 3) ** 2)) * (-1) ** np.arange(2500)
+    assert error(nsform.toeplitz(c, wavelet="db20", tol=1e-3), scipy.linalg.toeplitz(c)) <= 1e-3
