@@ -27,7 +27,7 @@ def from_band(
     basis, reach = frame.rows, taps.size // 2
     inner = Stencil(range(basis.n), range(basis.n), -reach, taps)
     coarser, details = descend(inner, frame, order)
-    border = merge([corners.tiles() if corners else Tiles.zeros(), _wrapped(inner) if basis._wraps else Tiles.zeros()])
+    border = Tiles.sum([*(corners.tiles() if corners else []), _wrapped(inner) if basis._wraps else Tiles.zeros()])
     pieces: list[Piece] = []
     for j, triple in enumerate(details):
         scale = replace(basis._scale(j))  # a copy, so that its O(N) tiled matrices are not kept

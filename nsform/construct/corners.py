@@ -1,6 +1,7 @@
 """End corrections: what is added to the first and last few columns of a Toeplitz matrix."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -22,6 +23,9 @@ class Corners:
     first: np.ndarray
     last: np.ndarray
 
+    def __bool__(self) -> bool:
+        return bool(self._blocks)
+
     @property
     def _blocks(self) -> list[tuple[np.ndarray, int, int]]:
         """Each block that is not empty, with its first row and column."""
@@ -37,17 +41,20 @@ class Corners:
                 values = values + block.take(index, mode="clip") * (down & across)
         return values
 
-    def tiles(self) -> Tiles:
+    def tiles(self) -> list[Tiles]:
+        """The blocks that are not empty. They may overlap."""
         parts = []
         for block, top, left in self._blocks:
             aligned = np.pad(block, ((top % TILE, 0), (left % TILE, 0))) if top % TILE or left % TILE else block
             parts.append(Tiles.from_dense(aligned).shifted(top - top % TILE, left - left % TILE))
-        return Tiles.sum(parts)
+        return parts
 
     def joined(self, borders: Tiles, frame: Frame, cut: float) -> list[Tiles]:
-        """The non-standard form of these corners plus the sorted tiles `borders`, in pieces that do not meet."""
-        keys, apart, shared = borders.keys, [], [borders]
-        for piece in telescope(self.tiles(), frame, Accuracy(None, cut)):
+        """The non-standard form of these corners plus the tiles `borders`, in pieces that do not meet."""
+        *others, tallest = (telescope(part, frame, Accuracy(None, cut)) for part in sorted(self.tiles(), key=len))
+        shared = [Tiles.sum([borders, *chain(*others)])]
+        keys, apart = shared[0].keys, []
+        for piece in tallest:  # it may have O(N) tiles, and few of them need a copy
             meets = contains(keys, piece.keys)
             apart.append(piece.select(~meets))
             shared.append(piece.select(meets))

@@ -50,7 +50,7 @@ def convolution(
     ----------
     kernel : callable
         Gets an array of differences ``x - y``, and returns its values there. These are never 0, and reach up to
-        100 samples beyond the length of the interval.
+        150 samples beyond the length of the interval.
     n : int
     spacing : float
         The distance between samples.

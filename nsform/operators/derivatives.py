@@ -253,7 +253,11 @@ def _homogeneous(
         return finished(from_diagonals(diagonals, frame, accuracy, progress), accuracy, DOUBLE)
 
     stencil = Galerkin(law_of(order), grid.wavelet)
-    corners = None if skipped is None or grid.periodic else _derivative_corners(stencil, n, skipped, factor)
+    corners = None
+    if skipped is not None and not grid.periodic:
+        if n <= (order if stencil.law.local else skipped):  # the polynomial through so few samples gives exactly 0
+            factor = 0.0
+        corners = _derivative_corners(stencil, n, skipped, factor)
     if stencil.law.local:
         whole = from_band(factor * stencil.taps(stencil.reach)[::-1], frame, corners, order)
         return NonStandardForm(

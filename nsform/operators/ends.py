@@ -10,7 +10,6 @@ from scipy.special import binom, rgamma
 
 from .. import wavelets
 from ..bases.basis import MARGIN
-from ..bases.interpolation import lagrange
 from ..forms.accuracy import EPS
 from .autocorrelation import BERNOULLI, TERMS
 from .homogeneous import Galerkin
@@ -27,9 +26,20 @@ def continuation(outward: np.ndarray, count: int, n: int) -> np.ndarray:
 
     ``outward[k]`` is the weight that a row gives to the sample k + 1 places before its own.
     """
-    ghosts = lagrange(np.arange(count), -1.0 - np.arange(outward.size))
+    q = np.arange(count)
+    ghosts = (-1) ** q * binom(np.arange(outward.size)[:, None] + q, q)  # binom(t, q) at t = -1, -2, ...
     rows = [outward[i:] @ ghosts[: outward.size - i] for i in range(min(outward.size, n))]
-    return np.reshape(rows, (-1, count))
+    return np.reshape(rows, (-1, count)) @ _differences(count)
+
+
+def _differences(count: int) -> np.ndarray:
+    """From samples to the coefficients of ``binom(t, q)`` in their polynomial.
+
+    The weights are worked out for these first. Where their sums cancel, the error then multiplies a high
+    difference of the samples, which is tiny.
+    """
+    q = np.arange(count)
+    return (-1.0) ** (q[:, None] - q) * binom(q[:, None], q)
 
 
 def starting_weights(stencil: Galerkin, count: int, n: int, skipped: int) -> np.ndarray:
@@ -42,7 +52,7 @@ def starting_weights(stencil: Galerkin, count: int, n: int, skipped: int) -> np.
     is the part of that with negative powers of s. Far out, the weights come from the other part, and nothing cancels.
     """
     order, q = stencil.law.order, np.arange(count)
-    differences = (-1.0) ** (q[:, None] - q) * binom(q[:, None], q)  # the coefficients of binom(t, q), from samples
+    differences = _differences(count)
     powers = np.arange(-count, TERMS - count)
     series = _laurent_series(stencil.moments, count)
     exact = powers < -skipped

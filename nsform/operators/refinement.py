@@ -39,7 +39,6 @@ class Rules(NamedTuple):
     """
 
     mask: np.ndarray
-    moments: int
     point: np.ndarray
     two_scale: np.ndarray
     dilation: np.ndarray
@@ -56,8 +55,8 @@ class Rules(NamedTuple):
         halving = np.kron(lagrange(nodes, nodes / 2).T, dilation.T) / 2
         inner = np.linalg.solve(np.eye(len(halving)) - halving, (lagrange(nodes, k / 2).T @ two_scale / 2).ravel())
         point = np.pad(inner.reshape(nodes.size, count), ((reach - moments,) * 2, (0, 0)))
-        both = (np.hstack([rule, rule[::-1]]) for rule in (point, two_scale))
-        return cls(mask, moments, next(both), next(both), np.kron(np.eye(2), dilation))
+        point, two_scale = (np.hstack([rule, rule[::-1]]) for rule in (point, two_scale))
+        return cls(mask, point, two_scale, np.kron(np.eye(2), dilation))
 
 
 class Level(NamedTuple):
@@ -135,15 +134,17 @@ class Quadrature:
             rough = discrepancy > self.budget / l.size
             rough &= discrepancy > 16 * noise * np.convolve(np.abs(finer), np.abs(mask), "same")[at]
             stuck = rough & ((np.abs(l) > _LARGEST_INDEX) | (step < _SMALLEST_STEP))
-            if (room := room - l.size) < 2 * np.count_nonzero(rough):  # noise, most likely: follow only the worst
-                stuck |= rough & (discrepancy < np.sort(discrepancy)[-16])
+            room -= l.size
+            if room < 2 * rough.sum():  # noise, most likely: follow only the worst
+                stuck |= rough & (discrepancy < np.sort(discrepancy)[-256:][0])
             # The scales that are left out would each add a like amount, the more of them the stronger the singularity.
             if (lost := discrepancy[stuck].sum() * (64 if step < _SMALLEST_STEP else 4)) > self.error:
                 self.place = step * l[np.argmax(discrepancy * stuck)] if step >= _SMALLEST_STEP else 0.0
             self.error += lost
             rough = (rough & ~stuck) | ((l == 0) & (len(levels) < _LEAST_DEPTH))
-            near = _widened(l[rough], self._rules.moments)  # the rule for smooth kernels must not meet a rough mass
-            levels.append(Level(l, masses, t, near[contains(l, near)]))
+            near = _widened(l[rough], self._reach)  # all whose Phi meets the rough place
+            wanted = l if levels else l[self._reach : -self._reach]
+            levels.append(Level(l, masses, t, near[contains(wanted, near)]))
             l = _widened(2 * levels[-1].rough, self._reach)
             masses, step = finer[np.searchsorted(children, l)], step / 2
         return levels

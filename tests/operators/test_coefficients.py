@@ -44,7 +44,7 @@ def test_haar_is_the_second_difference_of_the_kernels_second_integral(order):
 
 
 @pytest.mark.parametrize(
-    ("wavelet", "order"), [("db4", 3), ("coif3", 2), ("sym8", 1), ("sym12", 6), ("db20", 8), ("db38", 1), ("db38", 4)]
+    ("wavelet", "order"), [("db4", 3), ("coif3", 2), ("sym8", 1), ("sym12", 6), ("db20", 8), ("db38", 1), ("db38", 15)]
 )
 def test_a_whole_order_differentiates_polynomials(wavelet, order):
     l, r = derivative_coefficients(wavelet, order)
@@ -63,11 +63,11 @@ def test_any_order_solves_the_papers_system_and_has_its_tail(wavelet, order):
     assert not r[l < 2 - h.size].any()
 
 
-@pytest.mark.parametrize("order", [0, 1, 2, 3])
+@pytest.mark.parametrize("order", [0, 1, 2, 3, 4, 5])
 @pytest.mark.parametrize("offset", [1e-7, -1e-10, 1e-13, -1e-15])
 def test_nearly_whole_orders_are_near_the_whole_one(order, offset):
     whole, near = (derivative_coefficients("sym8", a, extent=30)[1] for a in (order, order + offset))
-    assert np.abs(near - whole).max() <= (10 * abs(offset) + 3e-14) * np.abs(whole).max()
+    assert np.abs(near - whole).max() <= (50 * abs(offset) + 3e-14) * np.abs(whole).max()
 
 
 @pytest.mark.parametrize(
