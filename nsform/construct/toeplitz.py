@@ -139,8 +139,7 @@ def from_diagonals(
     circular = frame.rows._wraps and frame.rows == frame.columns and np.array_equal(diagonals[: n - 1], diagonals[n:])
     with progress_bar(progress, "toeplitz", 1.5) as advance:
         coarser, details = descend_circle(finest, frame) if circular else descend(finest, frame, order)
-        sizes = np.maximum.accumulate([length(t.taps) / np.sqrt(2) for t in coarser[::-1]])[::-1]
-        sizes = sizes.take(np.arange(frame.depth + 1), mode="clip")
+        sizes = _sizes(coarser, frame)
 
         def prepare(failed: Sequence[Lines], factor: float) -> Source:
             cuts = accuracy.scale_cuts(sizes, accuracy.cut(sizes[0])) * factor
@@ -161,6 +160,15 @@ def from_diagonals(
             return Source(lambda: chain(stencils, tiles), sizes)
 
         return checked(prepare, oracle, frame, accuracy, 2)
+
+
+def _sizes(coarser: list[Stencil], frame: Frame) -> np.ndarray:
+    """Rough lower bounds on the norm of each T: the length of a row, or what the last T does to a constant."""
+    last, (m, n) = coarser[-1], (len(scale.finer) for scale in frame.scale(len(coarser) - 1))
+    offsets = last.offset + np.arange(last.taps.size)
+    counts = np.maximum(np.minimum(m, n - offsets) - np.maximum(0, -offsets), 0)
+    bounds = [abs(last.taps @ (counts / np.sqrt(m * n))), *(length(t.taps) / np.sqrt(2) for t in coarser[::-1])]
+    return np.maximum.accumulate(bounds)[:0:-1].take(np.arange(frame.depth + 1), mode="clip")
 
 
 def _circulant_borders(levels: list[list[Stencil]], last: Stencil, frame: Frame, accuracy: Accuracy) -> Tiles:

@@ -1,6 +1,7 @@
 """Convolution with a kernel that the user gives as a function."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from .._memory import require_memory
 from ..construct.corners import Corners
 from ..construct.options import Options, finished
 from ..construct.toeplitz import from_diagonals
-from ..forms.accuracy import EPS, Accuracy
+from ..forms.accuracy import EPS
 from ..forms.kinds import NonStandardForm
+from ..forms.norm import length
 from .autocorrelation import mask
 from .callbacks import Callback
 from .grid import Grid, checked_size, circulant_diagonals, positive_number
@@ -76,20 +78,13 @@ def convolution(
     require_memory(_SAMPLE_BYTES * n, f"A convolution on {n} samples", "Try fewer")
     function(spacing * np.array([-0.5, 0.25, 0.5]))  # its dtype decides the default tol
     grid = Grid.requested(n, Options(tol, threshold, wavelet, boundary, levels, basis), dtype=function.dtype)
-    quadrature = _integrated(function, grid, spacing)
-    if grid.periodic:
-        column = np.zeros(n, quadrature.taps.dtype)
-        np.add.at(column, (np.arange(quadrature.taps.size) - quadrature.taps.size // 2) % n, quadrature.taps)
-        diagonals, corners = circulant_diagonals(column), None
-    else:
-        diagonals = quadrature.taps[::-1]
-        corners = Corners(n, quadrature.corrections(0), quadrature.corrections(1)[::-1, ::-1])
+    diagonals, corners, error = _integrated(function, grid, spacing)
     result = from_diagonals(diagonals, grid.frame, grid.accuracy, progress, corners)
-    return finished(result._replace(error=result.error + quadrature.error), grid.accuracy, function.dtype)
+    return finished(result._replace(error=result.error + error), grid.accuracy, function.dtype)
 
 
-def _integrated(function: Callback, grid: Grid, spacing: float) -> Quadrature:
-    """The kernel's stencil and end corrections, to well within the grid's accuracy."""
+def _integrated(function: Callback, grid: Grid, spacing: float) -> tuple[np.ndarray, Corners | None, float]:
+    """The matrix as `from_diagonals` takes it, and its error, which is well within the grid's accuracy."""
     # A rule of lower order would have to refine everywhere, and one of higher order gains nothing.
     moments = int(np.clip(wavelets.vanishing_moments(grid.wavelet), 4, 12))
     weights = mask(grid.wavelet if moments == wavelets.vanishing_moments(grid.wavelet) else f"db{moments}")
@@ -99,19 +94,29 @@ def _integrated(function: Callback, grid: Grid, spacing: float) -> Quadrature:
         return function(np.clip(x, -half, half)) * np.heaviside(half - np.abs(x), 0.5)
 
     kernel, extent = (one_period, (grid.n + weights.size) // 2) if grid.periodic else (function, grid.n - 1)
-    noise, share = float(np.finfo(function.dtype).eps), max((grid.accuracy.tol or 0) / 256, 16 * EPS)
-    quadrature = Quadrature(kernel, spacing, extent, rules, noise, share)
-    allowed = _allowed_error(quadrature.taps, grid.accuracy, noise)
+    noise, tol = float(np.finfo(function.dtype).eps), grid.accuracy.tol
+    integrate = partial(Quadrature, kernel, spacing, extent, rules, noise, max((tol or 0) / 256, 16 * EPS))
+    quadrature = integrate()
+    diagonals, corners, norm = _assembled(quadrature, grid)
+    allowed = max(grid.accuracy.threshold, (tol or 1e-11) / 8 * norm, 256 * noise * quadrature.mass)
     if quadrature.budget > allowed > quadrature.error:  # the kernel's mass is far above the operator's norm
-        quadrature = Quadrature(kernel, spacing, extent, rules, noise, share, allowed / 8)
+        quadrature = integrate(most=allowed / 8)
+        diagonals, corners, _ = _assembled(quadrature, grid)
     if not quadrature.error <= allowed:
         raise CompressionError(
             f"the kernel cannot be integrated to the accuracy asked for: near x = {quadrature.place:.6g} it is too "
             f"singular, too noisy, or oscillates too fast. Try a larger tol. {_ADVICE}"
         )
-    return quadrature
+    return diagonals, corners, quadrature.error
 
 
-def _allowed_error(taps: np.ndarray, accuracy: Accuracy, noise: float) -> float:
-    norm = float(np.abs(scipy.fft.fft(taps, scipy.fft.next_fast_len(taps.size))).max()) / 2
-    return max(accuracy.threshold, max((accuracy.tol or 1e-11) / 8, 256 * noise) * norm)
+def _assembled(quadrature: Quadrature, grid: Grid) -> tuple[np.ndarray, Corners | None, float]:
+    """The diagonals, the end corrections, and roughly the norm."""
+    taps, n = quadrature.taps, grid.n
+    if grid.periodic:
+        column = np.zeros(n, taps.dtype)
+        np.add.at(column, (np.arange(taps.size) - taps.size // 2) % n, taps)
+        return circulant_diagonals(column), None, float(np.abs(scipy.fft.fft(column)).max())
+    corners = Corners(n, quadrature.corrections(0), quadrature.corrections(1)[::-1, ::-1])
+    symbol = scipy.fft.fft(taps, scipy.fft.next_fast_len(taps.size))
+    return taps[::-1], corners, max(float(np.abs(symbol).max()), length(corners.first), length(corners.last)) / 2

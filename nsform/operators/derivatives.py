@@ -4,13 +4,16 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from ..construct.banded import from_band
 from ..construct.corners import Corners
 from ..construct.options import Options, finished
 from ..construct.toeplitz import from_diagonals
 from ..forms import edit, telescope
-from ..forms.accuracy import Approximation
+from ..forms.accuracy import Accuracy, Approximation
 from ..forms.kinds import NonStandardForm
+from ..forms.norm import length
 from .ends import continuation, end_samples, starting_weights
 from .grid import DOUBLE, Grid, checked_size, circulant_diagonals, positive_number
 from .homogeneous import Galerkin, PowerLaw, checked_order, periodic_column
@@ -240,7 +243,7 @@ def _homogeneous(
     """
     spacing, grid = positive_number(spacing, "spacing"), Grid.requested(n, options, order)
     n, frame, accuracy = grid.n, grid.frame, grid.accuracy
-    if max(abs(order * math.log10(length)) for length in (spacing, n * spacing)) > 250:
+    if max(abs(order * math.log10(span)) for span in (spacing, n * spacing)) > 250:
         raise ValueError(f"spacing={spacing:g} puts an operator of order {order:g} outside the range of float64")
     if skipped is None and order <= -1 and not grid.periodic:
         raise ValueError(
@@ -264,7 +267,16 @@ def _homogeneous(
             edit.threshold(whole, accuracy.threshold) if accuracy.threshold else whole, accuracy, DOUBLE
         )
     diagonals = factor * stencil.taps(n - 1)[::-1]
-    return finished(from_diagonals(diagonals, frame, accuracy, progress, corners, order), accuracy, DOUBLE)
+    tighter = _relative_to_stencil(accuracy, diagonals, corners) if corners and order > 0 else accuracy
+    return finished(from_diagonals(diagonals, frame, tighter, progress, corners, order), accuracy, DOUBLE)
+
+
+def _relative_to_stencil(accuracy: Accuracy, diagonals: np.ndarray, corners: Corners) -> Accuracy:
+    """One-sided weights make the norm far larger than the stencil's. That should not loosen the cut everywhere."""
+    stencil, ends = float(np.abs(diagonals).sum()), max(length(corners.first), length(corners.last))
+    if accuracy.tol is None or ends <= stencil:
+        return accuracy
+    return Accuracy(max(accuracy.tol * stencil / ends, min(accuracy.tol, 1e-13)))
 
 
 def _derivative_corners(stencil: Galerkin, n: int, skipped: int, factor: float) -> Corners:

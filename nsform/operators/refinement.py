@@ -83,8 +83,8 @@ class Quadrature:
 
     Attributes
     ----------
-    budget : float
-        The largest such sum that was allowed.
+    mass, budget : float
+        That total, which is about the integral of the kernel's absolute value, and the sum that was allowed.
     error, place : float
         What could not be refined away, and the argument of the kernel where most of that lies.
     """
@@ -100,7 +100,7 @@ class Quadrature:
         most: float = np.inf,
     ) -> None:
         self._kernel, self._rules, self._reach = kernel, rules, rules.mask.size // 2
-        self.budget = self.error = self.place = 0.0
+        self.mass = self.budget = self.error = self.place = 0.0
         levels = self._descend(spacing, extent + self._reach, noise, share, most)
         dtype = np.result_type(*{level.t.dtype for level in levels})  # the kernel may turn complex on any scale
         levels = [level._replace(t=level.t.astype(dtype), masses=level.masses.astype(dtype)) for level in levels]
@@ -130,7 +130,8 @@ class Quadrature:
             finer, at = self._masses(step / 2, children), np.searchsorted(children, 2 * l)
             t = np.convolve(finer, mask, "same")[at]
             discrepancy = np.abs(t - masses)
-            self.budget = min(max(self.budget, share * np.abs(t).sum()), most)
+            self.mass = max(self.mass, np.abs(t).sum())
+            self.budget = min(share * self.mass, most)
             rough = discrepancy > self.budget / l.size
             rough &= discrepancy > 16 * noise * np.convolve(np.abs(finer), np.abs(mask), "same")[at]
             stuck = rough & ((np.abs(l) > _LARGEST_INDEX) | (step < _SMALLEST_STEP))

@@ -76,8 +76,8 @@ def test_periodic_kernels(n):
 
 def test_a_kernel_that_the_samples_do_not_resolve():
     x, rate = np.arange(7) / 6, -1 + 30j
-    A = nsform.convolution(lambda d: np.exp(rate * d), 7, spacing=1 / 6, tol=1e-9)
-    assert worst(A @ np.ones(7), (np.exp(rate * x) - np.exp(rate * (x - 1))) / rate) < 1e-8
+    A = nsform.convolution(lambda d: np.exp(rate * d), 7, spacing=1 / 6, tol=1e-11)
+    assert worst(A @ np.ones(7), (np.exp(rate * x) - np.exp(rate * (x - 1))) / rate) < 1e-10
 
 
 @pytest.mark.parametrize("factor", [1e-100, 1e100, 0, np.float32(1), np.complex64(1j), 1])

@@ -58,6 +58,12 @@ def test_closed_forms_at_every_sample():
     assert np.abs(caputo @ np.ones(1024)).max() < 1e-9
 
 
+def test_large_end_weights_do_not_loosen_the_cut():
+    t, h = unit_interval(1024)
+    A = nsform.fractional_derivative(1024, 1.5, spacing=h, kind="caputo")
+    assert worst(A @ np.exp(t), np.exp(t) * erf(np.sqrt(t))) < 1e-8 * 1024**1.5
+
+
 @pytest.mark.parametrize("n", SIZES)
 @pytest.mark.parametrize(
     ("order", "kind"),
