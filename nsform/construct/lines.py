@@ -115,10 +115,12 @@ def checked(
     frame: Frame,
     accuracy: Accuracy,
     count: int,
+    caution: float = 1.0,
 ) -> Approximation:
     """Sample, cut, and compare with `count` fresh rows and columns. On a mismatch, sample again more finely.
 
     ``prepare(lines, factor)`` gets the lines that have shown a mismatch, and a factor for its cuts.
+    `caution` is as in `cut_stream`.
     """
     rng = np.random.default_rng(1991)
     failed: list[Lines] = []
@@ -140,7 +142,7 @@ def checked(
     for attempt in range(_ATTEMPTS):
         failures = len(failed)
         source = prepare(failed, 16.0 ** -(attempt + head_start))
-        result = cut_stream(frame, source.produce, source.sizes, accuracy, inspect, source.costly)
+        result = cut_stream(frame, source.produce, source.sizes, accuracy, inspect, source.costly, caution)
         error, worst = max(found)
         if len(failed) == failures:
             return result._replace(error=float(np.hypot(result.error, error)))

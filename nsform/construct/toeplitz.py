@@ -159,7 +159,8 @@ def from_diagonals(
             tiles = corners.joined(borders, frame, cuts.min()) if corners else [borders]
             return Source(lambda: chain(stencils, tiles), sizes)
 
-        return checked(prepare, oracle, frame, accuracy, 2)
+        # A long column of small end corrections has a large norm, so the usual cut would only have to be made again.
+        return checked(prepare, oracle, frame, accuracy, 2, caution=32 if corners else 1)
 
 
 def _sizes(coarser: list[Stencil], frame: Frame) -> np.ndarray:

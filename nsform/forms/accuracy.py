@@ -105,6 +105,7 @@ def cut_stream(
     accuracy: Accuracy,
     inspect: Callable[[Coefficients, Coefficients, float], object] | None = None,
     costly: bool = False,
+    caution: float = 1.0,
 ) -> Approximation:
     """Pack coefficients as they are produced, without those that `accuracy` can spare.
 
@@ -119,6 +120,8 @@ def cut_stream(
         Is shown what was kept and what was lost, which add up to what was produced, and the norm.
     costly : bool
         Whether the pieces are all tiles, and cost more to produce again than to recover from the last attempt.
+    caution : float
+        Under tol, start with a cut this many times lower than usual, and never raise it.
     """
 
     def attempt(cut: float, pieces: Iterable[Piece]) -> list[Coefficients]:
@@ -132,11 +135,11 @@ def cut_stream(
         """The pieces for another cut. The float32 of `rest` serves while the cut is within reach of its digits."""
         return replayed(kept.packed, rest.packed) if costly and 1e-3 * first_cut < cut < 1e3 * first_cut else produce()
 
-    kept, rest = attempt(cut := (first_cut := accuracy.cut(sizes[0])), produce())
+    kept, rest = attempt(cut := (first_cut := accuracy.cut(sizes[0] / caution)), produce())
     norm = kept.estimate_norm(steps=4)
     if accuracy.tol is not None:
         allowed, margin = CUT_SHARE * accuracy.tol * norm, 0.7
-        if norm > 4 * sizes[0] and rest.norm < allowed / 4:  # the sizes understated the norm
+        if caution == 1 and norm > 4 * sizes[0] and rest.norm < allowed / 4:  # the sizes understated the norm
             kept, rest = attempt(cut := accuracy.cut(norm / 2), again(cut, kept, rest))
         while rest.norm > allowed:
             cut *= margin * allowed / rest.norm

@@ -11,7 +11,7 @@ from .. import wavelets
 from .._errors import CompressionError
 from .._memory import require_memory
 from ..construct.corners import Corners
-from ..construct.options import Options, finished
+from ..construct.options import Options
 from ..construct.toeplitz import from_diagonals
 from ..forms.accuracy import EPS
 from ..forms.kinds import NonStandardForm
@@ -80,7 +80,7 @@ def convolution(
     grid = Grid.requested(n, Options(tol, threshold, wavelet, boundary, levels, basis), dtype=function.dtype)
     diagonals, corners, error = _integrated(function, grid, spacing)
     result = from_diagonals(diagonals, grid.frame, grid.accuracy, progress, corners)
-    return finished(result._replace(error=result.error + error), grid.accuracy, function.dtype)
+    return grid.form(result._replace(error=result.error + error), function.dtype)
 
 
 def _integrated(function: Callback, grid: Grid, spacing: float) -> tuple[np.ndarray, Corners | None, float]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..construct.banded import from_band
 from ..construct.corners import Corners
-from ..construct.options import Options, finished
+from ..construct.options import Options
 from ..construct.toeplitz import from_diagonals
 from ..forms import edit, telescope
 from ..forms.accuracy import Accuracy, Approximation
@@ -253,7 +253,7 @@ def _homogeneous(
     factor = spacing**-order
     if grid.periodic and (order < 0 or not law_of(order).local):
         diagonals = circulant_diagonals(factor * periodic_column(law_of, order, grid.wavelet, n))
-        return finished(from_diagonals(diagonals, frame, accuracy, progress), accuracy, DOUBLE)
+        return grid.form(from_diagonals(diagonals, frame, accuracy, progress))
 
     stencil = Galerkin(law_of(order), grid.wavelet)
     corners = None
@@ -268,7 +268,7 @@ def _homogeneous(
         )
     diagonals = factor * stencil.taps(n - 1)[::-1]
     tighter = _relative_to_stencil(accuracy, diagonals, corners) if corners and order > 0 else accuracy
-    return finished(from_diagonals(diagonals, frame, tighter, progress, corners, order), accuracy, DOUBLE)
+    return grid.form(from_diagonals(diagonals, frame, tighter, progress, corners, order))
 
 
 def _relative_to_stencil(accuracy: Accuracy, diagonals: np.ndarray, corners: Corners) -> Accuracy:

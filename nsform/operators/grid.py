@@ -11,12 +11,14 @@ import numpy as np
 from .._inputs import whole_number
 from .._memory import require_memory
 from ..bases.wavelet import WaveletBasis
-from ..construct.options import Options, default_wavelet
-from ..forms.accuracy import Accuracy
+from ..construct.options import Options, default_wavelet, finished
+from ..forms.accuracy import Accuracy, Approximation
 from ..forms.frame import Frame
+from ..forms.kinds import NonStandardForm
 from .autocorrelation import smooth_enough, supports
 
 DOUBLE = np.dtype(float)
+_SMALL = 512
 _SAMPLE_BYTES = 100  # what a stencil's diagonals and the work arrays take, for each sample
 
 
@@ -51,6 +53,11 @@ class Grid:
         if not isinstance(frame.rows, WaveletBasis) or frame.rows != frame.columns:
             raise ValueError("this operator acts on equally spaced samples, so its basis must be one WaveletBasis")
         return cls(frame.rows, accuracy)
+
+    def form(self, approximation: Approximation, dtype: np.dtype = DOUBLE) -> NonStandardForm:
+        """The form. A small one may be as full as its matrix, and that is no reason for a warning."""
+        make = finished if self.n > _SMALL else NonStandardForm
+        return make(approximation, self.accuracy, dtype)
 
     @property
     def n(self) -> int:

@@ -17,7 +17,7 @@ from .._errors import CompressionError
 from .._memory import require_memory
 from ..bases.periodic import LARGEST_COARSE
 from ..construct.entries import from_oracle
-from ..construct.options import Options, finished
+from ..construct.options import Options
 from ..construct.oracle import Oracle
 from ..construct.toeplitz import from_diagonals
 from ..forms.kinds import NonStandardForm
@@ -102,7 +102,7 @@ def from_symbol(
 
             result = from_oracle(Oracle(entries, (n, n)), grid.frame, grid.accuracy, progress)
     real = np.finfo(function.dtype).dtype
-    return finished(result, grid.accuracy, np.result_type(real, np.complex64) if np.iscomplexobj(kernels) else real)
+    return grid.form(result, np.result_type(real, np.complex64) if np.iscomplexobj(kernels) else real)
 
 
 class _Table:
