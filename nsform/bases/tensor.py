@@ -32,6 +32,10 @@ def checked_shape(shape: Any) -> tuple[int, ...]:
     return sizes
 
 
+def _layout(shape: tuple[int, ...], counts: tuple[int, ...], brick: tuple[int, ...] | None) -> Layout:
+    return Layout.best(shape, counts) if brick is None else Layout(shape, counts, brick)
+
+
 class TensorStep(Step):
     """A step on each axis. It is applied axis by axis, and is written out as one matrix only for algebra."""
 
@@ -39,8 +43,8 @@ class TensorStep(Step):
     finer: Layout
     layout: Layout
 
-    def __init__(self, axes: Sequence[AxisStep], finer: Layout) -> None:
-        layout = Layout.best(finer.shape, tuple(axis.step.wavelets for axis in axes))
+    def __init__(self, axes: Sequence[AxisStep], finer: Layout, brick: tuple[int, ...] | None = None) -> None:
+        layout = _layout(finer.shape, tuple(axis.step.wavelets for axis in axes), brick)
         count = math.prod(finer.shape) - math.prod(layout.coarser.shape)
         vars(self).update(axes=axes, finer=finer, layout=layout, wavelets=count, h=np.empty(0))  # Step is frozen
 
@@ -61,7 +65,7 @@ class TensorStep(Step):
     def matches(self, other: Step) -> bool:
         return (
             isinstance(other, TensorStep)
-            and self.finer == other.finer
+            and (self.finer, self.layout) == (other.finer, other.layout)
             and all(a is b or a.step.matches(b.step) for a, b in zip(self.axes, other.axes, strict=True))
         )
 
@@ -114,23 +118,40 @@ class GridBasis(Basis):
         self._wraps = boundary == "periodic"
 
     @classmethod
-    def _from_axes(cls, shape: tuple[int, ...], wavelet: Any, axes: Sequence[Sequence[AxisStep]]) -> GridBasis:
-        """A basis with other ends than the constructor offers. It is for transforms, and no form is made in it."""
+    def _from_axes(
+        cls,
+        shape: tuple[int, ...],
+        wavelet: Any,
+        axes: Sequence[Sequence[AxisStep]],
+        boundary: str = "interval",
+        bricks: Sequence[tuple[int, ...]] | None = None,
+    ) -> GridBasis:
+        """A basis with given steps, and perhaps given bricks for the samples and each scale.
+
+        If its ends are not those that the constructor offers, it is for transforms, and no form is made in it.
+        """
         basis = cls.__new__(cls)
-        basis._assemble(shape, wavelet, axes, None)
+        basis._assemble(shape, wavelet, axes, None, bricks)
+        basis._wraps = boundary == "periodic"
         return basis
 
     def _assemble(
-        self, shape: tuple[int, ...], wavelet: Any, axes: Sequence[Sequence[AxisStep]], levels: int | None
+        self,
+        shape: tuple[int, ...],
+        wavelet: Any,
+        axes: Sequence[Sequence[AxisStep]],
+        levels: int | None,
+        bricks: Sequence[tuple[int, ...]] | None = None,
     ) -> None:
         depth = max(map(len, axes))
         levels = depth if levels is None else whole_number(levels, "levels", 0)
         if levels > depth:
             raise ValueError(f"a grid of shape {shape} has at most {depth} levels, not {levels}")
-        self._samples = finer = Layout.best(shape, (0,) * len(shape))
+        self._samples = finer = _layout(shape, (0,) * len(shape), bricks[0] if bricks else None)
         self._tensor_steps: list[TensorStep] = []
         for j in range(levels):
-            self._tensor_steps.append(TensorStep([steps[j] if j < len(steps) else idle(1) for steps in axes], finer))
+            members = [steps[j] if j < len(steps) else idle(1) for steps in axes]
+            self._tensor_steps.append(TensorStep(members, finer, bricks[j + 1] if bricks else None))
             finer = self._tensor_steps[-1].layout.coarser
         super().__init__(math.prod(shape), self._tensor_steps, self._samples.order[1])
         self._source = wavelet

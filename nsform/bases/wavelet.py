@@ -55,7 +55,16 @@ class WaveletBasis(Basis):
             raise ValueError(f"boundary must be 'interval' or 'periodic', not {boundary!r}")
         levels = None if levels is None else whole_number(levels, "levels", 0)
         h, g = wavelets.filters(wavelet)
-        super().__init__(n, _steps(n, tuple(h), tuple(g), boundary, levels))
+        self._assemble(n, wavelet, boundary, _steps(n, tuple(h), tuple(g), boundary, levels))
+
+    @classmethod
+    def _from_steps(cls, n: int, wavelet: Any, boundary: str, steps: list[Step]) -> "WaveletBasis":
+        basis = cls.__new__(cls)
+        basis._assemble(n, wavelet, boundary, steps)
+        return basis
+
+    def _assemble(self, n: int, wavelet: Any, boundary: str, steps: list[Step]) -> None:
+        super().__init__(n, steps)
         self._source = wavelet
         self._moments = wavelets.vanishing_moments(wavelet)
         self._wraps = boundary == "periodic"
