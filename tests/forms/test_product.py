@@ -33,6 +33,7 @@ def test_products_meet_their_bound_and_estimate_their_error(standard, boundary, 
 
 
 @given(st.integers(1, 250), st.integers(1, 250), st.integers(1, 250), st.booleans(), st.booleans())
+@pytest.mark.filterwarnings("ignore::nsform.CompressionWarning")
 def test_rectangular_complex_and_mixed_kinds(m, k, n, left_standard, right_standard):
     a, b = twisted(m, k), twisted(k, n).real if m % 2 else twisted(k, n)
     first = form_of(a, left_standard, wavelet="db2")
