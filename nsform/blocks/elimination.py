@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from .._kernels import elimination as kernels
 from .._memory import aligned_empty, require_memory
 from .packed import Group
-from .tiles import TILE, Tiles
+from .tiles import TILE, Tiles, copy_in_batches
 
 
 class Breakdown(Exception):
@@ -97,7 +97,7 @@ def eliminate(
 
     def grown(old: np.ndarray, used: int) -> np.ndarray:
         new = aligned_empty((2 * len(old), *old.shape[1:]), old.dtype)
-        new[:used] = old[:used]
+        copy_in_batches(new, old[:used])
         return new
 
     pivot = np.full(size, -1, np.int32)

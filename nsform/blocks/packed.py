@@ -12,6 +12,7 @@ import numpy as np
 from .._kernels import panel, shared, vector
 from .._kernels import tiles as kernels
 from .._memory import aligned_empty
+from .._progress import batches
 from .._workers import run_parts
 from .pattern import keys_of, positions
 from .repeated import Repeated
@@ -126,7 +127,8 @@ class Packed:
             for part in parts:
                 places = target[start : (start := start + part.row.size)]
                 slots = np.arange(places.size, dtype=np.int32)
-                kernels.accumulate(part.data, slots, 1.0, data, places, filled)
+                for batch in batches(places.size):
+                    kernels.accumulate(part.data, slots[batch], 1.0, data, places[batch], filled)
             groups.append(Group(*positions(keys[order]), data))
         stencils = sorted(self.store.stencils, key=lambda s: (s.rows.start, s.cols.start, s.offset))
         return replace(self, store=Store(groups, stencils, self.store.repeated))
@@ -192,7 +194,8 @@ class Packed:
         data, start = aligned_empty((rows.size, self.store.planes, TILE, TILE)), 0
         for group in groups:
             source = group.data.swapaxes(2, 3) if self.transposed else group.data
-            np.multiply(source, factor, out=data[start : start + len(source)], dtype=np.float64)
+            for batch in batches(len(source)):
+                np.multiply(source[batch], factor, out=data[start:][batch], dtype=np.float64)
             start += len(source)
         if self.conjugated:
             data[:, 1:] *= -1

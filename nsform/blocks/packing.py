@@ -8,6 +8,7 @@ import numpy as np
 
 from .._kernels import tiles as kernels
 from .._memory import aligned_empty, require_memory
+from .._progress import batches
 from .packed import Group, Packed, Store
 from .repeated import Repeated
 from .stencil import Piece, Stencil
@@ -78,7 +79,16 @@ def pack_stream(
             )
             held += single.data.nbytes + double.data.nbytes
             require_memory(held, "The form")
-            kernels.distribute(piece.data, piece.slot, 1 / unit, cuts, kind, single.data, double.data, rest.data)
+            singles, doubles = single.data, double.data
+            for batch in batches(len(piece)):
+                kinds = kind[batch]
+                kernels.distribute(
+                    piece.data, piece.slot[batch], 1 / unit, cuts[batch], kinds, singles, doubles, rest.data[batch]
+                )
+                singles, doubles = (
+                    singles[np.sum(kinds == kernels.SINGLE) :],
+                    doubles[np.sum(kinds == kernels.DOUBLE) :],
+                )
             groups[0].extend([single, double])
             groups[1].append(rest)
     return Packed(Store(groups[0], stencils[0]), unit), Packed(Store(groups[1], stencils[1]), unit)

@@ -10,11 +10,12 @@ import scipy.sparse as sp
 
 from .._kernels import tiles as kernels
 from .._memory import aligned_empty, aligned_zeros, require_memory
+from .._progress import batches
 from .pattern import distinct, keys_of, positions, ranges
 
 TILE = 8
 TILE_BYTES = TILE * TILE * 8
-_EFFORT = 4_000_000  # tile products between two returns to Python, where Ctrl-C is seen
+_EFFORT = 500_000  # tile products between two returns to Python, where Ctrl-C is seen
 _NO_PEAKS = np.empty(0)
 _ZERO = aligned_zeros((1, 1, TILE, TILE))
 
@@ -93,7 +94,8 @@ class Tiles:
         filled = np.zeros(pattern.size, bool)
         for term, factor in zip(terms, factors or [1.0] * len(terms), strict=True):
             target = np.searchsorted(pattern, term.keys)
-            kernels.accumulate(term.data, term.slot, float(factor), data, target, filled)
+            for batch in batches(len(term)):
+                kernels.accumulate(term.data, term.slot[batch], float(factor), data, target[batch], filled)
         return cls(*positions(pattern), data)
 
     @classmethod
@@ -106,7 +108,7 @@ class Tiles:
         starts = np.cumsum([0] + [len(term.data) for term in terms])
         data = aligned_empty((starts[-1], max(term.planes for term in terms), TILE, TILE))
         for term, start, stop in zip(terms, starts, starts[1:], strict=False):
-            data[start:stop, : term.planes] = term.data
+            copy_in_batches(data[start:stop, : term.planes], term.data)
             data[start:stop, term.planes :] = 0
         row = np.concatenate([term.row for term in terms])
         col = np.concatenate([term.col for term in terms])
@@ -177,7 +179,9 @@ class Tiles:
 
     def copy_to(self, data: np.ndarray) -> None:
         """Write the tiles, in order, to an array with at least as many planes."""
-        kernels.accumulate(self.data, self.slot, 1.0, data, np.arange(len(self)), np.zeros(len(self), bool))
+        target, filled = np.arange(len(self)), np.zeros(len(self), bool)
+        for batch in batches(len(self)):
+            kernels.accumulate(self.data, self.slot[batch], 1.0, data, target[batch], filled)
 
     def by_peak(self) -> Tiles:
         """The same matrix with each row's largest tiles first: a quicker right operand where most are tiny."""
@@ -202,7 +206,7 @@ class Tiles:
     def transposed(self, conjugate: bool = False) -> Tiles:
         source = self.compacted() if len(self) < len(self.data) else self
         data = aligned_empty(source.data.shape)
-        data[...] = source.data.swapaxes(2, 3)
+        copy_in_batches(data, source.data.swapaxes(2, 3))
         if conjugate:
             data[:, 1:] *= -1
         order = np.argsort(self.col, kind="stable")
@@ -258,7 +262,7 @@ class Tiles:
                 room = int(room * np.clip(1.2 * len(self) / (state[0] + 1), 1.5, 4))
                 out, filled, state[3] = _output(room, planes), out, 0
                 for new, old in zip(out, filled, strict=True):
-                    new[: state[2]] = old[: state[2]]
+                    copy_in_batches(new, old[: state[2]])
         row, col, peaks, data = (array[: state[2]] for array in out)
         result = Tiles(row, col, data)
         result.peaks = peaks
@@ -283,6 +287,11 @@ class Tiles:
         start = pointers.take(rows - first, mode="clip")
         counts = pointers.take(rows - first + 1, mode="clip") - start
         return ranges(start, counts), counts
+
+
+def copy_in_batches(target: np.ndarray, source: np.ndarray) -> None:
+    for batch in batches(len(source)):
+        target[batch] = source[batch]
 
 
 def _output(room: int, planes: int) -> tuple[np.ndarray, ...]:

@@ -9,7 +9,7 @@ from .. import wavelets
 from .._errors import CompressionError
 from .._inputs import whole_number
 from .._memory import require_memory
-from .._progress import progress_bar
+from .._progress import Advance, progress_bar
 from ..bases.clusters import boxes, cluster_order, full_depth
 from ..bases.points import PointBasis, width_for
 from ..forms.accuracy import Accuracy, Approximation
@@ -103,15 +103,17 @@ def from_kernel(
     oracle(np.arange(4)[:, None] * m // 4, np.arange(5)[None] * n // 5)
     options = Options(tol, threshold, wavelet, boundary, levels, basis)
     accuracy = options.accuracy(oracle.dtype)
-    frame = _adapted_frame(oracle, options, accuracy) if basis is None else options.frame((m, n), accuracy)
-    rows, columns = frame.rows, frame.columns
-    if isinstance(rows, PointBasis) and isinstance(columns, PointBasis) and m * n > READ_WHOLE and frame.depth:
-        if basis is not None:
-            _require_fit(rows, oracle.points)
-            _require_fit(columns, oracle.sources)
-        result = _sample(oracle, rows, columns, accuracy, progress)
-    else:
-        result = from_oracle(oracle, frame, accuracy, progress)
+    with progress_bar(progress, "from_kernel", 1.4) as advance:
+        frame = _adapted_frame(oracle, options, accuracy) if basis is None else options.frame((m, n), accuracy)
+        advance(0.2)
+        rows, columns = frame.rows, frame.columns
+        if isinstance(rows, PointBasis) and isinstance(columns, PointBasis) and m * n > READ_WHOLE and frame.depth:
+            if basis is not None:
+                _require_fit(rows, oracle.points)
+                _require_fit(columns, oracle.sources)
+            result = _sample(oracle, rows, columns, accuracy, advance)
+        else:
+            result = from_oracle(oracle, frame, accuracy, progress)
     return finished(result, accuracy, oracle.dtype)
 
 
@@ -155,7 +157,7 @@ def _require_fit(basis: PointBasis, points: np.ndarray) -> None:
 
 
 def _sample(
-    oracle: KernelOracle, row_basis: PointBasis, column_basis: PointBasis, accuracy: Accuracy, progress: bool
+    oracle: KernelOracle, row_basis: PointBasis, column_basis: PointBasis, accuracy: Accuracy, advance: Advance
 ) -> Approximation:
     frame, square = Frame(row_basis, column_basis), oracle.sources is oracle.points and row_basis is column_basis
     rows = clusters_of(row_basis, oracle.points, frame.depth)
@@ -166,20 +168,18 @@ def _sample(
     in_columns = in_rows if mirror else Profile(oracle, frame, lines[1].in_order_of(frame))
     size = max(peak, in_rows.norm, in_columns.norm) * _CUT_FACTORS[oracle.points[0].size]
 
-    with progress_bar(progress, "from_kernel", 1.2) as advance:
+    def prepare(failed: Sequence[Lines], factor: float) -> Source:
+        cut = accuracy.cut(size) * factor**0.75
+        rough = in_columns.rough(rows, columns, 8 * cut), in_rows.rough(columns, rows, 8 * cut)
+        # A mismatch may also come from an asymmetry, or from a short range that fell between the nodes.
+        separation, symmetry = _SEPARATION * factor**-0.25, None if failed else mirror
+        sampler = CellSampler(oracle, frame, rows, columns, cut, separation, rough, symmetry)
+        forecast = sampler.forecast()
+        _require_compression(forecast, frame.shape, accuracy)
+        sizes = np.full(frame.depth + 1, size)
+        return Source(lambda: sampler.run(lambda count: advance(count / forecast.computed)), sizes, costly=True)
 
-        def prepare(failed: Sequence[Lines], factor: float) -> Source:
-            cut = accuracy.cut(size) * factor**0.75
-            rough = in_columns.rough(rows, columns, 8 * cut), in_rows.rough(columns, rows, 8 * cut)
-            # A mismatch may also come from an asymmetry, or from a short range that fell between the nodes.
-            separation, symmetry = _SEPARATION * factor**-0.25, None if failed else mirror
-            sampler = CellSampler(oracle, frame, rows, columns, cut, separation, rough, symmetry)
-            forecast = sampler.forecast()
-            _require_compression(forecast, frame.shape, accuracy)
-            sizes = np.full(frame.depth + 1, size)
-            return Source(lambda: sampler.run(lambda count: advance(count / forecast.computed)), sizes, costly=True)
-
-        return checked(prepare, oracle, frame, accuracy, 12)
+    return checked(prepare, oracle, frame, accuracy, 12)
 
 
 def _require_compression(forecast: Forecast, shape: tuple[int, int], accuracy: Accuracy) -> None:

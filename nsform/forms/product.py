@@ -21,6 +21,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._memory import require_memory
+from .._progress import show_stage
 from ..bases.scale import Scale
 from ..blocks.packing import Cut, pack
 from ..blocks.tiles import TILE, Tiles
@@ -73,6 +74,7 @@ def _standard(a: Unpacked, b: Unpacked, cuts: np.ndarray) -> list[Tiles]:
     pieces: list[Tiles] = []
     right = b.tiles.by_peak()
     for j, part in enumerate(a.frame.rows._parts):
+        show_stage("multiplying", j, a.frame.rows.levels + 1)
         _hold(pieces, a.tiles.window(part).times(right, cut=np.sqrt(cuts[j]) * np.sqrt(cuts[-1])))
     return pieces
 
@@ -82,6 +84,7 @@ def _nonstandard(a: Unpacked, b: Unpacked, cuts: np.ndarray) -> list[Tiles]:
     pieces: list[Tiles] = []
     corner = u = v = Tiles.zeros()  # what is passed down: corner + u.T @ v
     for j, cut in enumerate(cuts[:-1]):
+        show_stage("multiplying", j, len(cuts) - 1)
         (rows, columns), inner, coarser_cut = frame.scale(j), a.frame.columns._scale(j), cuts[-1]
         left, right = a.level(j), b.level(j)
         beta, gamma = left.window(rows.d, inner.s), right.window(inner.s, columns.d).transposed()

@@ -11,7 +11,7 @@ from scipy.linalg import LinAlgWarning
 
 from .._errors import ConvergenceError, warn
 from .._memory import require_memory
-from .._progress import no_progress, progress_bar
+from .._progress import no_progress, progress_bar, show_stage
 from ..blocks.elimination import Breakdown
 from ..blocks.packing import pack
 from ..blocks.tiles import Tiles
@@ -271,6 +271,7 @@ def _by_scales(operator: Coefficients, tol: float, checked: Checked, weights: np
     levels, transposes = ([Tiles.zeros()] * frame.depth + [block] for block in (coarse, coarse.transposed()))
     size, cut = coarse.peak, max(tol / 8, EPS) * checked.factorization.condition_estimate
     for j in reversed(range(frame.depth)):
+        show_stage("inverting", j, frame.depth)
         alpha, right, left = blocks.pop()
         beta = Tiles.union(times_coarser(right, flipped, levels, j, size, cut))
         gamma = Tiles.union(times_coarser(left.transposed(), frame, transposes, j, size, cut)).transposed()

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._memory import require_memory
+from .._progress import Advance, no_progress, show_stage
 from ..bases.scale import Scale
 from ..bases.step import padded
 from ..bases.wavelet import WaveletBasis
@@ -48,11 +49,15 @@ class Reduction:
     cuts : array
         For each level, the size of the tiles that its factors may drop. The updates are all cut at the
         last of them, because what they drop moves the smallest eigenvalues.
+    advance : callable
+        Is given shares of the work, which add up to about 1.
     """
 
-    def __init__(self, operator: Coefficients, cuts: np.ndarray, hermitian: bool) -> None:
+    def __init__(
+        self, operator: Coefficients, cuts: np.ndarray, hermitian: bool, advance: Advance = no_progress
+    ) -> None:
         self.frame, self.packed = operator.frame, operator.packed.untransposed()
-        self.cuts, self.hermitian = cuts, hermitian
+        self.cuts, self.hermitian, self.advance = cuts, hermitian, advance
         self.planes = 1 + self.packed.is_complex
         self.size = self.frame.rows._size // TILE
         self.update = Tiles.zeros()  # on the current scaling functions and the delayed wavelets
@@ -106,6 +111,7 @@ class Reduction:
     def _eliminate(
         self, j: int, long: np.ndarray, right: Tiles, below: Tiles, dtype: DTypeLike
     ) -> tuple[Factors, Tiles]:
+        show_stage("eliminating", j, self.frame.depth)
         rows, _ = self.frame.scale(j)
         own = self.packed.pattern(rows.span)[0].size
         count = own + len(self.update) + 4 * len(right)
@@ -144,6 +150,7 @@ class Reduction:
                     waiting.append(band.select(is_long).compacted())
                     band = band.select(~is_long)
                 yield band
+                self.advance(len(span) / (2 * self.frame.rows.n))
             yield from waiting if part is rows.d else [below]
 
 

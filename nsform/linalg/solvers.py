@@ -47,10 +47,8 @@ class MultiresolutionSolver:
     def of(
         cls, operator: Coefficients, cuts: np.ndarray, hermitian: bool, dtype: DTypeLike, advance: Advance
     ) -> MultiresolutionSolver:
-        reduction, levels = Reduction(operator, cuts, hermitian), []
-        for j in range(operator.frame.depth):
-            levels.append(reduction.factor(j, dtype))
-            advance(0.5 ** (j + 1))
+        reduction = Reduction(operator, cuts, hermitian, advance)
+        levels = [reduction.factor(j, dtype) for j in range(operator.frame.depth)]
         remaining, dense = reduction.coarse()
         dense = dense.astype(complex if reduction.planes == 2 else float)
         lu, exchanges, info = scipy.linalg.get_lapack_funcs("getrf", (dense,))(dense)
