@@ -11,6 +11,7 @@ from .construct.kernel import from_kernel
 from .construct.matrix import compress
 from .construct.toeplitz import circulant, toeplitz
 from .forms.kinds import NonStandardForm, StandardForm
+from .io import load, save
 from .linalg.factorization import Factorization, factorize, solve
 from .linalg.functions import cosm, expm, sinm, sqrtm
 from .linalg.inverse import inv, null_projector, pinv
@@ -20,6 +21,7 @@ from .operators.derivatives import derivative, fractional_derivative, fractional
 from .operators.homogeneous import derivative_coefficients
 from .operators.multidimensional import riesz
 from .operators.symbols import from_symbol
+from .plot import spy
 
 __version__ = "0.1.0"
 
@@ -51,13 +53,16 @@ __all__ = [
     "hilbert",
     "identity",
     "inv",
+    "load",
     "null_projector",
     "pinv",
     "riesz",
+    "save",
     "set_memory_limit",
     "set_workers",
     "sinm",
     "solve",
+    "spy",
     "sqrtm",
     "toeplitz",
     "wavelets",

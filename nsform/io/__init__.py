@@ -1,0 +1,98 @@
+"""Saving and loading forms and factorizations. docs/files.md defines the format."""
+
+from __future__ import annotations
+
+import io
+import os
+from contextlib import nullcontext
+from typing import IO, Any, TypeAlias
+
+import numpy as np
+
+from ..forms.form import Form
+from ..linalg.factorization import Factorization
+from .archive import Unreadable, reading, replacing, write
+from .factors import describe_factorization, read_factorization
+from .forms import KINDS, describe_form, read_form
+
+File: TypeAlias = str | bytes | os.PathLike | IO[bytes]
+
+
+def save(file: File, A: Form | Factorization, *, progress: bool = False) -> None:
+    """Write a form or a factorization to one .npz file, which later releases will read on any machine.
+
+    Parameters
+    ----------
+    file : path or binary file object
+        A path is used as it is: no ``.npz`` is added. The new file replaces an old one only once it is
+        complete, so a failure leaves that whole. A file object is left open.
+    A : NonStandardForm, StandardForm or Factorization
+    progress : bool
+        Show a progress bar.
+
+    Examples
+    --------
+    >>> import io, numpy as np, nsform
+    >>> A = nsform.from_entries(lambda i, j: 1 / (i - j), 1000, diagonal=1)
+    >>> nsform.save(file := io.BytesIO(), A)
+    >>> np.array_equal(nsform.load(file) @ np.ones(1000), A @ np.ones(1000))
+    True
+    """
+    path = _path_of(file, "write")
+    if not isinstance(A, Form | Factorization):
+        raise TypeError(
+            f"only a form or a Factorization can be saved, not {type(A).__name__}. Forms in different bases combine "
+            "into lazy operators: save each of them, or build one with the other's basis=."
+        )
+    tree = describe_form(A) if isinstance(A, Form) else describe_factorization(A)
+    stream: Any = nullcontext(file) if path is None else replacing(path)
+    with stream as target:
+        write(target, tree, progress)
+
+
+def load(file: File, *, progress: bool = False) -> Any:
+    """Read the form or the factorization that `save` wrote. Nothing in the file is unpickled or run.
+
+    Parameters
+    ----------
+    file : path or binary file object
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    NonStandardForm, StandardForm or Factorization
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, damaged or inconsistent, or was written by something else or in a newer format.
+    CompressionError
+        If it holds more than the limit of `set_memory_limit`.
+    """
+    path = _path_of(file, "read")
+    stream: Any
+    try:
+        with nullcontext(file) if path is None else open(path, "rb") as stream, reading(stream, progress) as root:
+            kind = root.choice("kind", *KINDS, "factorization")
+            dtype = np.dtype(root.choice("dtype", "float32", "float64", "complex64", "complex128"))
+            return read_form(root, KINDS[kind], dtype) if kind in KINDS else read_factorization(root, dtype)
+    except Unreadable as error:
+        raise ValueError(f"cannot load {'the file' if path is None else repr(path)}: {error}.") from error.__cause__
+
+
+def _path_of(file: Any, verb: str) -> str | None:
+    """The path, or None for a file object that can `verb` bytes."""
+    if isinstance(file, bytes) and b"\0" in file:
+        raise TypeError("file must be a path or a file object; wrap the contents of a file in io.BytesIO")
+    if isinstance(file, str | bytes | os.PathLike):
+        return os.fsdecode(file)
+    if not hasattr(file, verb):
+        raise TypeError(f"the first argument must be a path or a binary file object, not {type(file).__name__}")
+    if isinstance(file, io.TextIOBase) or (isinstance(file, io.IOBase) and not _can(file, verb)):
+        raise TypeError(f"the file must be open to {verb} bytes, as with mode '{verb[0]}b'")
+    return None
+
+
+def _can(file: io.IOBase, verb: str) -> bool:
+    return not file.closed and (file.readable() if verb == "read" else file.writable())

@@ -1,0 +1,293 @@
+"""A tree of plain values and arrays in one .npz file: written whole or not at all, and read with suspicion.
+
+The values go into a JSON header. Each array is a member named by its path in the tree, such as ``rows/order``.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import secrets
+import shutil
+import sys
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from tempfile import TemporaryFile
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+from numpy.lib import format as npy
+
+from .._memory import aligned_empty, require_memory
+from .._progress import Advance, no_progress, progress_bar
+
+FORMAT, VERSION = "nsform", 1
+_CHUNK = 2**20  # bytes at a time: they stay in the cache, and Ctrl-C is seen in between
+_DEFLATED_UP_TO = 2**16  # bytes. Large arrays of coefficients shrink little, and slowly.
+_BEST_RATIO = 1032  # of deflate
+_LONGEST_HEADER = 2**24
+
+INTEGERS = ("|u1", "<u2", "<u4", "<u8", "|i1", "<i2", "<i4", "<i8")
+DOUBLES = ("<f8", "<c16")
+NUMBERS = ("<f4", "<c8", *DOUBLES)
+
+Tree = dict[str, Any]
+
+
+class Unreadable(ValueError):
+    """What is wrong with a file, as the end of a sentence."""
+
+
+def require(condition: Any, problem: str) -> None:
+    if not condition:
+        raise Unreadable(f"it is inconsistent: {problem}")
+
+
+class Planes(NamedTuple):
+    """An array whose second axis holds the real and perhaps the imaginary part. It is written without that axis."""
+
+    data: np.ndarray
+
+
+@contextmanager
+def replacing(path: str) -> Iterator[IO[bytes]]:
+    """A new file that takes the place of `path` only once it is complete and on the disk."""
+    if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device is not ours to replace
+        with open(path, "wb") as stream:
+            yield stream
+        return
+    target = os.path.realpath(path)
+    if os.path.exists(target):
+        open(path, "ab").close()  # renaming would get round the file's own permissions
+    temporary = os.path.join(os.path.dirname(target), f".nsform-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(temporary, "xb") as stream:
+            with suppress(OSError):  # there may be no old file, or no modes on this file system
+                shutil.copymode(target, temporary)
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(temporary, target)
+    except BaseException as error:
+        with suppress(OSError):
+            os.unlink(temporary)
+        if isinstance(error, OSError) and error.filename == temporary:
+            raise OSError(error.errno, error.strerror, path) from None
+        raise
+
+
+def write(stream: IO[bytes], tree: Tree, progress: bool) -> None:
+    arrays: dict[str, np.ndarray | Planes] = {}
+    header = json.dumps({"format": FORMAT, "version": VERSION, **_without_arrays(tree, "", arrays)}, allow_nan=False)
+    arrays = {"header": np.array(header.encode()), **arrays}
+    total = sum(array.data.nbytes for array in arrays.values())
+    with progress_bar(progress, "save", total) as advance, zipfile.ZipFile(stream, "w") as archive:
+        for name, array in arrays.items():
+            _write_array(archive, name, array, advance)
+
+
+def _without_arrays(value: Any, path: str, arrays: dict[str, np.ndarray | Planes]) -> Any:
+    if isinstance(value, list):
+        return [_without_arrays(item, f"{path}{k}/", arrays) for k, item in enumerate(value)]
+    if not isinstance(value, dict):
+        return value.item() if isinstance(value, np.generic) else value
+    arrays.update((path + key, item) for key, item in value.items() if isinstance(item, np.ndarray | Planes))
+    return {k: _without_arrays(item, f"{path}{k}/", arrays) for k, item in value.items() if path + k not in arrays}
+
+
+def _write_array(archive: zipfile.ZipFile, name: str, array: np.ndarray | Planes, advance: Advance) -> None:
+    if isinstance(array, Planes) and array.data.shape[1] == 1:
+        array = array.data[:, 0]
+    if isinstance(array, Planes):
+        data, dtype = array.data, np.result_type(array.data, np.complex64)
+        shape = (len(data), *data.shape[2:])
+    else:
+        data, dtype, shape = np.atleast_1d(array), array.dtype, array.shape
+    info = zipfile.ZipInfo(name + ".npy")  # with no time stamp, so that equal objects give equal files
+    info.file_size = data.nbytes  # tells zipfile whether it needs 64-bit sizes
+    info.compress_type = zipfile.ZIP_DEFLATED if data.nbytes <= _DEFLATED_UP_TO else zipfile.ZIP_STORED
+    with archive.open(info, "w") as member:
+        npy.write_array_header_1_0(
+            member, {"descr": dtype.newbyteorder("<").str, "fortran_order": False, "shape": shape}
+        )
+        step = max(_CHUNK // max(data[:1].nbytes, 1), 1)
+        for start in range(0, len(data), step):
+            chunk = data[start : start + step]
+            if isinstance(array, Planes):
+                chunk = np.stack([chunk[:, 0], chunk[:, 1]], axis=-1)
+            member.write(np.ascontiguousarray(chunk, chunk.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data)
+            advance(chunk.nbytes)
+
+
+@contextmanager
+def _decoding(problem: str) -> Iterator[None]:
+    """zipfile, zlib, json and numpy's header parser answer bad bytes with a dozen kinds of exception."""
+    try:
+        yield
+    except (MemoryError, Unreadable):
+        raise
+    except Exception as error:
+        raise Unreadable(f"{problem} ({error or type(error).__name__})") from error
+
+
+@contextmanager
+def reading(stream: IO[bytes], progress: bool) -> Iterator[Node]:
+    """The root of the tree in a file. The caller must read all of its arrays."""
+    with ExitStack() as stack:
+        if not stream.seekable():
+            shutil.copyfileobj(stream, stream := stack.enter_context(TemporaryFile()))
+        size = stream.seek(0, os.SEEK_END)
+        with _decoding("it is truncated, or is not an .npz file"):
+            archive = _Archive(stack.enter_context(zipfile.ZipFile(stream)), size)
+        root = Node(archive, archive.header(), "")
+        total = sum(info.file_size for info in archive.unread.values())
+        require_memory(total, "This file", "Load it on a machine with more memory")
+        archive.advance = stack.enter_context(progress_bar(progress, "load", total))
+        yield root
+        require(not archive.unread, f"the header does not account for {next(iter(archive.unread), '')}")
+
+
+class _Archive:
+    def __init__(self, members: zipfile.ZipFile, size: int) -> None:
+        self.members, self.size = members, size
+        self.unread = {info.filename: info for info in members.infolist()}
+        self.advance: Advance = no_progress
+
+    def header(self) -> Tree:
+        foreign = Unreadable("it was not written by nsform.save")
+        if "header.npy" not in self.unread or self.unread["header.npy"].file_size > _LONGEST_HEADER:
+            raise foreign
+        with self.open("header") as (member, dtype, shape):
+            if dtype.kind != "S" or shape:
+                raise foreign
+            header = json.loads(member.read().decode())
+        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            raise foreign
+        version = header.get("version")
+        require(type(version) is int and version >= 1, f"the format version is {version!r}")
+        if header["version"] > VERSION:
+            raise Unreadable(
+                f"its format has version {version}, and this release reads up to {VERSION}. Upgrade nsform"
+            )
+        require(len(self.unread) + 1 == len(self.members.infolist()), "two arrays have the same name")
+        return header
+
+    @contextmanager
+    def open(self, name: str) -> Iterator[tuple[IO[bytes], np.dtype, tuple[int, ...]]]:
+        """The bytes of an array, its dtype and its shape, once the file is seen to be long enough for those."""
+        require(name + ".npy" in self.unread, f"the array {name} is missing")
+        info = self.unread.pop(name + ".npy")
+        ratio = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: _BEST_RATIO}.get(info.compress_type, 0)
+        require(ratio, f"{name} is compressed by a method other than deflate")
+        require(
+            info.file_size <= ratio * min(info.compress_size, self.size), f"{name} is larger than the file can hold"
+        )
+        with _decoding(f"it is damaged in {name}"), self.members.open(info) as member:
+            require(npy.read_magic(member) == (1, 0), f"{name} is not in version 1.0 of the .npy format")
+            shape, fortran, dtype = npy.read_array_header_1_0(member)
+            require(not dtype.hasobject, f"{name} holds pickled objects")
+            require(not fortran, f"{name} is not in C order")
+            require(
+                min(shape, default=0) >= 0 and math.prod(shape) * dtype.itemsize == info.file_size - member.tell(),
+                f"{name} declares the shape {shape}, which does not fit its {info.file_size} bytes",
+            )
+            yield member, dtype, shape
+
+
+class Node:
+    """One object of the header, with the arrays under it. Every getter checks the type and range of what it returns."""
+
+    def __init__(self, archive: _Archive, fields: Any, path: str) -> None:
+        require(isinstance(fields, dict), f"{path.rstrip('/')} is missing from the header, or is not an object")
+        self._archive, self._fields, self._path = archive, fields, path
+
+    def require(self, condition: Any, problem: str) -> None:
+        require(condition, f"{problem} in {self._path.rstrip('/')}" if self._path else problem)
+
+    def _get(self, key: str, valid: Any, expected: str) -> Any:
+        require(key in self._fields, f"{self._path}{key} is missing from the header")
+        value = self._fields[key]
+        require(valid(value), f"{self._path}{key} must be {expected}, but is {value!r:.60}")
+        return value
+
+    def is_null(self, key: str) -> bool:
+        return self._get(key, lambda _: True, "") is None
+
+    def child(self, key: str) -> Node:
+        return Node(self._archive, self._fields.get(key), f"{self._path}{key}/")
+
+    def children(self, key: str, most: int = 2**16) -> list[Node]:
+        items = self._get(key, lambda v: isinstance(v, list) and len(v) <= most, f"a list of at most {most}")
+        return [Node(self._archive, item, f"{self._path}{key}/{k}/") for k, item in enumerate(items)]
+
+    def flag(self, key: str) -> bool:
+        return self._get(key, lambda v: isinstance(v, bool), "true or false")
+
+    def text(self, key: str) -> str:
+        return self._get(key, lambda v: isinstance(v, str) and v.isprintable(), "a string")
+
+    def choice(self, key: str, *choices: str) -> str:
+        return self._get(key, lambda v: v in choices, "one of " + ", ".join(choices))
+
+    def integer(self, key: str, low: int, high: int) -> int:
+        return self._get(key, lambda v: type(v) is int and low <= v <= high, f"an integer from {low} to {high}")
+
+    def integers(self, key: str, low: int, high: int, lengths: Sequence[int]) -> tuple[int, ...]:
+        def valid(v: Any) -> bool:
+            return isinstance(v, list) and len(v) in lengths and all(type(k) is int and low <= k <= high for k in v)
+
+        return tuple(self._get(key, valid, f"{' or '.join(map(str, lengths))} integers from {low} to {high}"))
+
+    def magnitude(self, key: str) -> float:
+        return float(self._get(key, lambda v: _is_finite(v) and v >= 0, "a finite number, zero or more"))
+
+    def number(self, key: str) -> complex:
+        """A float, unless it has an imaginary part."""
+        real, imaginary = self._get(
+            key, lambda v: isinstance(v, list) and len(v) == 2 and all(map(_is_finite, v)), "two finite numbers"
+        )
+        return complex(real, imaginary) if imaginary else float(real)
+
+    def array(self, key: str, dtypes: Sequence[str], *shape: int | None, planes: bool = False) -> np.ndarray:
+        """A finite array in native byte order. None in `shape` is any size. With `planes`, it is as in `Planes`."""
+        name = self._path + key
+        with self._archive.open(name) as (member, dtype, found):
+            require(dtype.str in dtypes, f"{name} has dtype {dtype.str}, not one of {', '.join(dtypes)}")
+            require(
+                len(found) == len(shape)
+                and all(size in (None, actual) for size, actual in zip(shape, found, strict=True))
+                and all(found[1:]),
+                f"{name} has shape {found}, not {shape}".replace("None", "any"),
+            )
+            native = dtype.newbyteorder("=")
+            split = (found[0], 1 + (dtype.kind == "c"), *found[1:])
+            result = aligned_empty(split, np.finfo(native).dtype) if planes else aligned_empty(found, native)
+            size = dtype.itemsize * math.prod(found[1:])
+            for start in range(0, found[0], step := max(_CHUNK // size, 1)):
+                target = result[start : start + step]
+                chunk = np.frombuffer(member.read(target.nbytes), dtype).reshape(len(target), *found[1:])
+                require(np.isfinite(chunk).all(), f"{name} has values that are not finite")
+                if planes:
+                    target[:, 0] = chunk.real
+                    target[:, 1:] = chunk.imag[:, None] if dtype.kind == "c" else 0
+                else:
+                    target[...] = chunk
+                self._archive.advance(chunk.nbytes)
+        return result
+
+    def indices(self, key: str, bound: int, *shape: int | None) -> np.ndarray:
+        """An array of integers from 0 to below `bound`, in the dtype that the file has."""
+        values = self.array(key, INTEGERS, *shape)
+        self.require(not values.size or 0 <= values.min() <= values.max() < bound, f"{key} has an index out of range")
+        return values
+
+
+def _is_finite(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) <= sys.float_info.max
+
+
+def pair(number: complex) -> list[float]:
+    """The inverse of `Node.number`."""
+    return [float(number.real), float(number.imag)]

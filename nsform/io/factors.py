@@ -1,0 +1,143 @@
+"""Factorizations in a file: the block LDU factors of each scale, or the operator that is to be pivoted."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._memory import aligned_empty
+from ..bases.basis import Basis
+from ..blocks.elimination import Breakdown, Factors
+from ..blocks.packed import Group
+from ..blocks.pattern import distinct, keys_of
+from ..blocks.tiles import TILE
+from ..forms.frame import Frame
+from ..linalg.factorization import Factorization, Solver
+from ..linalg.reduction import tiles_of
+from ..linalg.solvers import MultiresolutionSolver, PivotedSolver
+from .archive import NUMBERS, Node, Planes, Tree, Unreadable, pair
+from .bases import LARGEST, describe_basis, read_basis
+from .forms import describe_operator, read_operator
+from .patches import Blocks, Parts, describe_patches, read_patches, read_values
+
+
+def describe_factorization(factorization: Factorization) -> Tree:
+    solver = factorization._solver
+    common = {
+        "kind": "factorization",
+        "dtype": factorization.dtype.name,
+        "unit": factorization._unit,
+        "condition": factorization.condition_estimate,
+    }
+    if isinstance(solver, PivotedSolver):
+        return {**common, "method": "pivoted", **describe_operator(solver.operator, standard=False)}
+    blocks = _all_blocks(solver.frame.rows)
+    inside = np.flatnonzero(_inside(blocks.rows, solver.remaining[::TILE] // TILE))
+    return {
+        **common,
+        "method": "multiresolution",
+        "log_determinant": pair(solver.log_determinant),
+        "basis": describe_basis(solver.frame.rows),
+        # The padding is an identity matrix that nothing is coupled to, so no other row is exchanged with it.
+        "lu": solver.lu[np.ix_(inside, inside)],
+        "exchanges": np.searchsorted(inside, solver.exchanges[inside]).astype(np.uint32),
+        "scales": [_describe_scale(blocks, factors) for factors in solver.levels],
+    }
+
+
+def _all_blocks(basis: Basis) -> Blocks:
+    parts = Parts(basis)
+    return Blocks(parts, parts, np.ones((parts.sizes.size,) * 2, bool))
+
+
+def _inside(parts: Parts, tiles: np.ndarray) -> np.ndarray:
+    """Which coordinates of some tiles are not padding."""
+    return np.arange(TILE) < parts.room(tiles)[:, None]
+
+
+def _with_padding(inverses: np.ndarray, parts: Parts, pivots: np.ndarray, value: float) -> np.ndarray:
+    """Set the diagonal of the pivots' padding, in place."""
+    tile, k = np.nonzero(~_inside(parts, pivots))
+    inverses[tile, 0, k, k] = value
+    return inverses
+
+
+def _describe_scale(blocks: Blocks, factors: Factors) -> Tree:
+    inverses = factors.inverses
+    if not _inside(blocks.rows, factors.pivots[-1:]).all():
+        inverses = _with_padding(inverses.copy(), blocks.rows, factors.pivots, 0)
+    return {
+        "pivots": blocks.rows.locate(TILE * factors.pivots.astype(np.int64))[1].astype(np.uint32),
+        "inverses": Planes(inverses),
+        "lower": None if factors.lower is None else describe_patches(blocks, *factors.lower),
+        "upper": describe_patches(blocks, *factors.upper),
+    }
+
+
+def read_factorization(node: Node, dtype: np.dtype) -> Factorization:
+    unit, condition = node.magnitude("unit"), node.magnitude("condition")
+    node.require(unit > 0, "the unit is zero")
+    pivoted = node.choice("method", "multiresolution", "pivoted") == "pivoted"
+    return Factorization((_read_pivoted if pivoted else _read_multiresolution)(node, dtype), unit, dtype, condition)
+
+
+def _read_pivoted(node: Node, dtype: np.dtype) -> Solver:
+    operator = read_operator(node, False, dtype)
+    node.require(operator.frame.rows.n == operator.frame.columns.n, "the factored operator is not square")
+    try:
+        return PivotedSolver.of(operator)
+    except Breakdown:
+        raise Unreadable("it is inconsistent: the factored operator is singular") from None
+
+
+def _read_multiresolution(node: Node, dtype: np.dtype) -> Solver:
+    basis, log_determinant = read_basis(node.child("basis")), complex(node.number("log_determinant"))
+    blocks, children = _all_blocks(basis), node.children("scales")
+    node.require(len(children) == basis.levels, "there is not one set of factors for each scale")
+    lu = node.array("lu", ["<f8", "<c16"] if dtype.kind == "c" else ["<f8"], None, None)
+    levels, delayed = [], np.empty(0, int)
+    for child, scale in zip(children, basis._scales, strict=True):
+        first = child.indices("pivots", min(len(scale.d), LARGEST), None).astype(np.int64)
+        child.require(
+            not (first % TILE).any() and (np.diff(first) > 0).all(),
+            f"the pivots are not increasing multiples of {TILE}",
+        )
+        pivots = (scale.d.start + first) // TILE
+        delayed = np.r_[delayed, np.setdiff1d(tiles_of(scale.d), pivots, assume_unique=True)]
+        levels.append(_read_scale(child, blocks, pivots, np.r_[delayed, tiles_of(scale.s)], lu.dtype.kind == "c"))
+
+    tiles = np.r_[delayed, tiles_of(basis._coarse)]
+    inside = np.flatnonzero(_inside(blocks.rows, tiles))
+    node.require(lu.shape == (inside.size,) * 2, f"lu has shape {lu.shape}, but {inside.size} unknowns are left")
+    exchanges = node.indices("exchanges", inside.size, inside.size)
+    node.require((exchanges >= np.arange(inside.size)).all(), "a row is exchanged with an earlier one")
+    node.require(lu.diagonal().all(), "lu is singular")
+    padded, rows = np.eye(TILE * tiles.size, dtype=lu.dtype, order="F"), np.arange(TILE * tiles.size, dtype=np.int32)
+    padded[np.ix_(inside, inside)], rows[inside] = lu, inside[exchanges]
+    remaining = (TILE * tiles[:, None] + np.arange(TILE)).ravel()
+    return MultiresolutionSolver(Frame(basis, basis), levels, remaining, padded, rows, log_determinant)
+
+
+def _read_scale(node: Node, blocks: Blocks, pivots: np.ndarray, others: np.ndarray, is_complex: bool) -> Factors:
+    """The factors that eliminate the tiles `pivots`, and leave `others`."""
+    dtypes = tuple(code for code in NUMBERS if ("c" in code) == is_complex)
+    inverses = node.array("inverses", dtypes[-1:], pivots.size, TILE, TILE, planes=True)
+    room = int(blocks.rows.room(pivots).min(initial=TILE))
+    node.require(not (inverses[-1:, :, room:].any() or inverses[-1:, :, :, room:].any()), "the last pivot is too large")
+    rank = np.full((blocks.rows.starts[-1] + blocks.rows.sizes[-1]) // TILE + 1, -1, np.int32)
+    rank[np.r_[pivots, others]] = np.arange(pivots.size + others.size)
+
+    def triangle(key: str) -> Group:
+        child = node.child(key)
+        group = read_patches(child, blocks, read_values(child, dtypes, TILE))
+        row, col = rank[group.row], rank[group.col]
+        early, late = (row, col) if key == "upper" else (col, row)
+        child.require(((early >= 0) & (early < pivots.size) & (early < late)).all(), "the factor is not triangular")
+        child.require(distinct(keys_of(row, col)).size == row.size, "a position is repeated")
+        if (np.diff(row) >= 0).all():
+            return group
+        order = np.argsort(row, kind="stable")  # substitution visits the rows in the order of elimination
+        data = np.take(group.data, order, axis=0, out=aligned_empty(group.data.shape, group.data.dtype))
+        return Group(group.row[order], group.col[order], data)
+
+    lower = None if node.is_null("lower") else triangle("lower")
+    return Factors(lower, pivots.astype(np.int32), _with_padding(inverses, blocks.rows, pivots, 1), triangle("upper"))

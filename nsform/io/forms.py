@@ -1,0 +1,153 @@
+"""Forms in a file: their bases, and their coefficients as patches and Toeplitz bands."""
+
+from __future__ import annotations
+
+from itertools import groupby
+
+import numpy as np
+
+from .._memory import aligned_empty
+from ..blocks.packed import Group, Packed, Store
+from ..blocks.pattern import distinct, keys_of
+from ..blocks.repeated import Repeated
+from ..blocks.stencil import Stencil
+from ..blocks.tiles import TILE, Tiles
+from ..forms.accuracy import TIGHTEST_TOL, Accuracy, Approximation
+from ..forms.coefficients import Coefficients
+from ..forms.form import Form
+from ..forms.frame import Frame
+from ..forms.kinds import NonStandardForm, StandardForm
+from .archive import DOUBLES, INTEGERS, Node, Tree, pair
+from .bases import LARGEST, describe_basis, read_basis
+from .patches import Blocks, describe_patches, read_patches, read_values
+
+KINDS: dict[str, type[Form]] = {"non-standard form": NonStandardForm, "standard form": StandardForm}
+
+
+def describe_form(form: Form) -> Tree:
+    return {
+        "kind": next(name for name, kind in KINDS.items() if isinstance(form, kind)),
+        "dtype": form.dtype.name,
+        "tol": form._accuracy.tol,
+        "threshold": form._accuracy.threshold if form._accuracy.tol is None else None,
+        "error": form._approximation.error,
+        **describe_operator(form._coefficients, form._standard),
+    }
+
+
+def read_form(node: Node, kind: type[Form], dtype: np.dtype) -> Form:
+    node.require(node.is_null("tol") != node.is_null("threshold"), "just one of tol and threshold must be given")
+    accuracy = Accuracy(None, node.magnitude("threshold")) if node.is_null("tol") else Accuracy(node.magnitude("tol"))
+    node.require(accuracy.tol is None or TIGHTEST_TOL <= accuracy.tol < 1, "tol is out of range")
+    error = node.magnitude("error")
+    return kind(Approximation(read_operator(node, kind._standard, dtype), error), accuracy, dtype)
+
+
+def describe_operator(operator: Coefficients, standard: bool) -> Tree:
+    """The stored matrix with its own bases, and how the operator follows from it."""
+    packed, store = operator.packed, operator.packed.store
+    frame = operator.frame.transposed() if packed.transposed else operator.frame
+    blocks = Blocks.of(frame, standard)
+    return {
+        "factor": pair(packed.factor),
+        "transposed": packed.transposed,
+        "conjugated": packed.conjugated,
+        "rows": describe_basis(frame.rows),
+        "columns": None if frame.rows == frame.columns else describe_basis(frame.columns),
+        "patches": [
+            *({"shared": False, **describe_patches(blocks, *group)} for group in store.groups),
+            *(
+                {"shared": True, "which": slot.astype(np.uint32), **describe_patches(blocks, row, col, data)}
+                for row, col, slot, data in store.repeated
+            ),
+        ],
+        "bands": [_describe_bands(blocks, list(run)) for _, run in groupby(store.stencils, lambda s: s.taps.dtype)],
+    }
+
+
+def _describe_bands(blocks: Blocks, stencils: list[Stencil]) -> Tree:
+    down, i = blocks.rows.locate(np.array([s.rows.start for s in stencils]))
+    across, j = blocks.columns.locate(np.array([s.cols.start for s in stencils]))
+    return {
+        "parts": np.stack([down, across], axis=1).astype(np.uint8),
+        "corners": np.stack([i, j], axis=1).astype(np.uint32),
+        "extents": np.array(
+            [(len(s.rows), len(s.cols), s.offset + s.rows.start - s.cols.start, s.taps.size) for s in stencils],
+            np.int64,
+        ),
+        "values": np.concatenate([s.taps for s in stencils]),
+    }
+
+
+def read_operator(node: Node, standard: bool, dtype: np.dtype) -> Coefficients:
+    factor, transposed, conjugated = node.number("factor"), node.flag("transposed"), node.flag("conjugated")
+    rows = read_basis(node.child("rows"))
+    frame = Frame(rows, rows if node.is_null("columns") else read_basis(node.child("columns")))
+    blocks = Blocks.of(frame, standard)
+    stencils = [stencil for child in node.children("bands") for stencil in _read_bands(child, blocks)]
+    groups, repeated = _read_tiles(node, blocks)
+    packed = Packed(Store(groups, stencils, repeated), factor, transposed, conjugated)
+    node.require(dtype.kind == "c" or not packed.is_complex, f"the dtype is {dtype}, but the entries are complex")
+    if not _is_consolidated(packed.store):
+        packed = packed.consolidated()
+    return Coefficients(frame.transposed() if transposed else frame, packed)
+
+
+def _read_tiles(node: Node, blocks: Blocks) -> tuple[list[Group], list[Repeated]]:
+    groups, repeated, shapes = [], [], set()
+    for child in node.children("patches"):
+        shared = child.flag("shared")
+        data = read_values(child, DOUBLES) if shared else read_values(child)
+        slot = child.indices("which", len(data), None).astype(np.int32) if shared else None
+        shapes.add(data.shape[2:])
+        node.require(len(shapes) == 1, "the patches are not all of one shape")
+        group = read_patches(child, blocks, data, slot)
+        if slot is None or group.data is not data:
+            groups.append(group)
+        else:
+            order = slice(None) if (np.diff(group.row) >= 0).all() else np.argsort(group.row, kind="stable")
+            repeated.append(Repeated(group.row[order], group.col[order], slot[order], data))
+    if shapes - {(TILE, TILE)}:
+        return _merged(groups), []
+    sets: list[Group | Repeated] = [*groups, *repeated]
+    keys = np.concatenate([np.empty(0, np.int64), *(keys_of(part.row, part.col) for part in sets)])
+    node.require(distinct(keys).size == keys.size, "a position is repeated among the patches")
+    return groups, repeated
+
+
+def _merged(groups: list[Group]) -> list[Group]:
+    """Groups that may have tiles in common, as ones that have not, each tile in the least precision that holds it."""
+    total = Tiles.sum([Tiles(row, col, data.astype(float)) for row, col, data in groups])
+    with np.errstate(over="ignore"):
+        single = (total.data.astype(np.float32) == total.data).all(axis=(1, 2, 3))
+    merged = []
+    for which, dtype in ((single, np.float32), (~single, np.float64)):
+        merged.append(Group(total.row[which], total.col[which], aligned_empty(total.data[which].shape, dtype)))
+        merged[-1].data[...] = total.data[which]
+    return merged
+
+
+def _is_consolidated(store: Store) -> bool:
+    return len({group.data.dtype for group in store.groups}) == len(store.groups) and all(
+        group.data.shape[1] == store.planes and (np.diff(keys_of(group.row, group.col)) > 0).all()
+        for group in store.groups
+    )
+
+
+def _read_bands(node: Node, blocks: Blocks) -> list[Stencil]:
+    parts = blocks.read_parts(node, None).tolist()
+    corners = node.indices("corners", LARGEST, len(parts), 2).tolist()
+    extents, values = node.array("extents", INTEGERS, len(parts), 4).tolist(), node.array("values", DOUBLES, None)
+    node.require(sum(count for *_, count in extents) == values.size, "the bands' widths do not add up to their values")
+    stencils, first = [], 0
+    for (down, across), (i, j), (height, width, offset, count) in zip(parts, corners, extents, strict=True):
+        node.require(
+            0 < height <= int(blocks.rows.sizes[down]) - i and 0 < width <= int(blocks.columns.sizes[across]) - j,
+            "a band lies outside its block",
+        )
+        node.require(-height < offset < offset + count <= width, "a band has diagonals outside its rectangle")
+        stencil = Stencil(range(height), range(width), offset, values[first : (first := first + count)].copy())
+        stencils.append(stencil.shifted(int(blocks.rows.starts[down]) + i, int(blocks.columns.starts[across]) + j))
+    places = {(s.rows, s.cols, s.offset) for s in stencils}
+    node.require(len(places) == len(stencils), "a band is repeated")
+    return stencils

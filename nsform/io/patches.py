@@ -1,0 +1,122 @@
+"""Sparse matrices in a file, as dense patches whose places are given by scale and index.
+
+A file knows nothing of extended coordinates. It numbers the *parts* of a basis (0 for the samples, 2j - 1 for the
+wavelets of scale j, and 2j for its scaling functions), and counts from 0 inside each.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._memory import aligned_zeros, require_memory
+from .._progress import batches
+from ..bases.basis import Basis
+from ..blocks.packed import Group
+from ..blocks.pattern import distinct, keys_of, positions
+from ..blocks.tiles import TILE, TILE_BYTES
+from ..forms.frame import Frame
+from .archive import NUMBERS, Node, Planes, Tree
+from .bases import LARGEST
+
+
+class Parts:
+    """Where the parts of a basis lie in its extended coordinates."""
+
+    def __init__(self, basis: Basis) -> None:
+        spans = [range(basis.n), *(span for scale in basis._scales for span in (scale.d, scale.s))]
+        self.starts = np.array([span.start for span in spans])
+        self.sizes = np.array([len(span) for span in spans])
+        self._stops = self.starts + self.sizes
+
+    def locate(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The part of each coordinate, and its index there."""
+        part = np.searchsorted(self.starts, coordinates, side="right") - 1
+        return part, coordinates - self.starts[part]
+
+    def room(self, tiles: np.ndarray) -> np.ndarray:
+        """How many coordinates there are from the start of each tile to the end of its part."""
+        first = TILE * tiles.astype(np.int64)
+        return self._stops[np.searchsorted(self.starts, first, side="right") - 1] - first
+
+
+class Blocks(NamedTuple):
+    """The parts of the rows and of the columns, and which pairs of them may have entries."""
+
+    rows: Parts
+    columns: Parts
+    allowed: np.ndarray
+
+    @classmethod
+    def of(cls, frame: Frame, standard: bool) -> Blocks:
+        m, n = 2 * frame.rows.levels, 2 * frame.columns.levels
+        allowed = np.zeros((m + 1, n + 1), bool)
+        if standard:
+            allowed[np.ix_([*range(1, m, 2), m], [*range(1, n, 2), n])] = True
+        else:
+            for d in range(1, max(m, n), 2):  # past its coarsest scale, a basis has just its last s
+                allowed[min(d, m) : d + 2, min(d, n) : d + 2] = True
+                allowed[min(d + 1, m), min(d + 1, n)] = False
+            allowed[m, n] = True
+        return cls(Parts(frame.rows), Parts(frame.columns), allowed)
+
+    def read_parts(self, node: Node, count: int | None) -> np.ndarray:
+        """The array ``parts`` of a node: the row part and the column part of each of its pieces."""
+        parts = node.indices("parts", max(self.allowed.shape), count, 2).astype(np.uint8)
+        node.require(
+            (parts.max(axis=0, initial=0) < self.allowed.shape).all() and self.allowed[parts[:, 0], parts[:, 1]].all(),
+            "there are entries between two scales that this kind of matrix does not couple",
+        )
+        return parts
+
+
+def describe_patches(blocks: Blocks, row: np.ndarray, col: np.ndarray, data: np.ndarray) -> Tree:
+    parts, corners = np.empty((row.size, 2), np.uint8), np.empty((row.size, 2), np.uint32)
+    for axis, (side, tiles) in enumerate([(blocks.rows, row), (blocks.columns, col)]):
+        for chunk in batches(row.size):
+            parts[chunk, axis], corners[chunk, axis] = side.locate(TILE * tiles[chunk].astype(np.int64))
+    return {"parts": parts, "corners": corners, "values": Planes(data)}
+
+
+def read_patches(node: Node, blocks: Blocks, data: np.ndarray, slot: np.ndarray | None = None) -> Group:
+    """The places of patches whose values are `data`, or ``data[slot]``, in tiles if they have that shape.
+
+    Patches of any other shape are written out and cut into tiles, and then `slot` no longer applies.
+    """
+    count, shape = len(data if slot is None else slot), data.shape[2:]
+    parts, corners = blocks.read_parts(node, count), node.indices("corners", LARGEST, count, 2)
+    tiled = shape == (TILE, TILE)
+    places = np.empty((2, count), np.int32 if tiled else np.int64)
+    for axis, side in enumerate(blocks[:2]):
+        for chunk in batches(count):
+            part, corner = parts[chunk, axis], corners[chunk, axis].astype(np.int64)
+            room = side.sizes[part] - corner
+            node.require((room > 0).all(), "corners has an index out of range")
+            node.require(not (corner % shape[axis]).any(), "a corner is not a multiple of the shape of the patches")
+            for size in distinct(room[room < shape[axis]]):
+                which = chunk.start + np.flatnonzero(room == size)
+                values = data[which if slot is None else distinct(slot[which])].swapaxes(2, 2 + axis)
+                node.require(not values[:, :, size:].any(), "a patch has entries outside its block")
+            places[axis, chunk] = (side.starts[part] + corner) // (TILE if tiled else 1)
+    if tiled:
+        return Group(places[0], places[1], data)
+    node.require(len(np.unique(places.T, axis=0)) == count, "a position is repeated")
+    return _retiled(places, data, slot)
+
+
+def read_values(node: Node, dtypes: tuple[str, ...] = NUMBERS, side: int | None = None) -> np.ndarray:
+    return node.array("values", dtypes, None, side, side, planes=True)
+
+
+def _retiled(corners: np.ndarray, data: np.ndarray, slot: np.ndarray | None) -> Group:
+    what, advice = "Rearranging the patches of this file", "Load it on a machine with more memory"
+    require_memory(40 * corners.shape[1] * data[:1].size, what, advice)
+    data = data if slot is None else data[slot]
+    patch, down, across = np.nonzero(data.any(axis=1))
+    i, j = corners[0, patch] + down, corners[1, patch] + across
+    pattern = distinct(keys := keys_of(i // TILE, j // TILE))
+    require_memory(pattern.size * data.shape[1] * TILE_BYTES, what, advice)
+    tiles = aligned_zeros((pattern.size, data.shape[1], TILE, TILE), data.dtype)
+    tiles[np.searchsorted(pattern, keys), :, i % TILE, j % TILE] = data[patch, :, down, across]
+    return Group(*positions(pattern), tiles)

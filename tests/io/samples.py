@@ -1,0 +1,64 @@
+"""The sample files in version1/, and the dense matrices that they stand for.
+
+The files are a promise to users: never write them again. ``python -m tests.io.samples`` adds those that are missing.
+"""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pywt
+import scipy.linalg
+
+import nsform
+from tests.problems import cauchy, laplacian, twisted, warped
+from tests.scattered import exponential, matrix_of
+
+FOLDER = Path(__file__).parent / "version1"
+POINTS = (np.arange(1, 22)[:, None] * np.sqrt([2, 3]) % 1) / 4
+DIFFERENCE = scipy.linalg.circulant(np.r_[0, -2 / 3, 1 / 12, [0] * 11, -1 / 12, 2 / 3])  # db2's first derivative
+SKEW = np.diag((-1.0) ** np.arange(16)) + np.eye(16, k=8) / 4  # its finest Haar block is zero
+
+
+def custom_wavelet(angle=1.0, name="lattice"):
+    """One of the orthonormal filters of length 4. It has a single vanishing moment."""
+    c, s = np.cos(angle), np.sin(angle)
+    h = np.array([1 - c + s, 1 + c + s, 1 + c - s, 1 - c - s]) / np.sqrt(8)
+    return pywt.Wavelet(name, filter_bank=pywt.orthogonal_filter_bank(h))
+
+
+def _compress(matrix, **options):
+    return nsform.compress(matrix, **{"wavelet": "db2", "tol": 1e-6, **options})
+
+
+#: name: (the dense matrix, a function that makes the form or factorization from it)
+SAMPLES = {
+    "interval": (warped(35), _compress),
+    "standard": (cauchy(16), lambda a: _compress(a, boundary="periodic", tol=None, threshold=1e-9).to_standard()),
+    "rectangular-complex-view": (2j * twisted(12, 21).conj().T, lambda _: 2j * _compress(twisted(12, 21)).H),
+    "single-custom-wavelet": (warped(20), lambda a: _compress(a.astype(np.float32), wavelet=custom_wavelet())),
+    "bands": (
+        laplacian(1100).toarray(),
+        lambda a: nsform.toeplitz(a[0], wavelet="haar", tol=1e-6),
+    ),
+    "points": (
+        matrix_of(exponential, POINTS),
+        lambda _: nsform.from_kernel(exponential, POINTS, wavelet="db2", tol=1e-6),
+    ),
+    "grid": (
+        np.kron(DIFFERENCE, np.eye(16)),
+        lambda _: nsform.derivative((16, 16), axis=0, wavelet="db2", boundary="periodic", levels=2),
+    ),
+    "factors": (warped(19), lambda a: nsform.factorize(_compress(a))),
+    "factors-hermitian": (
+        3 * np.eye(18) + 1j * cauchy(18) / 2,
+        lambda a: nsform.factorize(_compress(a)),
+    ),
+    "factors-pivoted": (SKEW, lambda a: nsform.factorize(_compress(a, wavelet="haar", boundary="periodic"))),
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", nsform.CompressionWarning)
+    for name, (matrix, make) in SAMPLES.items():
+        if not (path := FOLDER / f"{name}.npz").exists():
+            nsform.save(path, make(matrix))
