@@ -34,6 +34,8 @@ ARGUMENTS = {
     "fractional_derivative": lambda: [3000, 0.5],
     "fractional_laplacian": lambda: [3000, 0.5],
     "hilbert": lambda: [3000],
+    "convolution": lambda: [lambda x: np.exp(-abs(x) / 100), 3000],
+    "from_symbol": lambda: [lambda x, xi: (2 + np.sin(2 * np.pi * x)) / (1 + xi**2) ** 0.25, 512],
     "riesz": lambda: [(16, 16), 0],
     "save": lambda: [io.BytesIO(), small()],
     "load": lambda: [saved()],
