@@ -87,7 +87,7 @@ class Sampler:
             above = rough + keys_of(np.array(rows.finer.start // TILE), np.array(columns.finer.start // TILE))
             above = Tiles.zeros(columns.transpose.spread(rows.transpose.spread(above, 0), 1))
             above = separate(above, rows, columns)[1].shifted(-rows.s.start, -columns.s.start)
-            cells = distinct(seeds, above.keys, self._corners(rows, columns))
+            cells = self._with_ends(distinct(seeds, above.keys), rows, columns)
             significant = yield from self._explore(rows, columns, cells, advance)
             rough = distinct(significant, keys_of(*(index // 2 for index in positions(rough))))
             same = self.frame.rows is self.frame.columns
@@ -95,18 +95,26 @@ class Sampler:
             self.level += 1
         yield from telescope(self._whole(), self.frame, accuracy, self.level)
 
-    def _corners(self, rows: Scale, columns: Scale) -> np.ndarray:
-        """The cells at both ends of the diagonal, and in the other two corners if a basis wraps.
+    def _with_ends(self, cells: np.ndarray, rows: Scale, columns: Scale) -> np.ndarray:
+        """`cells`, the corners of a basis that wraps, and the rest of each end that any of them is in.
 
         The quadrature of the functions at an end reaches over all of them, past their own supports. So it
-        would meet the diagonal even for a cell in which nothing is significant.
+        would meet what is rough there even for a cell in which nothing is significant.
         """
         wraps, ends = self.frame.rows._wraps or self.frame.columns._wraps, []
         for scale in (rows, columns):
             tiles, length = np.arange(tile_count(len(scale.s))), tile_count(cast(Step, scale.step).h.size)
             first, last = tiles[: 2 * length], tiles[-(2 + wraps) * length :]
             ends.append([np.r_[first, last]] if wraps else [first, last])
-        return np.concatenate([keys_of(row[:, None], col).ravel() for row, col in zip(*ends, strict=True)])
+        found = [cells, *(keys_of(row[:, None], col).ravel() for row, col in zip(*ends, strict=True))]
+        places = positions(cells)
+        for axis, basis in enumerate((self.frame.rows, self.frame.columns)):
+            regular = basis._regular_tiles[self.level + 1]
+            for end in ends[axis]:
+                end = end[(TILE * end < regular.start) | (TILE * end >= regular.stop)]
+                pair = end[:, None], np.unique(places[1 - axis][np.isin(places[axis], end)])
+                found.append(keys_of(*(pair[::-1] if axis else pair)).ravel())
+        return distinct(*found)
 
     def wanted(self, cells: np.ndarray) -> np.ndarray:
         """Which of these cells this sampler is responsible for."""

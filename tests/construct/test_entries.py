@@ -66,6 +66,14 @@ def test_options_meet_tol(options):
     assert error(form, dense(warped_entries(n), n, 1)) <= options["tol"]
 
 
+def test_a_jump_that_crosses_the_wrapped_functions_of_a_long_filter():
+    def entries(i, j):
+        return 1.0 * (abs(i - j) <= 364)
+
+    form = nsform.from_entries(entries, 1344, tol=1e-11, wavelet="db16", boundary="periodic")
+    assert error(form, dense(entries, 1344)) <= 1e-11
+
+
 def test_threshold_gives_the_coefficients_of_the_dense_matrix():
     options = {"wavelet": "db6", "boundary": "periodic", "threshold": 1e-7}
     sampled = nsform.from_entries(lambda i, j: 1 / (i - j), 2048, diagonal=0, **options)
