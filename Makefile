@@ -5,11 +5,12 @@ VENV ?= .venv
 PIN ?=
 ARGS ?=
 
+PINS = $(foreach requirement,$(PIN),'$(requirement)')
 RUN = $(VENV)/bin/python
 
 .PHONY: demo test lint bench paper
 
-demo: $(VENV)/has-plot
+demo: $(VENV)/has-nsform
 	$(RUN) -m benchmarks.demo
 
 test: $(VENV)/has-test
@@ -22,6 +23,7 @@ lint: $(VENV)/has-lint
 
 bench: $(VENV)/has-bench $(VENV)/has-peers
 	$(RUN) -m pytest benchmarks -q --benchmark-quiet --benchmark-json $(VENV)/benchmarks.json $(ARGS)
+	$(RUN) -m benchmarks.plot $(VENV)/benchmarks.json $(VENV)/benchmarks.png
 
 paper: $(VENV)/has-plot
 	$(RUN) docs/paper.py
@@ -29,8 +31,12 @@ paper: $(VENV)/has-plot
 $(RUN):
 	$(PYTHON) -m venv $(VENV)
 
+$(VENV)/has-nsform: setup.cfg | $(RUN)
+	$(RUN) -m pip install --quiet --editable . $(PINS)
+	@touch $@
+
 $(VENV)/has-%: setup.cfg | $(RUN)
-	$(RUN) -m pip install --quiet --editable '.[$*]' $(foreach requirement,$(PIN),'$(requirement)')
+	$(RUN) -m pip install --quiet --editable '.[$*]' $(PINS)
 	@touch $@
 
 # The peers are never dependencies. One that does not install is reported as skipped.

@@ -15,6 +15,7 @@ import scipy.sparse
 import nsform
 
 TOL = 1e-7
+SIZES = [2**12, 2**14, 2**16, 2**18, 2**20]
 CORRELATION_LENGTH = 0.1
 NUGGET = 0.01
 

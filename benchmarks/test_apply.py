@@ -2,16 +2,24 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import product
 
 import numpy as np
 import pytest
 
 import nsform
-from benchmarks.peers import ON_WARPED
-from benchmarks.problems import best_time, cauchy, cauchy_form, product_error, random_vectors, warped, warped_form
+from benchmarks.peers import ON_WARPED, cases
+from benchmarks.problems import (
+    SIZES,
+    best_time,
+    cauchy,
+    cauchy_form,
+    product_error,
+    random_vectors,
+    warped,
+    warped_form,
+)
 
-sizes = pytest.mark.parametrize("n", [2**12, 2**16, 2**20])
+sizes = pytest.mark.parametrize("n", SIZES)
 
 
 @pytest.fixture
@@ -75,7 +83,7 @@ def test_apply_warped_two_workers(measure, record):
     record(read_ms=1e3 * single[2], apply_ms=1e3 * single[0])
 
 
-@pytest.mark.parametrize(("name", "n"), [("dense", 2**12), *product(["pyfmmlib", "hmat", "hmat32"], [2**12, 2**16])])
+@pytest.mark.parametrize(("name", "n"), cases("pyfmmlib", "hmat", "hmat32"))
 def test_apply_warped_peer(measure, record, name, n):
     problem, x = warped(n), random_vectors(n)
     peer = ON_WARPED[name](problem)

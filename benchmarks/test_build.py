@@ -1,30 +1,30 @@
 """The time and memory of building a form, and the wait for a new process's first result."""
 
 import sys
-from itertools import product
 
 import pytest
 
 import nsform
-from benchmarks.peers import ON_WARPED
-from benchmarks.problems import TOL, peak_memory, product_error, run_python, warped
+from benchmarks.peers import ON_WARPED, cases
+from benchmarks.problems import SIZES, TOL, peak_memory, product_error, run_python, warped
 
 FIRST_RESULT = """
 import nsform
+from benchmarks.problems import SIZES
 from benchmarks.problems import TOL, random_vectors, warped
 A = nsform.from_entries(warped({n}), {n}, diagonal=1.0, tol=TOL)
 A @ random_vectors({n})
 """
 
 
-@pytest.mark.parametrize("n", [2**12, 2**16, 2**20])
+@pytest.mark.parametrize("n", SIZES)
 def test_build_warped(measure, record, n):
     problem = warped(n)
     A = measure(lambda: nsform.from_entries(problem, n, diagonal=1.0, tol=TOL), n, rounds=3)
     record(error=product_error(A.dot, problem), bytes_per_row=A.nbytes / n)
 
 
-@pytest.mark.parametrize(("name", "n"), [("dense", 2**12), *product(["hmat", "hmat32"], [2**12, 2**16])])
+@pytest.mark.parametrize(("name", "n"), cases("hmat", "hmat32"))
 def test_build_warped_peer(measure, record, name, n):
     problem = warped(n)
     peer = measure(lambda: ON_WARPED[name](problem), n, rounds=3)

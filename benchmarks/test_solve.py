@@ -7,12 +7,21 @@ import pytest
 import scipy.linalg
 
 import nsform
-from benchmarks.peers import ON_WARPED
-from benchmarks.problems import TOL, peak_memory, random_vectors, relative_error, residual_error, warped, warped_form
+from benchmarks.peers import ON_WARPED, cases
+from benchmarks.problems import (
+    SIZES,
+    TOL,
+    peak_memory,
+    random_vectors,
+    relative_error,
+    residual_error,
+    warped,
+    warped_form,
+)
 from nsform.bvp import Problem
 
-sizes = pytest.mark.parametrize("n", [2**12, 2**16, 2**20])
-peers = pytest.mark.parametrize(("name", "n"), [("dense", 2**12), ("hmat", 2**12), ("hmat", 2**16), ("hmat32", 2**16)])
+sizes = pytest.mark.parametrize("n", SIZES)
+peers = pytest.mark.parametrize(("name", "n"), cases("hmat", "hmat32"))
 
 
 @sizes

@@ -9,6 +9,7 @@ from functools import partial
 
 from benchmarks.peers.hmat import Hmat
 from benchmarks.peers.wrappers import Celerite, Dense, Fmca, Fmm, Pycaputo
+from benchmarks.problems import SIZES
 
 # The settings at which each peer's error on Warped is near 1e-7, or the next one below.
 ON_WARPED = {
@@ -18,4 +19,10 @@ ON_WARPED = {
     "hmat32": partial(Hmat, epsilon=3e-7, single=True),
 }
 
-__all__ = ["ON_WARPED", "Celerite", "Dense", "Fmca", "Fmm", "Hmat", "Pycaputo"]
+
+def cases(*names):
+    """(peer, n) for each size at which a peer takes seconds, not minutes."""
+    return [("dense", 2**12), *((name, n) for name in names for n in SIZES[:-1])]
+
+
+__all__ = ["ON_WARPED", "Celerite", "Dense", "Fmca", "Fmm", "Hmat", "Pycaputo", "cases"]
