@@ -40,7 +40,7 @@ def test_eigenvalues_and_singular_values(make):
     np.testing.assert_allclose(sla.eigsh(make(DEFINITE), 3, v0=random(N))[0], expected)
     np.testing.assert_allclose(np.sort(sla.lobpcg(make(DEFINITE), random(N, 3), tol=1e-5, maxiter=300)[0]), expected)
     matrix = twisted(300, 120)
-    found = sla.svds(make(matrix), 3, random_state=0)[1]
+    found = sla.svds(make(matrix), 3, rng=0)[1]
     np.testing.assert_allclose(np.sort(found), np.linalg.svd(matrix, compute_uv=False)[2::-1])
 
 
