@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import numeric_array, require_finite, working_dtype
+from .._inputs import fits, numeric_array, require_finite, working_dtype
 from .oracle import Oracle
 
 Kernel = Callable[[np.ndarray, np.ndarray], Any]
@@ -50,11 +50,12 @@ class KernelOracle(Oracle):
             x, y = (array.transpose(*range(1, array.ndim), 0) for array in (x, y))
         shape = np.broadcast(i, j).shape
         with np.errstate(all="ignore"):  # whatever is not finite in the end is reported
-            values = numeric_array(self.entries(x, y), "what kernel(x, y) returns")
+            answer = self.entries(x, y)
+        values = numeric_array(answer, "what kernel(x, y) returns")
         self.dtype = np.result_type(self.dtype, working_dtype(values.dtype, "kernel"))
         if values.shape == shape:
             return values
-        if values.shape not in ((), i.shape, j.shape):
+        if not fits(answer, shape) or values.shape not in ((), i.shape, j.shape):
             hint = " The coordinates are on the last axis: reduce over axis=-1." if self.points.ndim == 2 else ""
             raise ValueError(
                 f"kernel(x, y) returned shape {values.shape} for x of shape {x.shape} and y of shape {y.shape}. "

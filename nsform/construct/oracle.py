@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import numeric_array, require_finite, widened, working_dtype
+from .._inputs import fits, numeric_array, require_finite, widened, working_dtype
 from .._kernels import tiles as kernels
 from .._memory import aligned_empty
 from ..blocks.pattern import positions
@@ -41,13 +41,12 @@ class Oracle:
         """What the callback says at indices that broadcast. This may be an array of its own."""
         shape = np.broadcast(i, j).shape
         with np.errstate(all="ignore"):  # whatever is not finite in the end is reported
-            values = numeric_array(self.entries(i, j), "what entries(i, j) returns")
+            answer = self.entries(i, j)
+        values = numeric_array(answer, "what entries(i, j) returns")
         self.dtype = np.result_type(self.dtype, working_dtype(values.dtype, "entries"))
         if values.shape == shape:
             return values
-        if values.ndim not in (0, len(shape)) or any(
-            a not in (1, b) for a, b in zip(values.shape, shape, strict=False)
-        ):
+        if not fits(answer, shape):
             raise ValueError(
                 f"entries(i, j) returned shape {values.shape} for i of shape {i.shape} and j of shape {j.shape}. "
                 f"It must work entry by entry, and return their broadcast shape {shape}."

@@ -25,7 +25,7 @@ from .._progress import show_stage
 from ..bases.scale import Scale
 from ..blocks.packing import Cut, pack
 from ..blocks.tiles import TILE, Tiles
-from .accuracy import EPS, Accuracy, Approximation, cut_by_scale
+from .accuracy import EPS, ERROR_PER_CUT, Accuracy, Approximation, cut_by_scale
 from .coefficients import Coefficients
 from .fill import require_room, unpacked_bytes
 from .frame import Frame, separate
@@ -58,7 +58,10 @@ def thinned(tiles: Tiles, cut: float) -> Tiles:
 
 
 def multiply(a: Unpacked, b: Unpacked, cuts: np.ndarray | float) -> Unpacked:
-    """``a @ b``, without the tiles below the cut of their level. The last cut serves for all deeper levels."""
+    """``a @ b``, without the tiles below the cut of their level.
+
+    The last cut serves for all deeper levels, and for whatever is passed down to them.
+    """
     depth = max(a.frame.depth, b.frame.depth)
     cuts = np.take(cuts, np.arange(depth + 1), mode="clip")
     pieces = _standard(a, b, cuts) if a.standard else _nonstandard(a, b, cuts)
@@ -89,7 +92,7 @@ def _nonstandard(a: Unpacked, b: Unpacked, cuts: np.ndarray) -> list[Tiles]:
         left, right = a.level(j), b.level(j)
         beta, gamma = left.window(rows.d, inner.s), right.window(inner.s, columns.d).transposed()
         terms = [
-            *split(corner, rows, columns, min(cut, cuts[j + 1]) / 2),
+            *split(corner, rows, columns, coarser_cut / 2),
             *times_coarser(beta, b.frame, b.levels, j, b.sizes[min(j + 1, b.frame.depth)], cut / 2),
         ]
         for band in times_coarser(gamma, flipped.frame, flipped.levels, j, a.sizes[min(j + 1, a.frame.depth)], cut / 2):
@@ -97,7 +100,7 @@ def _nonstandard(a: Unpacked, b: Unpacked, cuts: np.ndarray) -> list[Tiles]:
 
         size = a.frame.columns._size // TILE
         long = long_lines(left.window(rows.s).col, size) | long_lines(right.window(cols=columns.s).row, size)
-        terms.append(left.select(~long[left.col]).times(right, cut=min(cut, cuts[j + 1])))
+        terms.append(left.select(~long[left.col]).times(right, cut=coarser_cut))
         if len(u) or long.any():
             u_cut, v_cut = (coarser_cut / (2 * other.peak) if other.peak else np.inf for other in (v, u))
             u = Tiles.union([rows.split_columns(u, u_cut), left.select(long[left.col]).transposed()])
@@ -149,19 +152,27 @@ def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bo
         what="The fill-in of this product",
         advice="Try a larger tol, apply the factors in turn" + ("" if standard else ", multiply their standard forms"),
     )
+    inherited = a.error * right.norm + b.error * left.norm
     first, second = Unpacked.of(left, standard), Unpacked.of(right, standard)
     depth = max(left.frame.depth, right.frame.depth)
     sizes = np.prod([form.sizes.take(np.arange(depth + 1), mode="clip") for form in (first, second)], axis=0)
     cut = accuracy.cut(bound)
+    # A differential operator's smallest eigenvalues are far below tol. They survive if its products are as
+    # accurate as their operands, and if nothing is dropped on the way down to the coarse block.
+    falling = depth > 0 and sizes[-2] < sizes[0] / 2 and not frame.rows._scattered
+    differential = accuracy.tol is not None and (falling or inherited < 256 * EPS * bound)
+    if differential:
+        cut = min(cut, max(inherited / ERROR_PER_CUT, EPS * sizes[0] / 8))
     while True:
         cuts = accuracy.scale_cuts(sizes, cut)
+        cuts[-1] = min(cuts[-1], EPS * sizes[max(depth - 1, 0)]) if differential else cuts[-1]
         tiles, final = multiply(first, second, np.maximum(cuts, EPS * sizes)).tiles, cut_by_scale(frame, cuts)
         packed = pack([tiles], final if accuracy.tol is None else with_line_discount(final), accuracy.slack)
         del tiles
         result = Coefficients(frame, packed)
         added = product_error(result, left, right)
         if accuracy.tol is None or added <= _SHARE * accuracy.tol * bound or cut < EPS * sizes[0]:
-            return Approximation(result, a.error * right.norm + b.error * left.norm + added)
+            return Approximation(result, inherited + added)
         cut *= min(0.5 * accuracy.tol * bound / added, 0.3)
 
 

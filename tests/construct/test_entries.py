@@ -189,6 +189,7 @@ def test_the_memory_limit_is_adjustable():
         (lambda i, j: np.where((i == 21) & (j == 23), np.nan, 1.0), {}, ValueError, r"nan at \(21, 23\)"),
         (lambda i, j: np.ones(3), {}, ValueError, r"returned shape \(3,\)"),
         (lambda i, j: (i + j).ravel(), {}, ValueError, "broadcast shape"),
+        (lambda i, j: np.max(i - j), {}, ValueError, r"returned shape \(\)"),
         (lambda i, j: None, {}, TypeError, "numbers"),
         (np.eye(3), {}, TypeError, "function"),
         (smooth, {"diagonal": [1, 2]}, ValueError, "diagonal must"),

@@ -399,3 +399,8 @@ def test_a_basis_for_other_points_is_refused():
     basis = nsform.from_kernel(exponential, uniform(N, 1)).basis
     with pytest.raises(ValueError, match="other points"):
         nsform.from_kernel(exponential, uniform(N, 1, seed=1), basis=basis)
+
+
+def test_a_norm_that_forgot_its_axis_is_refused():
+    with pytest.raises(ValueError, match="axis=-1"):
+        nsform.from_kernel(lambda x, y: np.exp(-np.sum((x - y) ** 2)), np.random.default_rng(1).random((300, 2)))

@@ -70,6 +70,23 @@ def test_kernels_whose_beta_does_not_vanish_on_constants():
         check(form_of(x) @ form_of(y), x, y, 1e-8)
 
 
+@both_kinds
+@pytest.mark.parametrize("n", [200, 1000])
+def test_products_of_differential_operators_keep_their_smallest_eigenvalues(standard, n):
+    second, mode = nsform.bvp.Problem(n).operator / (n + 1) ** 2, np.sin(np.pi * np.arange(1, n + 1) / (n + 1))
+    second, eigenvalue = second.to_standard() if standard else second, 4 * np.sin(np.pi / (2 * n + 2)) ** 2
+    assert_close(nsform.inv(second @ second) @ mode, mode / eigenvalue**2, 1e-4)
+
+
+def test_an_elliptic_operator_can_be_assembled_from_products():
+    n = 8192
+    x = 2 * np.pi * np.arange(n) / n
+    derivative = nsform.derivative(n, spacing=x[1], boundary="periodic")
+    operator = sp.eye_array(n) - derivative @ sp.diags_array(2 + np.sin(x)) @ derivative
+    assert_close(operator @ np.sin(x), 3 * np.sin(x) - np.cos(2 * x), 1e-2)
+    assert_close(nsform.solve(operator, 3 * np.sin(x) - np.cos(2 * x)), np.sin(x), 1e-6)
+
+
 def test_extreme_scales_zero_and_threshold():
     a = warped(300)
     plain = form_of(a) @ form_of(a)
