@@ -55,10 +55,10 @@ def require_finite(values: np.ndarray, what: str, *indices: np.ndarray, advice: 
 def fits(answer: Any, shape: tuple[int, ...]) -> bool:
     """Whether a callback's answer can stand for an array of this shape.
 
-    A plain number is a constant. One of numpy's is a sum or a norm that forgot its axis.
+    A plain number is a constant. A numpy scalar is a sum or a norm that forgot its axis.
     """
     if np.ndim(answer) == 0:
-        return not isinstance(answer, np.generic | np.ndarray)
+        return not isinstance(answer, np.generic)
     return np.ndim(answer) == len(shape) and all(a in (1, b) for a, b in zip(np.shape(answer), shape, strict=True))
 
 
