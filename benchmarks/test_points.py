@@ -11,11 +11,11 @@ from benchmarks.peers import Celerite, Fmca, Hmat
 from benchmarks.problems import TOL, Problem, covariance, product_error, random_vectors
 
 N = 2**16
-# Each peer at settings whose measured errors are near nsform's at tol=1e-6 and tol=3e-8.
+# Each peer at settings whose measured errors are near nsform's at tol=1e-6 and tol=1e-7.
 PEERS = {
-    "hmat32-loose": partial(Hmat, epsilon=1e-4, single=True),
-    "hmat32-tight": partial(Hmat, epsilon=3e-6, single=True),
-    "fmca": partial(Fmca, threshold=1e-5),
+    "hmat32-loose": partial(Hmat, epsilon=1e-6, single=True),
+    "hmat32-tight": partial(Hmat, epsilon=3e-7, single=True),
+    "fmca": partial(Fmca, threshold=1e-5, moments=6),
 }
 
 
@@ -52,7 +52,7 @@ def test_build_log_1d(measure):
 
 
 @pytest.mark.parametrize(
-    ("dim", "n", "tol"), [(2, 2**13, 1e-6), (2, N, 1e-6), (2, N, 3e-8), (2, 2**17, 1e-6), (3, 2**15, 1e-6)]
+    ("dim", "n", "tol"), [(2, 2**13, 1e-6), (2, N, 1e-6), (2, N, 1e-7), (2, 2**17, 1e-6), (3, 2**15, 1e-6)]
 )
 def test_apply_covariance(measure, record, dim, n, tol):
     problem, x = covariance(n, dim), random_vectors(n)

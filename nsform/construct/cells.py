@@ -30,7 +30,7 @@ _BATCH = 2**15  # values of the kernel a call, so that its temporaries stay in c
 _PILOT = 2**16  # coefficients on each scale of a forecast
 _MEASURED = 1 / 24  # of the cut: tiles down to this size are handed on, so that their loss is measured
 _LEAST_TRUST = 1e-3
-_SIGNIFICANT = 4  # cuts: a far cell with a coefficient this large is split
+_SIGNIFICANT = 2  # cuts: a far cell with a coefficient this large is split
 
 
 class Clusters(NamedTuple):

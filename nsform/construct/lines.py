@@ -50,7 +50,8 @@ class Lines(NamedTuple):
             return 2.0**scales
         squares = basis.matvec(np.eye(1, basis.n, index)[0]) ** 2
         on_each = [part.sum() for part in np.split(squares, np.cumsum(basis.sizes)[:-1])]
-        return 2.0 ** np.maximum(scales - basis.levels, 0) / np.cumsum(on_each[::-1])[::-1].take(scales, mode="clip")
+        weights = np.cumsum(on_each[::-1])[::-1] * 2.0 ** np.arange(basis.levels + 1)  # near 1 for most points
+        return 2.0**scales / np.maximum(weights, 1).take(scales, mode="clip")
 
     def by_scale(self, frame: Frame, line: np.ndarray) -> list[np.ndarray]:
         """The sizes of one line's wavelet coefficients on each scale, and then of its scaling coefficients."""
