@@ -147,7 +147,7 @@ def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bo
         frame,
         accuracy.cut(bound),
         standard,
-        copies=2,
+        copies=4,
         held=unpacked_bytes([left, left, right]),
         what="The fill-in of this product",
         advice="Try a larger tol, apply the factors in turn" + ("" if standard else ", multiply their standard forms"),

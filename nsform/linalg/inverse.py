@@ -195,7 +195,7 @@ def _inverse_if_differential(form: Kind, accuracy: Accuracy, report: Report) -> 
 
 
 def _inverse(form: Kind, accuracy: Accuracy, report: Report) -> Kind:
-    source, refusal = form.to_nonstandard(), ("The fill-in of this inverse", "Try a larger tol, solve with factorize")
+    source, refusal = form.to_nonstandard(), ("The fill-in of this inverse", "Pass inv a larger tol, solve with factorize")
     if source.row_basis._scattered:  # no smaller than the form itself, which is known before it is factored
         require_memory(_COPIES * unpacked_bytes([source._coefficients]), *refusal)
     norm = source._coefficients.norm
@@ -209,9 +209,9 @@ def _inverse(form: Kind, accuracy: Accuracy, report: Report) -> Kind:
     solve, solve_adjoint = inverse_maps(checked.factorization._solver)
     forward, backward = refined(operator.apply, solve), refined(operator.adjoint.apply, solve_adjoint)
     require_room(
-        checked.factorization.solve,
+        refined(operator.apply, lambda b: checked.factorization._solver.solve(b, False)),
         operator.frame.transposed(),
-        max(tol / 64, EPS) * condition / norm,
+        max(tol / 64, EPS * condition) * condition * unit / norm,
         False,
         copies=_COPIES,
         held=unpacked_bytes([operator]),
