@@ -47,6 +47,8 @@ class Basis(LinearOperator):
     _wraps = False
     #: Whether the samples lie at scattered points.
     _scattered = False
+    #: Where functions have more neighbours than on a line, the same error needs a cut that is lower by this factor.
+    _cut_factor = 1.0
 
     def __init__(self, n: int, steps: Sequence[Step], order: np.ndarray | None = None) -> None:
         super().__init__(np.float64, (n, n))

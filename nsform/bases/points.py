@@ -30,6 +30,7 @@ from .transform import Transform
 
 _DECAY = 0.1  # of a smooth kernel's Taylor coefficients from degree to degree, in units of the cluster's radius
 _ON_A_LINE = 12  # the degree that is reached along each axis, however few mixed monomials there are
+_CUT_FACTORS = {1: 1.0, 2: 1 / 3, 3: 1 / 7}
 _BATCH = 2**17  # moments at a time
 _UNMARKED = np.zeros(0, bool)
 
@@ -150,7 +151,7 @@ class PointBasis(Basis):
             steps.append(ClusterStep(steps[-1].scaling if steps else len(order), level))
         super().__init__(len(order), steps, order)
         self._order: np.ndarray
-        self._dimension, self._width = dimension, width
+        self._dimension, self._width, self._cut_factor = dimension, width, _CUT_FACTORS[dimension]
 
     @classmethod
     def _adapted(cls, points: np.ndarray, width: int, levels: int | None) -> PointBasis:

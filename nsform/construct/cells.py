@@ -130,14 +130,14 @@ class Forecast(NamedTuple):
 
     Attributes
     ----------
-    computed, kept : float
-        The coefficients in the cells that are visited, and in the tiles that are above the cut.
+    computed, held : float
+        The coefficients in the cells that are visited, and those that are held until the check is done.
     unresolved : float
         The part of the matrix where neighbouring entries far from x = y are unrelated.
     """
 
     computed: float
-    kept: float
+    held: float
     unresolved: float
 
 
@@ -182,7 +182,7 @@ class CellSampler:
     def forecast(self) -> Forecast:
         """What `run` will meet, from a random few of the cells on each scale."""
         rng, (a, b) = np.random.default_rng(0), self._coarsest()
-        weight, computed, kept, unresolved = 1.0, 0.0, 0.0, 0.0
+        weight, computed, held, unresolved = 1.0, 0.0, 0.0, 0.0
         for j in reversed(range(self.frame.depth)):
             area = self._area(j)
             if a.size > (most := max(_PILOT // area, 64)):
@@ -193,14 +193,16 @@ class CellSampler:
             (near, discount), cells = self._geometry(j, a, b), self._empty(j, a.size)
             cells = self._sample(j, a, b, np.arange(a.size), cells)
             copies, details = weight * (1 + (a != b) * bool(self.mirror)), self._details(j, cells)
-            kept += TILE**2 * cells.data.shape[3] * (copies * (details > 8 * self.cut).sum(axis=1)).sum()
+            # A tile that is kept is held twice: what rounding takes from it is measured too.
+            tiles = sum((details > share * self.cut).sum(axis=1) for share in (8, _MEASURED))
+            held += TILE**2 * cells.data.shape[3] * (copies * tiles).sum()
             computed += area * weight * a.size
             split = near | self._unsettled(j, cells, discount)
             if j:
                 a, b, _ = self._children(j, a[split], b[split])
             else:
                 unresolved = area * copies[~near][self._unresolved(a[~near], b[~near], cells.peaks[~near])].sum()
-        return Forecast(computed, kept, unresolved / np.prod(self.frame.shape, dtype=float))
+        return Forecast(computed, held, unresolved / np.prod(self.frame.shape, dtype=float))
 
     def _unresolved(self, a: np.ndarray, b: np.ndarray, peaks: np.ndarray) -> np.ndarray:
         """In which far cells of the finest scale alpha is as large as beta and gamma, though nothing decays steeply."""

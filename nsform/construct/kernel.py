@@ -28,8 +28,6 @@ _WIDTHS = {
     2: ((1e-3, 16), (1e-5, 24), (1e-8, 32), (1e-10, 48), (0, 64)),
     3: ((1e-2, 24), (1e-4, 40), (1e-7, 56), (0, 88)),
 }
-#: A cluster has more neighbours in more dimensions, and the same error allows a lower cut: by this factor.
-_CUT_FACTORS = {1: 1.0, 2: 1 / 3, 3: 1 / 7}
 _WIDEST = 128
 _SEPARATION = 0.25
 _REFUSED_FROM = 2**22  # entries; a smaller matrix that does not compress is built all the same, with a warning
@@ -166,7 +164,7 @@ def _sample(
     lines = list(draw_lines(frame.shape, np.random.default_rng(0), 8))
     in_rows = Profile(oracle, frame, lines[0].in_order_of(frame))
     in_columns = in_rows if mirror else Profile(oracle, frame, lines[1].in_order_of(frame))
-    size = max(peak, in_rows.norm, in_columns.norm) * _CUT_FACTORS[oracle.points[0].size]
+    size = max(peak, in_rows.norm, in_columns.norm) * frame.cut_factor
 
     def prepare(failed: Sequence[Lines], factor: float) -> Source:
         cut = accuracy.cut(size) * factor**0.75
@@ -190,4 +188,4 @@ def _require_compression(forecast: Forecast, shape: tuple[int, int], accuracy: A
             "changes from one point to the next, even far from x = y. It oscillates too fast for these points, or "
             "is noisy. Try a larger tol, or the dense matrix."
         )
-    require_memory(max(4 * forecast.kept, forecast.computed), f"This kernel on {m} x {n} points", _INCOMPRESSIBLE)
+    require_memory(max(4 * forecast.held, forecast.computed), f"This kernel on {m} x {n} points", _INCOMPRESSIBLE)

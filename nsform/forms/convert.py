@@ -37,7 +37,7 @@ def to_standard(source: Approximation, accuracy: Accuracy, max_scale_gap: int | 
         require_room(
             original.apply,
             original.frame,
-            _allowed(source, accuracy) / (2 * ERROR_PER_CUT),
+            _allowed(source, accuracy) * original.frame.cut_factor / (2 * ERROR_PER_CUT),
             True,
             copies=2,
             held=unpacked_bytes([original]),
@@ -77,7 +77,7 @@ def _convert(source: Approximation, accuracy: Accuracy, sweep: Sweep, check: boo
     frame, tiles = original.frame, original.packed.tiles()
     sizes = frame.sizes([tiles])
     allowed = _allowed(source, accuracy)
-    cut = allowed / (2 * ERROR_PER_CUT)
+    cut = allowed * frame.cut_factor / (2 * ERROR_PER_CUT)
     while True:
         cuts = accuracy.scale_cuts(sizes, cut)
         pieces = _sweep_levels(frame, tiles, sweep, np.maximum(cuts, 2 * EPS * sizes))

@@ -37,6 +37,10 @@ class Frame:
     def coarse(self) -> tuple[range, range]:
         return self.rows._coarse, self.columns._coarse
 
+    @property
+    def cut_factor(self) -> float:
+        return min(self.rows._cut_factor, self.columns._cut_factor)
+
     def transposed(self) -> Frame:
         return Frame(self.columns, self.rows)
 

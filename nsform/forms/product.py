@@ -142,10 +142,11 @@ def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bo
     frame, bound = Frame(left.frame.rows, right.frame.columns), left.norm * right.norm
     if not np.isfinite(bound):
         raise OverflowError("the product overflows float64; scale the operands down")
+    cut = accuracy.cut(bound * frame.cut_factor)
     require_room(
         lambda x: left.apply(right.apply(x)),
         frame,
-        accuracy.cut(bound),
+        cut,
         standard,
         copies=4,
         held=unpacked_bytes([left, left, right]),
@@ -156,7 +157,6 @@ def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bo
     first, second = Unpacked.of(left, standard), Unpacked.of(right, standard)
     depth = max(left.frame.depth, right.frame.depth)
     sizes = np.prod([form.sizes.take(np.arange(depth + 1), mode="clip") for form in (first, second)], axis=0)
-    cut = accuracy.cut(bound)
     # A differential operator's smallest eigenvalues are far below tol. They survive if its products are as
     # accurate as their operands, and if nothing is dropped on the way down to the coarse block.
     falling = depth > 0 and sizes[-2] < sizes[0] / 2 and not frame.rows._scattered

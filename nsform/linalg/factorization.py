@@ -248,7 +248,7 @@ def _has_empty_line(operator: Coefficients) -> bool:
 
 def level_cuts(operator: Coefficients, tol: float, weights: np.ndarray | None) -> np.ndarray:
     """The cuts of a `Reduction` whose error is about `tol`."""
-    cut = max(tol / 10, EPS / 4)
+    cut = max(tol * operator.frame.cut_factor / 10, EPS / 4)
     if weights is None:
         return np.full(operator.frame.depth + 1, cut)
     return np.append(cut * weights[:-1], max(cut / 100, EPS / 4) * weights[-1])

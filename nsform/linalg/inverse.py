@@ -195,7 +195,10 @@ def _inverse_if_differential(form: Kind, accuracy: Accuracy, report: Report) -> 
 
 
 def _inverse(form: Kind, accuracy: Accuracy, report: Report) -> Kind:
-    source, refusal = form.to_nonstandard(), ("The fill-in of this inverse", "Pass inv a larger tol, solve with factorize")
+    source, refusal = (
+        form.to_nonstandard(),
+        ("The fill-in of this inverse", "Pass inv a larger tol, solve with factorize"),
+    )
     if source.row_basis._scattered:  # no smaller than the form itself, which is known before it is factored
         require_memory(_COPIES * unpacked_bytes([source._coefficients]), *refusal)
     norm = source._coefficients.norm
