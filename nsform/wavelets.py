@@ -87,6 +87,7 @@ def moments(wavelet: _Wavelet, count: int | None = None) -> np.ndarray:
 
 
 def _mirror(h: np.ndarray) -> np.ndarray:
+    """The high-pass filter g that goes with h."""
     return h[::-1] * (-1) ** np.arange(h.size)
 
 
@@ -108,13 +109,18 @@ def _design(wavelet: _Wavelet) -> tuple[np.ndarray, int]:
 @lru_cache(maxsize=128)
 def _checked(name: str, taps: tuple[float, ...], dual: tuple[float, ...], stated: int | None) -> tuple[np.ndarray, int]:
     h = np.array(taps)
-    defects = [*_orthogonality(h), h.sum() - np.sqrt(2), *(h - dual[::-1])]
+    defects = [*_defects(h), *(h - dual[::-1])]
     if h.size % 2 or not np.abs(defects).max() < _DEFECT:
         raise ValueError(f"the wavelet {name!r} is not orthonormal; {_CHOICES}")
     signs = (-1) ** np.arange(h.size)
     polynomials = signs * np.polynomial.legendre.legvander(np.linspace(-1, 1, h.size), h.size // 2).T
     vanishing = stated or max(1, int(np.argmax([*(np.abs(polynomials[:-1] @ h) > _DEFECT), True])))
     return _polished(h, polynomials[:vanishing]), vanishing
+
+
+def _defects(h: np.ndarray) -> np.ndarray:
+    """How far h misses each equation of an orthonormal low-pass filter."""
+    return np.append(_orthogonality(h), h.sum() - np.sqrt(2))
 
 
 def _orthogonality(h: np.ndarray) -> np.ndarray:

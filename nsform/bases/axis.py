@@ -8,8 +8,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 import scipy.sparse as sp
 
-from .interval import _localised, interval_depth, interval_steps
-from .periodic import periodic_steps
+from .interval import interval_depth, interval_steps, localised
+from .periodic import halvings_of, periodic_steps
 from .step import Step, padded
 
 _DENSE_UP_TO = 128  # a step of this size is applied faster as a dense matrix
@@ -43,11 +43,7 @@ class AxisStep:
 
     def regular(self, finer: range) -> range:
         """The functions that are shifts of one another, given those of the finer scale."""
-        step = self.step
-        if self.cyclic:
-            return range(step.scaling)
-        start = max(step.interior.start, -((step.shift - finer.start) // 2))
-        return range(start, min(step.interior.stop, (finer.stop - step.h.size - step.shift) // 2 + 1)) or range(0)
+        return range(self.step.scaling) if self.cyclic else self.step.regular(finer)
 
 
 def idle(n: int) -> AxisStep:
@@ -68,12 +64,11 @@ def axis_steps(
     `modes`, dense steps keep the sines or cosines that have those ends, and wrap where interval steps would not.
     """
     h = np.array(taps)
-    g = h[::-1] * (-1) ** np.arange(h.size)
-    halvings = (n & -n).bit_length() - 1 if periodic else 0
-    steps = [AxisStep(step, cyclic=True) for step in periodic_steps(n, h, g, halvings)]
+    halvings = halvings_of(n) if periodic else 0
+    steps = [AxisStep(step, cyclic=True) for step in periodic_steps(n, h, halvings)]
     size = n >> halvings
     depth = 0 if periodic and modes and size <= _CIRCLE else interval_depth(size, h.size, None)
-    filtered = [AxisStep(step) for step in interval_steps(size, h, g, depth, zeros)]
+    filtered = [AxisStep(step) for step in interval_steps(size, h, depth, zeros)]
 
     count = -(-size // 2 ** (depth + 1))
     k, t = np.arange(count), (np.arange(size)[:, None] + (1 + zeros[0]) / 2) / (size + sum(zeros) / 2)
@@ -89,7 +84,7 @@ def axis_steps(
     while len(smooth) > 1:
         scaling = (len(smooth) + 1) // 2
         rotation = np.linalg.qr(smooth[:, :scaling], mode="complete")[0]
-        wavelet_rows, scaling_rows = _localised(rotation[:, scaling:]), _localised(rotation[:, :scaling])
+        wavelet_rows, scaling_rows = localised(rotation[:, scaling:]), localised(rotation[:, :scaling])
         steps.append(AxisStep(Step(len(wavelet_rows), sp.coo_array(np.vstack([wavelet_rows, scaling_rows])))))
         smooth = scaling_rows @ smooth
     return steps

@@ -106,6 +106,20 @@ class Basis(LinearOperator):
         """Where the coefficients lie in extended coordinates."""
         return [*(scale.d for scale in self._scales), self._coarse]
 
+    @property
+    def _places(self) -> np.ndarray:
+        """The extended coordinate of each coefficient."""
+        return np.concatenate([np.arange(part.start, part.stop) for part in self._parts])
+
+    @property
+    def _all_parts(self) -> list[range]:
+        """Where s_0, d_1, s_1, d_2, ... lie in extended coordinates."""
+        return [range(self.n), *(part for scale in self._scales for part in (scale.d, scale.s))]
+
+    def _by_scale(self, values: np.ndarray) -> list[np.ndarray]:
+        """One value for each coefficient, split as in `sizes`."""
+        return np.split(values, np.cumsum(self.sizes)[:-1])
+
     def _scale(self, j: int) -> Scale:
         """Scale j, from 0 for the finest. It is idle if the basis is not that deep."""
         return self._scales[j] if j < self.levels else Scale.after(self._coarse, None)
@@ -131,9 +145,7 @@ class Basis(LinearOperator):
         """
         spans = [range(margin, self.n - margin)]
         for step in self._steps:
-            start = max(step.interior.start, -((step.shift - spans[-1].start) // 2))
-            stop = min(step.interior.stop, (spans[-1].stop - step.h.size - step.shift) // 2 + 1)
-            spans.append(range(start, stop) or range(0))
+            spans.append(step.regular(spans[-1]))
         return spans
 
     @cached_property

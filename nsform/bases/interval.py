@@ -9,6 +9,7 @@ their vanishing moments.
 import numpy as np
 import scipy.sparse as sp
 
+from ..wavelets import _mirror
 from .interpolation import chebyshev_nodes, lagrange
 from .step import Step
 
@@ -26,9 +27,9 @@ def interval_depth(n: int, length: int, levels: int | None) -> int:
     return depth if levels is None else levels
 
 
-def interval_steps(n: int, h: np.ndarray, g: np.ndarray, levels: int, zeros: tuple[int, int] = (0, 0)) -> list[Step]:
+def interval_steps(n: int, h: np.ndarray, levels: int, zeros: tuple[int, int] = (0, 0)) -> list[Step]:
     """The steps. At each end, the polynomials carried have a zero of the order given in `zeros`."""
-    b, steps = h.size // 2, []
+    g, b, steps = _mirror(h), h.size // 2, []
     left, right = _End(h, g, zeros[0]), _End(h[::-1], g[::-1], zeros[1])
     for _ in range(levels):
         wavelets = n // 2
@@ -84,7 +85,7 @@ class _End:
         t = edge_nodes / edge_nodes[-1]
         polynomials = t[:, None] ** self.zero * np.polynomial.legendre.legvander(2 * t - 1, b - 1)
         rotated = space @ np.linalg.qr(space.T @ rules @ polynomials, mode="complete")[0]
-        wavelet_rows, scaling_rows = _localised(rotated[:, b:]), _localised(rotated[:, :b])
+        wavelet_rows, scaling_rows = localised(rotated[:, b:]), localised(rotated[:, :b])
 
         children = self.nodes + self.spacing * (gap - 2 * b + np.arange(length))[:, None]
         nodes = chebyshev_nodes(children.min(), children.max(), count)
@@ -94,7 +95,7 @@ class _End:
         return wavelet_rows, scaling_rows
 
 
-def _localised(columns: np.ndarray) -> np.ndarray:
+def localised(columns: np.ndarray) -> np.ndarray:
     """Rows that span the same space and diagonalise position: concentrated, in order, and unique."""
     rows = (columns @ np.linalg.eigh(columns.T * np.arange(len(columns)) @ columns)[1]).T
     leading = np.argmax(np.abs(rows) > 0.7 * np.abs(rows).max(axis=1, keepdims=True), axis=1)

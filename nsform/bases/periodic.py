@@ -3,23 +3,24 @@
 import numpy as np
 import scipy.sparse as sp
 
+from ..wavelets import _mirror
 from .step import Step
 
 LARGEST_COARSE = 256  # the most scaling functions that a basis of full depth may be left with
 
 
-def _halvings(n: int) -> int:
+def halvings_of(n: int) -> int:
     return (n & -n).bit_length() - 1
 
 
 def can_halve(n: int) -> bool:
     """Whether n has a periodic basis of full depth."""
-    return n >> _halvings(n) <= LARGEST_COARSE
+    return n >> halvings_of(n) <= LARGEST_COARSE
 
 
 def periodic_depth(n: int, levels: int | None) -> int:
     """The number of scales, checked against how often n can be halved."""
-    halvings = _halvings(n)
+    halvings = halvings_of(n)
     needed = ((n - 1) // LARGEST_COARSE).bit_length() if levels is None else levels
     if needed > halvings:
         unit = 2**needed
@@ -31,8 +32,8 @@ def periodic_depth(n: int, levels: int | None) -> int:
     return halvings if levels is None else levels
 
 
-def periodic_steps(n: int, h: np.ndarray, g: np.ndarray, levels: int) -> list[Step]:
-    steps = []
+def periodic_steps(n: int, h: np.ndarray, levels: int) -> list[Step]:
+    g, steps = _mirror(h), []
     for size in (n >> j for j in range(levels)):
         half = size // 2
         interior = range(max(0, (size - h.size) // 2 + 1))

@@ -9,7 +9,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..blocks.tiles import Tiles
+import numpy as np
+
+from ..blocks.tiles import TILE, Tiles
 from .step import Step, padded
 
 
@@ -47,6 +49,10 @@ class Scale:
     def transpose(self) -> Tiles:
         return self.matrix.transposed()
 
+    def within_part(self, tiles: np.ndarray) -> np.ndarray:
+        """Tiles of `d` and of `s`, each counted from the start of its own part."""
+        return tiles - np.where(tiles < self.s.start // TILE, self.d.start // TILE, self.s.start // TILE)
+
     def split_rows(self, block: Tiles, cut: float = 0.0) -> Tiles:
         """``Q @ block``."""
         return self.matrix.times(block, cut=cut) if self.step else block
@@ -54,10 +60,6 @@ class Scale:
     def split_columns(self, block: Tiles, cut: float = 0.0) -> Tiles:
         """``block @ Q.T``."""
         return block.times(self.transpose, cut=cut) if self.step else block
-
-    def merge_rows(self, block: Tiles, cut: float = 0.0) -> Tiles:
-        """``Q.T @ block``."""
-        return self.transpose.times(block, cut=cut) if self.step else block
 
     def merge_columns(self, block: Tiles, cut: float = 0.0) -> Tiles:
         """``block @ Q``."""

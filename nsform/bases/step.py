@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..blocks.tiles import TILE, Tiles, tile_count
+from ..wavelets import _mirror
 
 
 def padded(n: int) -> int:
@@ -48,7 +49,7 @@ class Step:
 
     @property
     def g(self) -> np.ndarray:
-        return self.h[::-1] * (-1) ** np.arange(self.h.size)
+        return _mirror(self.h)
 
     def matches(self, other: Step) -> bool:
         """Whether two steps are the same map, to rounding."""
@@ -59,6 +60,12 @@ class Step:
             and np.allclose(self.h, other.h, rtol=0, atol=1e-14)
             and np.allclose(self.edge.data, other.edge.data, rtol=0, atol=1e-14)
         )
+
+    def regular(self, finer: range) -> range:
+        """The filter rows that meet only the samples `finer`. If those are shifts of one another, so are these."""
+        start = max(self.interior.start, -((self.shift - finer.start) // 2))
+        stop = min(self.interior.stop, (finer.stop - self.h.size - self.shift) // 2 + 1)
+        return range(start, stop) or range(0)
 
     def entries(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(i, j, value) of the edge and of some filter rows, with the rows of H moved down to start a tile."""

@@ -15,8 +15,8 @@ from .._inputs import whole_number
 from .._memory import require_memory
 from ..blocks.tiles import TILE, Tiles
 from .axis import AxisStep, axis_steps, idle
-from .basis import Basis
 from .bricks import Layout, sparse_kronecker
+from .filtered import FilteredBasis, require_boundary
 from .step import Step, padded
 
 _SAMPLE_BYTES = 200  # what the orderings and the work arrays take, for each sample
@@ -78,7 +78,7 @@ class TensorStep(Step):
         return x
 
 
-class GridBasis(Basis):
+class GridBasis(FilteredBasis):
     """An orthonormal wavelet basis on a grid in two or three dimensions, as an orthogonal `LinearOperator`.
 
     It acts on the grid's samples flattened in C order, as by ``ravel()``, in O(N). Each function is a product of
@@ -111,11 +111,10 @@ class GridBasis(Basis):
         self, shape: Sequence[int], wavelet: Any = "sym6", boundary: str = "interval", levels: int | None = None
     ) -> None:
         shape = checked_shape(shape)
-        if boundary not in ("interval", "periodic"):
-            raise ValueError(f"boundary must be 'interval' or 'periodic', not {boundary!r}")
+        require_boundary(boundary)
         taps = tuple(wavelets.filters(wavelet)[0])
-        self._assemble(shape, wavelet, [axis_steps(n, taps, boundary == "periodic") for n in shape], levels)
-        self._wraps = boundary == "periodic"
+        self._assemble(shape, [axis_steps(n, taps, boundary == "periodic") for n in shape], levels)
+        self._set_wavelet(wavelet, boundary)
 
     @classmethod
     def _from_axes(
@@ -131,14 +130,13 @@ class GridBasis(Basis):
         If its ends are not those that the constructor offers, it is for transforms, and no form is made in it.
         """
         basis = cls.__new__(cls)
-        basis._assemble(shape, wavelet, axes, None, bricks)
-        basis._wraps = boundary == "periodic"
+        basis._assemble(shape, axes, None, bricks)
+        basis._set_wavelet(wavelet, boundary)
         return basis
 
     def _assemble(
         self,
         shape: tuple[int, ...],
-        wavelet: Any,
         axes: Sequence[Sequence[AxisStep]],
         levels: int | None,
         bricks: Sequence[tuple[int, ...]] | None = None,
@@ -154,27 +152,11 @@ class GridBasis(Basis):
             self._tensor_steps.append(TensorStep(members, finer, bricks[j + 1] if bricks else None))
             finer = self._tensor_steps[-1].layout.coarser
         super().__init__(math.prod(shape), self._tensor_steps, self._samples.order[1])
-        self._source = wavelet
 
     @property
     def grid(self) -> tuple[int, ...]:
         """The shape of the grid. `shape` is that of the operator, (n, n)."""
         return self._samples.shape
-
-    @property
-    def wavelet(self) -> str:
-        """The wavelet's name."""
-        return self._source.lower() if isinstance(self._source, str) else self._source.name or "custom"
-
-    @property
-    def boundary(self) -> str:
-        """``"interval"`` or ``"periodic"``."""
-        return "periodic" if self._wraps else "interval"
-
-    @property
-    def vanishing_moments(self) -> int:
-        """Those of the filter. A step along an axis of m coefficients can have only half of m."""
-        return wavelets.vanishing_moments(self._source)
 
     def __repr__(self) -> str:
         return f"GridBasis({self.grid}, {self.wavelet!r}, boundary={self.boundary!r}, levels={self.levels})"
@@ -227,7 +209,7 @@ class GridBasis(Basis):
         for cells, period in zip(self._cells, periods, strict=True):
             i, l = (cells[tiles] >> (coarser - own)[:, None] for tiles, own in zip((row, col), scales, strict=True))
             along = np.abs(i[:, :, None] - l[:, None, :])
-            np.maximum(
-                apart, np.minimum(along, period[coarser, None, None] - along) if self._wraps else along, out=apart
-            )
+            if self._wraps:
+                along = np.minimum(along, period[coarser, None, None] - along)
+            np.maximum(apart, along, out=apart)
         return apart

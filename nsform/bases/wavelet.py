@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import wavelets
 from .._inputs import whole_number
-from .basis import Basis
+from .filtered import FilteredBasis, require_boundary
 from .interval import interval_depth, interval_steps
 from .periodic import periodic_depth, periodic_steps
 from .step import Step
@@ -15,7 +15,7 @@ from .step import Step
 _LARGEST = 2**32  # tile indices are 32-bit
 
 
-class WaveletBasis(Basis):
+class WaveletBasis(FilteredBasis):
     """An orthonormal wavelet basis, as an orthogonal n x n `LinearOperator` that costs O(n).
 
     ``basis @ x`` gives the coefficients of x: the finest wavelets first, and the scaling functions last.
@@ -51,11 +51,10 @@ class WaveletBasis(Basis):
         n = whole_number(n, "the size n", 1)
         if n > _LARGEST:
             raise ValueError(f"the size n can be at most 2**32, got {n}")
-        if boundary not in ("interval", "periodic"):
-            raise ValueError(f"boundary must be 'interval' or 'periodic', not {boundary!r}")
+        require_boundary(boundary)
         levels = None if levels is None else whole_number(levels, "levels", 0)
-        h, g = wavelets.filters(wavelet)
-        self._assemble(n, wavelet, boundary, _steps(n, tuple(h), tuple(g), boundary, levels))
+        taps = tuple(wavelets.filters(wavelet)[0])
+        self._assemble(n, wavelet, boundary, _steps(n, taps, boundary, levels))
 
     @classmethod
     def _from_steps(cls, n: int, wavelet: Any, boundary: str, steps: list[Step]) -> "WaveletBasis":
@@ -65,24 +64,7 @@ class WaveletBasis(Basis):
 
     def _assemble(self, n: int, wavelet: Any, boundary: str, steps: list[Step]) -> None:
         super().__init__(n, steps)
-        self._source = wavelet
-        self._moments = wavelets.vanishing_moments(wavelet)
-        self._wraps = boundary == "periodic"
-
-    @property
-    def wavelet(self) -> str:
-        """The wavelet's name."""
-        return self._source.lower() if isinstance(self._source, str) else self._source.name or "custom"
-
-    @property
-    def boundary(self) -> str:
-        """``"interval"`` or ``"periodic"``."""
-        return "periodic" if self._wraps else "interval"
-
-    @property
-    def vanishing_moments(self) -> int:
-        """Every wavelet is orthogonal to the polynomials of lower degree than this."""
-        return self._moments
+        self._set_wavelet(wavelet, boundary)
 
     def _resized(self, n: int) -> "WaveletBasis":
         return self if n == self.n else WaveletBasis(n, self._source, self.boundary)
@@ -92,7 +74,7 @@ class WaveletBasis(Basis):
 
 
 @lru_cache(maxsize=32)
-def _steps(n: int, h: tuple[float, ...], g: tuple[float, ...], boundary: str, levels: int | None) -> list[Step]:
+def _steps(n: int, taps: tuple[float, ...], boundary: str, levels: int | None) -> list[Step]:
     if boundary == "periodic":
-        return periodic_steps(n, np.array(h), np.array(g), periodic_depth(n, levels))
-    return interval_steps(n, np.array(h), np.array(g), interval_depth(n, len(h), levels))
+        return periodic_steps(n, np.array(taps), periodic_depth(n, levels))
+    return interval_steps(n, np.array(taps), interval_depth(n, len(taps), levels))

@@ -208,11 +208,7 @@ class Sampler:
         keys = _with_wavelets(_with_wavelets(own, columns, 1), rows, 0)
         both = sandwich(rows.matrix, block, columns.transpose, _with_wavelets(half, rows, 0), keys)
         detail, smooth = separate(both, rows, columns)
-
-        def index(tile: np.ndarray, scale: Scale) -> np.ndarray:
-            return tile - np.where(tile < scale.s.start // TILE, scale.d.start // TILE, scale.s.start // TILE)
-
-        cell = np.searchsorted(cells, keys_of(index(detail.row, rows), index(detail.col, columns)))
+        cell = np.searchsorted(cells, keys_of(rows.within_part(detail.row), columns.within_part(detail.col)))
         cuts = np.maximum(8 * self.cuts[self.level] * discount(col - self.slope * row), 16 * EPS * smooth.peaks)[cell]
         kernels.mark(detail.data, detail.slot, cuts, _CALLS, cell, calls)
         return detail.select(detail.peaks > cuts / 64), smooth

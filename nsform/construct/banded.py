@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from ..blocks.packing import pack
 from ..blocks.stencil import Piece, Stencil, merge
-from ..blocks.tiles import TILE, Tiles
+from ..blocks.tiles import Tiles
 from ..forms.accuracy import Accuracy, Approximation
 from ..forms.coefficients import Coefficients
 from ..forms.frame import Frame, separate
@@ -36,10 +36,7 @@ def from_band(
         depth = 2 * max(regular.start, len(scale.s) - regular.stop) + 4 * basis._steps[j].h.size
         ends = [inner.rows[:depth], inner.rows[max(depth, len(inner.rows) - depth) :]]
         block = Tiles.union(list(split(merge([border, *(replace(inner, rows=end) for end in ends)]), scale, scale)))
-        row, col = (
-            tile - np.where(tile < scale.s.start // TILE, scale.d.start // TILE, scale.s.start // TILE)
-            for tile in (block.row, block.col)
-        )
+        row, col = scale.within_part(block.row), scale.within_part(block.col)
         detail, border = separate(block.select(~in_rectangle(frame, row, col, j + 1)), scale, scale)
         pieces += [detail, *(block.clipped() for block in placed(triple, frame, j))]
         inner = replace(coarser[j + 1], rows=regular, cols=regular).shifted(scale.s.start, scale.s.start)

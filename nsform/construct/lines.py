@@ -56,7 +56,7 @@ class Lines(NamedTuple):
     def by_scale(self, frame: Frame, line: np.ndarray) -> list[np.ndarray]:
         """The sizes of one line's wavelet coefficients on each scale, and then of its scaling coefficients."""
         basis = frame.rows if self.axis else frame.columns
-        return np.split(np.abs(basis.matvec(line)), np.cumsum(basis.sizes)[:-1])
+        return basis._by_scale(np.abs(basis.matvec(line)))
 
 
 def draw_lines(shape: tuple[int, int], rng: np.random.Generator, count: int) -> Iterator[Lines]:

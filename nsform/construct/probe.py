@@ -29,7 +29,7 @@ class Profile:
 
     def rough(self, along: list[Clusters], across: list[Clusters], cut: float) -> list[np.ndarray]:
         """For each scale, the clusters with a finer wavelet that most lines need, however far off they are."""
-        parts = np.split(self.typical, np.cumsum(self.basis.sizes)[:-1])[:-1]
+        parts = self.basis._by_scale(self.typical)[:-1]
         marked = [np.zeros(len(clusters.nodes), bool) for clusters in along]
         for j, part in enumerate(parts[: len(along) - 1]):
             own = np.flatnonzero(part * np.sqrt(min(across[j].size, self.count)) > cut) // along[j].width

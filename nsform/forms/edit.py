@@ -70,7 +70,7 @@ def distances(frame: Frame, row: np.ndarray, col: np.ndarray) -> np.ndarray:
 def _along_line(frame: Frame, row: np.ndarray, col: np.ndarray) -> np.ndarray:
     places = []
     for basis, tile in ((frame.rows, row), (frame.columns, col)):
-        parts = [range(basis.n), *(part for scale in basis._scales for part in (scale.d, scale.s))]
+        parts = basis._all_parts
         which = np.searchsorted([part.start // TILE for part in parts], tile, side="right") - 1
         start, size = np.array([(part.start, len(part)) for part in parts])[which].T
         places.append(((TILE * tile - start)[:, None] + np.arange(TILE), (which + 1) // 2, size))

@@ -60,8 +60,7 @@ def blocks(frame: Frame, tiles: Tiles, dtype: np.dtype) -> list[Blocks]:
 def standard_matrix(frame: Frame, tiles: Tiles) -> sp.csr_array:
     """``W A W.T``."""
     matrix = tiles.to_csr(range(frame.rows._size), range(frame.columns._size))
-    i, j = (np.r_[*(slice(part.start, part.stop) for part in basis._parts)] for basis in (frame.rows, frame.columns))
-    return matrix[i][:, j]
+    return matrix[frame.rows._places][:, frame.columns._places]
 
 
 def nonstandard_matrix(scales: list[Blocks], coarse: sp.csr_array) -> sp.csr_array:

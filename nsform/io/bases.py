@@ -15,6 +15,7 @@ from .._memory import require_memory
 from ..bases.axis import AxisStep
 from ..bases.basis import Basis
 from ..bases.clusters import full_depth
+from ..bases.filtered import FilteredBasis
 from ..bases.points import PointBasis
 from ..bases.step import Step
 from ..bases.tensor import GridBasis, checked_shape
@@ -57,7 +58,7 @@ def describe_basis(basis: Basis) -> Tree:
     }
 
 
-def _describe_wavelet(basis: WaveletBasis | GridBasis, steps: list[Step]) -> Tree:
+def _describe_wavelet(basis: FilteredBasis, steps: list[Step]) -> Tree:
     h = next((step.h for step in steps if step.h.size), wavelets.filters(basis._source)[0])
     return {"wavelet": basis.wavelet, "boundary": basis.boundary, "h": h}
 
@@ -114,7 +115,7 @@ def _read_wavelet(node: Node) -> tuple[np.ndarray, Any, str]:
         0 < h.size <= _LONGEST_FILTER
         and h.size % 2 == 0
         and np.abs(h).max() <= 1
-        and np.abs([*wavelets._orthogonality(h), h.sum() - np.sqrt(2)]).max() < _DEFECT,
+        and np.abs(wavelets._defects(h)).max() < _DEFECT,
         "h is not the filter of an orthonormal wavelet",
     )
     with suppress(ValueError):  # a custom wavelet may have any name

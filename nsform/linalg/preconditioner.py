@@ -189,7 +189,7 @@ def _coupled(basis: Basis, sizes: np.ndarray) -> np.ndarray:
     if isinstance(basis, GridBasis):
         counts = np.cumsum(basis.sizes[::-1])
         return np.arange(basis.n - counts[counts <= _GRID_COARSE].max(), basis.n)
-    *scales, coarse = np.split(sizes, np.cumsum(basis.sizes)[:-1])
+    *scales, coarse = basis._by_scale(sizes)
     chosen = [np.zeros(scale.size, bool) for scale in scales]
     if isinstance(basis, WaveletBasis):
         for marks, scale, regular in zip(chosen, scales, basis._regular[1:], strict=True):
@@ -228,7 +228,7 @@ class _Stored:
 
     def __init__(self, coefficients: Coefficients) -> None:
         self.basis, self.packed = coefficients.frame.rows, coefficients.packed
-        self.places = np.r_[*(slice(part.start, part.stop) for part in self.basis._parts)]  # in extended coordinates
+        self.places = self.basis._places
 
     def sizes(self) -> np.ndarray:
         """How strongly the operator acts on each basis function."""
@@ -287,7 +287,7 @@ class _Probed:
         """A probe holds one in 16 of a scale's functions, with random signs. So far apart, they hardly interact."""
         rng, sizes = np.random.default_rng(1993), []
         colours = lattice(self.basis) if isinstance(self.basis, GridBasis) else np.arange(self.basis.n)
-        for index in np.split(np.arange(self.basis.n), np.cumsum(self.basis.sizes)[:-1]):
+        for index in self.basis._by_scale(np.arange(self.basis.n)):
             probes, probe = np.zeros((self.basis.n, _PROBES)), colours[index] % _PROBES
             probes[index, probe] = rng.choice([-1.0, 1.0], index.size)
             found = self._times(probes)

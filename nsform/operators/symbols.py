@@ -15,7 +15,7 @@ from scipy.special import erfc
 
 from .._errors import CompressionError
 from .._memory import require_memory
-from ..bases.periodic import LARGEST_COARSE
+from ..bases.periodic import can_halve
 from ..construct.entries import from_oracle
 from ..construct.options import Options
 from ..construct.oracle import Oracle
@@ -82,7 +82,7 @@ def from_symbol(
     n = checked_size(n)
     table = _Table(function, n, positive_number(length, "length"))
     table.rows(np.array([0, n // 2]))  # its dtype decides the default tol
-    if boundary is None and basis is None and n // (n & -n) <= LARGEST_COARSE:
+    if boundary is None and basis is None and can_halve(n):
         boundary = "periodic"
     grid = Grid.requested(n, Options(tol, threshold, wavelet, boundary, levels, basis), dtype=function.dtype)
 
