@@ -62,6 +62,11 @@ def fits(answer: Any, shape: tuple[int, ...]) -> bool:
     return np.ndim(answer) == len(shape) and all(a in (1, b) for a, b in zip(np.shape(answer), shape, strict=True))
 
 
+def require_two_dimensions(matrix: Any) -> None:
+    if matrix.ndim != 2:
+        raise ValueError(f"the matrix must have two dimensions, but its shape is {matrix.shape}")
+
+
 def whole_number(value: Any, what: str, least: int) -> int:
     try:
         number = operator.index(value)
@@ -79,8 +84,7 @@ def is_sparse(value: Any) -> bool:
 
 def coo_copy(matrix: Any) -> sp.coo_array:
     """A scipy or pydata sparse matrix as a new COO array with finite entries and no duplicates."""
-    if matrix.ndim != 2:
-        raise ValueError(f"the matrix must have two dimensions, but its shape is {matrix.shape}")
+    require_two_dimensions(matrix)
     if not sp.issparse(matrix):
         if matrix.fill_value != 0:
             raise ValueError(f"a pydata sparse array must have fill_value 0, not {matrix.fill_value}")

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ._progress import batches
 from .bases.basis import Basis
 from .bases.scale import Scale
 from .bases.tensor import GridBasis, TensorStep
@@ -47,8 +48,7 @@ def decay(A: Form) -> list[np.ndarray]:
         pieces.append(replace(stencil, cols=stencil.cols[:TILE]).tiles())
     for piece in pieces:
         for profile, level in zip(largest, frame.by_level(piece), strict=False):
-            for start in range(0, len(level), _CHUNK):
-                part = level.select(slice(start, start + _CHUNK))
+            for part in map(level.select, batches(len(level), _CHUNK)):
                 np.maximum.at(profile, distances(frame, part.row, part.col).ravel(), np.abs(part.values()).ravel())
     return [np.trim_zeros(profile, "b").copy() for profile in largest]
 

@@ -11,7 +11,7 @@ from ._progress import batches
 from .bases.basis import Basis
 from .blocks.packed import Packed
 from .blocks.stencil import Stencil
-from .blocks.tiles import TILE
+from .blocks.tiles import TILE, magnitudes
 from .forms.form import Form
 from .forms.frame import Frame
 
@@ -133,7 +133,7 @@ def _binned(packed: Packed, layout: _Layout, bins: np.ndarray) -> np.ndarray:
     """The largest absolute value in each rectangle of `bins` entries."""
     height, width = -(-np.array(layout.shape) // bins)
     image = np.zeros((height + TILE, width + TILE))  # with a margin for the tiles' padding
-    for row, col, sizes, slot in _magnitudes(packed):
+    for row, col, sizes, slot in _tile_batches(packed):
         i, j = layout.corners(row, col)
         whole = (i % bins[0] + TILE <= bins[0]) & (j % bins[1] + TILE <= bins[1])  # the tile lies in one bin
         peaks = sizes.reshape(len(sizes), -1).max(axis=1)[slot[whole]].astype(float)
@@ -141,22 +141,21 @@ def _binned(packed: Packed, layout: _Layout, bins: np.ndarray) -> np.ndarray:
         down, across = ((first[~whole, None] + np.arange(TILE)) // size for first, size in ((i, bins[0]), (j, bins[1])))
         places = down[:, :, None] * image.shape[1] + across[:, None]
         values = sizes[slot[~whole]].astype(float)
-        np.maximum.at(
-            image.reshape(-1), places.ravel(), (values.swapaxes(1, 2) if packed.transposed else values).ravel()
-        )
+        values = values.swapaxes(1, 2) if packed.transposed else values
+        np.maximum.at(image.reshape(-1), places.ravel(), values.ravel())
     image *= abs(packed.factor)
     for stencil in packed.stencils():
-        corner = np.array([[stencil.rows.start], [stencil.cols.start]]) // TILE
+        corner = stencil.corner
         shifts = np.array(list(layout.corners(*corner))) - TILE * corner
         _add_stencil(image, stencil.shifted(*map(int, shifts.ravel())), bins)
     return image[:height, :width]
 
 
-def _magnitudes(packed: Packed) -> Iterator[tuple[np.ndarray, ...]]:
+def _tile_batches(packed: Packed) -> Iterator[tuple[np.ndarray, ...]]:
     """Batches of tiles: their rows and columns in the form, stored absolute values, and which of those each has."""
 
     def batch(row: np.ndarray, col: np.ndarray, data: np.ndarray, slot: np.ndarray) -> tuple[np.ndarray, ...]:
-        sizes = np.hypot(data[:, 0], data[:, 1]) if data.shape[1] == 2 else np.abs(data[:, 0])
+        sizes = magnitudes(data)
         return (col, row, sizes, slot) if packed.transposed else (row, col, sizes, slot)
 
     for group in packed.store.groups:

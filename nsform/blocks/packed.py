@@ -17,7 +17,7 @@ from .._workers import run_parts
 from .pattern import keys_of, positions
 from .repeated import Repeated
 from .stencil import Stencil, merge
-from .tiles import TILE, Tiles, tile_count
+from .tiles import TILE, Tiles, magnitudes, tile_count
 
 _EVERYTHING = 2**40
 
@@ -37,14 +37,9 @@ class Store:
         self.groups = [group for group in groups if group.row.size]
         self.stencils = list(stencils)
         self.repeated = [part for part in repeated if part.row.size]
-        self.planes = planes = max(
-            [
-                1,
-                *(group.data.shape[1] for group in self.groups),
-                *(part.data.shape[1] for part in self.repeated),
-                *(1 + np.iscomplexobj(s.taps) for s in stencils),
-            ]
-        )
+        parts: list[Group | Repeated] = [*self.groups, *self.repeated]
+        is_complex = any(part.data.shape[1] == 2 for part in parts) or any(np.iscomplexobj(s.taps) for s in stencils)
+        self.planes = planes = 1 + is_complex
         self.tables = [_table(self.stencils, planes), _table([s.transposed() for s in stencils], planes)]
         self._shares: dict[tuple[bool, int], list[int]] = {}
 
@@ -210,21 +205,17 @@ class Packed:
         """For each tile and each stencil: its tile row and column, its nonzeros and its largest entry."""
         found: list[tuple[np.ndarray, ...]] = [(np.empty(0, int),) * 4]
         for group in self.store.groups:
-            for start in range(0, group.row.size, 2**14):
-                row, col, data = (array[start : start + 2**14] for array in group)
-                sizes = (np.hypot(data[:, 0], data[:, 1]) if self.store.planes == 2 else np.abs(data)).reshape(
-                    row.size, -1
-                )
+            for batch in batches(group.row.size, 2**14):
+                row, col, data = (array[batch] for array in group)
+                sizes = magnitudes(data).reshape(row.size, -1)
                 found.append((row, col, np.count_nonzero(sizes, axis=1), sizes.max(axis=1)))
         found += [part.census() for part in self.store.repeated]
         for s in self.store.stencils:
             found.append(tuple(map(np.atleast_1d, (s.rows.start // TILE, s.cols.start // TILE, s.nnz, s.peak))))
         row, col, nonzeros, largest = map(np.concatenate, zip(*found, strict=True))
-        return (
-            *((col, row) if self.transposed else (row, col)),
-            nonzeros * bool(self.factor),
-            largest * abs(self.factor),
-        )
+        if self.transposed:
+            row, col = col, row
+        return row, col, nonzeros * bool(self.factor), largest * abs(self.factor)
 
     def add_product(
         self, plane: int, sign: float, x: np.ndarray, y: np.ndarray, filled: np.ndarray, parts: int

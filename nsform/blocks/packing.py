@@ -59,7 +59,7 @@ def pack_stream(
         if not math.isfinite(piece.peak):
             raise OverflowError("the coefficients overflow float64; scale the operator down")
         if isinstance(piece, Stencil):
-            small = np.abs(piece.taps) < cut(*np.array([[piece.rows.start], [piece.cols.start]]) // TILE)
+            small = np.abs(piece.taps) < cut(*piece.corner)
             for found, which in zip(stencils, (~small, small & keep_rest), strict=True):
                 found += piece.with_taps(np.where(which, piece.taps / unit, 0)).runs()
         elif len(piece):

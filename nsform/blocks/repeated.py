@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._memory import aligned_empty, require_memory
-from .tiles import TILE, Tiles
+from .tiles import TILE, Tiles, magnitudes
 
 
 class Repeated(NamedTuple):
@@ -38,7 +38,7 @@ class Repeated(NamedTuple):
 
     def census(self) -> tuple[np.ndarray, ...]:
         """For each tile: its row and column, its nonzeros and its largest entry."""
-        sizes = np.hypot.reduce(np.abs(self.data), axis=1).reshape(-1, TILE * TILE)
+        sizes = magnitudes(self.data).reshape(-1, TILE * TILE)
         return self.row, self.col, np.count_nonzero(sizes, axis=1)[self.slot], sizes.max(axis=1)[self.slot]
 
     @property

@@ -43,6 +43,11 @@ class Stencil:
         start = np.maximum(self.rows.start, self.cols.start - offsets)
         return int(np.maximum(np.minimum(self.rows.stop, self.cols.stop - offsets) - start, 0).sum())
 
+    @property
+    def corner(self) -> np.ndarray:
+        """The tile row and the tile column where the rectangle starts, each as an array of one."""
+        return np.array([[self.rows.start], [self.cols.start]]) // TILE
+
     def with_taps(self, taps: np.ndarray) -> Stencil:
         return replace(self, taps=taps)
 

@@ -24,16 +24,21 @@ def tile_count(n: int) -> int:
     return -(-n // TILE)
 
 
-def to_planes(batches: Sequence[np.ndarray]) -> np.ndarray:
+def to_planes(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Arrays of real or complex tiles, of shape (..., 8, 8), as one real array of shape (count, planes, 8, 8)."""
-    planes = 1 + any(np.iscomplexobj(batch) for batch in batches)
-    data, start = aligned_empty((sum(batch.size for batch in batches) // TILE**2, planes, TILE, TILE)), 0
-    for batch in batches:
+    planes = 1 + any(np.iscomplexobj(batch) for batch in arrays)
+    data, start = aligned_empty((sum(batch.size for batch in arrays) // TILE**2, planes, TILE, TILE)), 0
+    for batch in arrays:
         part = data[start : (start := start + batch.size // TILE**2)].reshape(*batch.shape[:-2], planes, TILE, TILE)
         part[..., 0, :, :] = batch.real
         if planes == 2:
             part[..., 1, :, :] = batch.imag
     return data
+
+
+def magnitudes(data: np.ndarray) -> np.ndarray:
+    """The absolute values of an array of shape (count, planes, 8, 8), with shape (count, 8, 8)."""
+    return np.hypot(data[:, 0], data[:, 1]) if data.shape[1] == 2 else np.abs(data[:, 0])
 
 
 class Tiles:

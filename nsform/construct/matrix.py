@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import coo_copy, is_sparse, numeric_array, require_finite, working_dtype
+from .._inputs import coo_copy, is_sparse, numeric_array, require_finite, require_two_dimensions, working_dtype
 from .._progress import progress_bar
 from ..blocks.tiles import Tiles
 from ..forms.accuracy import Accuracy, Approximation, cut_to_accuracy
@@ -68,8 +68,7 @@ def compress(
         matrix = coo_copy(matrix)
     else:
         matrix = numeric_array(matrix, "the matrix")
-        if matrix.ndim != 2:
-            raise ValueError(f"the matrix must have two dimensions, but its shape is {matrix.shape}")
+        require_two_dimensions(matrix)
         require_finite(matrix, "the matrix")
     dtype = working_dtype(matrix.dtype, "the matrix")
     accuracy = options.accuracy(dtype)

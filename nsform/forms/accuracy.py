@@ -85,6 +85,9 @@ class Approximation(NamedTuple):
     coefficients: Coefficients
     error: float
 
+    def scaled(self, factor: complex) -> Approximation:
+        return Approximation(self.coefficients.scaled(factor), self.error * abs(factor))
+
 
 def cut_by_scale(frame: Frame, cuts: np.ndarray, coarse: float | None = None) -> Cut:
     """An entry between two scales gets the geometric mean of their cuts. The `coarse` block may have its own."""

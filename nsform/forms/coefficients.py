@@ -30,6 +30,9 @@ class Coefficients:
     def transposed(self) -> Coefficients:
         return Coefficients(self.frame.transposed(), self.packed.transpose())
 
+    def scaled(self, factor: complex) -> Coefficients:
+        return Coefficients(self.frame, self.packed.scaled(factor))
+
     @cached_property
     def adjoint(self) -> Coefficients:
         return Coefficients(self.frame.transposed(), self.packed.transpose().conjugate())

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._progress import batches
 from ..bases.tensor import GridBasis
 from ..blocks.packing import pack, pack_repeated, pack_stream, uniform_cut
 from ..blocks.stencil import Piece, Stencil, merge
@@ -46,8 +47,7 @@ def threshold(source: Approximation, value: float) -> Approximation:
 def truncate(source: Approximation, bandwidth: int) -> Approximation:
     """Drop the coefficients further than `bandwidth` from the diagonal of their block, but not the coarse block."""
     frame, tiles = source.coefficients.frame, source.coefficients.packed.tiles().compacted()
-    for start in range(0, len(tiles), 2**14):
-        part = slice(start, start + 2**14)
+    for part in batches(len(tiles), 2**14):
         tiles.data[part] *= (distances(frame, tiles.row[part], tiles.col[part]) <= bandwidth)[:, None]
     result = Coefficients(frame, pack([tiles]))
     return Approximation(result, source.error + result.distance(source.coefficients))

@@ -16,7 +16,6 @@ from .._memory import format_bytes
 from ..bases.basis import Basis, map_columns
 from . import edit, telescope
 from .accuracy import Accuracy, Approximation, checked_threshold
-from .coefficients import Coefficients
 from .export import CoefficientMatrix
 from .frame import Frame
 from .product import product
@@ -188,12 +187,11 @@ class Form(LinearOperator):
 
     def _scaled(self, scalar: Any) -> Self:
         factor = complex(scalar) if np.iscomplexobj(scalar) else float(scalar)
-        packed = self._coefficients.packed.scaled(factor)
-        if not np.isfinite(packed.factor):
+        result = self._approximation.scaled(factor)
+        if not np.isfinite(result.coefficients.packed.factor):
             raise ValueError(f"multiplying this form by {scalar} would not give finite coefficients")
         weak = type(scalar) in (complex, float) or not isinstance(scalar, np.generic | np.ndarray)
         dtype = np.result_type(self.dtype, factor) if weak else result_dtype(self.dtype, scalar.dtype)
-        result = Approximation(Coefficients(self._frame, packed), self._approximation.error * abs(factor))
         return type(self)(result, self._accuracy.scaled(abs(factor)), dtype)
 
     def _sparse_operand(self, matrix: Any, rows: Basis | None, columns: Basis | None) -> Self:

@@ -58,10 +58,8 @@ class Frame:
 
     def level_of(self, piece: Piece) -> np.ndarray:
         """The level of each tile, or of a stencil."""
-        if isinstance(piece, Stencil):
-            corner = np.array([[piece.rows.start], [piece.cols.start]]) // TILE
-            return np.minimum(*self.scales_of(*corner))
-        return np.minimum(*self.scales_of(piece.row, piece.col))
+        row, col = piece.corner if isinstance(piece, Stencil) else (piece.row, piece.col)
+        return np.minimum(*self.scales_of(row, col))
 
     def by_level(self, tiles: Tiles) -> list[Tiles]:
         """The tiles of each level, with the coarse block last."""

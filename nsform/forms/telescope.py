@@ -83,7 +83,7 @@ def sparse_operand(matrix: sp.coo_array, frame: Frame, accuracy: Accuracy) -> Ap
     """A sparse matrix in non-standard form, accurate enough to be combined with a form of that accuracy."""
     scalar = matrix.nnz == matrix.shape[0] and np.all((matrix.row == matrix.col) & (matrix.data == matrix.data[0]))
     if scalar and frame.rows == frame.columns:
-        return Approximation(Coefficients(frame, identity(frame).packed.scaled(matrix.data[0].item())), 0.0)
+        return Approximation(identity(frame).scaled(matrix.data[0].item()), 0.0)
     accuracy = Accuracy(max((accuracy.tol or 0) / 4, TIGHTEST_TOL / 4))
     return cut_to_accuracy(frame, telescope(in_samples(matrix, frame), frame, accuracy), accuracy)
 

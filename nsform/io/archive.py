@@ -24,6 +24,7 @@ from .._memory import aligned_empty, require_memory
 from .._progress import Advance, no_progress, progress_bar
 
 FORMAT, VERSION = "nsform", 1
+MORE_MEMORY = "Load it on a machine with more memory"
 _CHUNK = 2**20  # bytes at a time: they stay in the cache, and Ctrl-C is seen in between
 _DEFLATED_UP_TO = 2**16  # bytes. Large arrays of coefficients shrink little, and slowly.
 _BEST_RATIO = 1032  # of deflate
@@ -143,7 +144,7 @@ def reading(stream: IO[bytes], progress: bool) -> Iterator[Node]:
             archive = _Archive(stack.enter_context(zipfile.ZipFile(stream)), size)
         root = Node(archive, archive.header(), "")
         total = sum(info.file_size for info in archive.unread.values())
-        require_memory(total, "This file", "Load it on a machine with more memory")
+        require_memory(total, "This file", MORE_MEMORY)
         archive.advance = stack.enter_context(progress_bar(progress, "load", total))
         yield root
         require(not archive.unread, f"the header does not account for {next(iter(archive.unread), '')}")

@@ -22,7 +22,7 @@ from ..bases.tensor import GridBasis, checked_shape
 from ..bases.wavelet import WaveletBasis
 from ..blocks.pattern import distinct
 from ..blocks.tiles import TILE
-from .archive import Node, Tree
+from .archive import MORE_MEMORY, Node, Tree
 
 LARGEST = 2**32
 DEEPEST = 32
@@ -80,7 +80,7 @@ def read_basis(node: Node) -> Basis:
 
 def _read_wavelet_basis(node: Node) -> Basis:
     n = size = node.integer("n", 1, LARGEST)
-    require_memory(3 * 8 * n, f"A basis of size {n}", "Load it on a machine with more memory")
+    require_memory(3 * 8 * n, f"A basis of size {n}", MORE_MEMORY)
     h, wavelet, boundary = _read_wavelet(node)
     steps = []
     for child in node.children("steps", DEEPEST):

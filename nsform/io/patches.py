@@ -17,7 +17,7 @@ from ..blocks.packed import Group
 from ..blocks.pattern import distinct, keys_of, positions
 from ..blocks.tiles import TILE, TILE_BYTES
 from ..forms.frame import Frame
-from .archive import NUMBERS, Node, Planes, Tree
+from .archive import MORE_MEMORY, NUMBERS, Node, Planes, Tree
 from .bases import LARGEST
 
 
@@ -110,13 +110,13 @@ def read_values(node: Node, dtypes: tuple[str, ...] = NUMBERS, side: int | None 
 
 
 def _retiled(corners: np.ndarray, data: np.ndarray, slot: np.ndarray | None) -> Group:
-    what, advice = "Rearranging the patches of this file", "Load it on a machine with more memory"
-    require_memory(40 * corners.shape[1] * data[:1].size, what, advice)
+    what = "Rearranging the patches of this file"
+    require_memory(40 * corners.shape[1] * data[:1].size, what, MORE_MEMORY)
     data = data if slot is None else data[slot]
     patch, down, across = np.nonzero(data.any(axis=1))
     i, j = corners[0, patch] + down, corners[1, patch] + across
     pattern = distinct(keys := keys_of(i // TILE, j // TILE))
-    require_memory(pattern.size * data.shape[1] * TILE_BYTES, what, advice)
+    require_memory(pattern.size * data.shape[1] * TILE_BYTES, what, MORE_MEMORY)
     tiles = aligned_zeros((pattern.size, data.shape[1], TILE, TILE), data.dtype)
     tiles[np.searchsorted(pattern, keys), :, i % TILE, j % TILE] = data[patch, :, down, across]
     return Group(*positions(pattern), tiles)

@@ -10,12 +10,12 @@ from ..construct.banded import from_band
 from ..construct.corners import Corners
 from ..construct.options import Options
 from ..construct.toeplitz import from_diagonals
-from ..forms import edit, telescope
+from ..forms import telescope
 from ..forms.accuracy import Accuracy, Approximation
 from ..forms.kinds import NonStandardForm
 from ..forms.norm import length
 from .ends import continuation, end_samples, starting_weights
-from .grid import DOUBLE, Grid, checked_size, circulant_diagonals, positive_number
+from .grid import DOUBLE, Grid, checked_size, circulant_diagonals, local_form, positive_number, spacing_factor
 from .homogeneous import Galerkin, PowerLaw, checked_order, periodic_column
 from .multidimensional import checked_axis, derivative_on_grid, is_shape, laplacian_on_grid
 
@@ -53,8 +53,7 @@ def identity(
     frame = options.frame((n, n), accuracy)
     if frame.rows != frame.columns:
         raise ValueError("the identity needs the same basis for its rows and its columns")
-    whole = Approximation(telescope.identity(frame), 0.0)
-    return NonStandardForm(edit.threshold(whole, accuracy.threshold) if accuracy.threshold else whole, accuracy, DOUBLE)
+    return local_form(Approximation(telescope.identity(frame), 0.0), accuracy)
 
 
 def derivative(
@@ -243,14 +242,12 @@ def _homogeneous(
     """
     spacing, grid = positive_number(spacing, "spacing"), Grid.requested(n, options, order)
     n, frame, accuracy = grid.n, grid.frame, grid.accuracy
-    if max(abs(order * math.log10(span)) for span in (spacing, n * spacing)) > 250:
-        raise ValueError(f"spacing={spacing:g} puts an operator of order {order:g} outside the range of float64")
+    factor = spacing_factor(spacing, n, order)
     if skipped is None and order <= -1 and not grid.periodic:
         raise ValueError(
             f"on an interval the order must be above -1, not {order:g}, for abs(xi)**order to be integrable at 0. "
             "Use boundary='periodic', or nsform.convolution with the kernel that you mean."
         )
-    factor = spacing**-order
     if grid.periodic and (order < 0 or not law_of(order).local):
         diagonals = circulant_diagonals(factor * periodic_column(law_of, order, grid.wavelet, n))
         return grid.form(from_diagonals(diagonals, frame, accuracy, progress))
@@ -262,10 +259,7 @@ def _homogeneous(
             factor = 0.0
         corners = _derivative_corners(stencil, n, skipped, factor)
     if stencil.law.local:
-        whole = from_band(factor * stencil.taps(stencil.reach)[::-1], frame, corners, order)
-        return NonStandardForm(
-            edit.threshold(whole, accuracy.threshold) if accuracy.threshold else whole, accuracy, DOUBLE
-        )
+        return local_form(from_band(factor * stencil.taps(stencil.reach)[::-1], frame, corners, order), accuracy)
     diagonals = factor * stencil.taps(n - 1)[::-1]
     tighter = _relative_to_stencil(accuracy, diagonals, corners) if corners and order > 0 else accuracy
     return grid.form(from_diagonals(diagonals, frame, tighter, progress, corners, order))

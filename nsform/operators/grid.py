@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +13,7 @@ from .._inputs import whole_number
 from .._memory import require_memory
 from ..bases.wavelet import WaveletBasis
 from ..construct.options import Options, default_wavelet, finished
+from ..forms import edit
 from ..forms.accuracy import Accuracy, Approximation
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
@@ -45,10 +47,10 @@ class Grid:
 
     @classmethod
     def requested(cls, n: Any, options: Options, order: float = 0.0, dtype: np.dtype = DOUBLE) -> Grid:
-        """The default wavelet is that of every other constructor, unless it is too rough for `order`."""
+        """Check a user's options for an operator of this order."""
         n, accuracy = checked_size(n), options.accuracy(dtype)
-        if options.wavelet is None and options.basis is None and not supports(default_wavelet(accuracy), order):
-            options = replace(options, wavelet=smooth_enough(order))
+        if options.wavelet is None and options.basis is None:
+            options = replace(options, wavelet=wavelet_for(accuracy, order))
         frame = options.frame((n, n), accuracy)
         if not isinstance(frame.rows, WaveletBasis) or frame.rows != frame.columns:
             raise ValueError("this operator acts on equally spaced samples, so its basis must be one WaveletBasis")
@@ -79,3 +81,22 @@ class Grid:
 def circulant_diagonals(column: np.ndarray) -> np.ndarray:
     """The argument of `from_diagonals` for the circulant matrix with this first column."""
     return np.concatenate([column[::-1], column[:0:-1]])
+
+
+def wavelet_for(accuracy: Accuracy, order: float) -> str:
+    """The default wavelet: that of every other constructor, unless it is too rough for `order`."""
+    wavelet = default_wavelet(accuracy)
+    return wavelet if supports(wavelet, order) else smooth_enough(order)
+
+
+def spacing_factor(spacing: float, n: int, order: float) -> float:
+    """``spacing**-order``, which takes an operator on n samples from a spacing of 1 to this one."""
+    if max(abs(order * math.log10(span)) for span in (spacing, n * spacing)) > 250:
+        raise ValueError(f"spacing={spacing:g} puts an operator of order {order:g} outside the range of float64")
+    return spacing**-order
+
+
+def local_form(whole: Approximation, accuracy: Accuracy) -> NonStandardForm:
+    """The form of a local operator. It is kept whole under any tol, and only a threshold cuts it."""
+    kept = edit.threshold(whole, accuracy.threshold) if accuracy.threshold else whole
+    return NonStandardForm(kept, accuracy, DOUBLE)

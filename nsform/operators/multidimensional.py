@@ -14,14 +14,11 @@ from numpy.lib.array_utils import normalize_axis_index
 from .._inputs import whole_number
 from ..bases.basis import MARGIN
 from ..bases.tensor import GridBasis, checked_shape
-from ..construct.options import Options, default_wavelet
+from ..construct.options import Options
 from ..construct.separable import Factors, Separable, require_room, whole_form
-from ..forms import edit
 from ..forms.accuracy import Accuracy, Approximation
-from ..forms.coefficients import Coefficients
 from ..forms.kinds import NonStandardForm
-from .autocorrelation import smooth_enough, supports
-from .grid import DOUBLE, positive_number
+from .grid import DOUBLE, local_form, positive_number, spacing_factor, wavelet_for
 from .multipliers import Symbol, convolution_form, free_kernel, periodic_kernel, radial_power, separated
 
 _MODEL_FROM = 2**19  # samples; from here on even the kernel takes seconds, so the form's size is estimated first
@@ -44,10 +41,7 @@ class Box:
             raise ValueError(f"spacing must be a number or one for each of the {len(shape)} axes, not {spacing!r}")
         steps = tuple(positive_number(step, "spacing") for step in steps)
         if options.basis is None:
-            wavelet = options.wavelet
-            if wavelet is None:
-                wavelet = default_wavelet(accuracy)
-                wavelet = wavelet if supports(wavelet, order) else smooth_enough(order)
+            wavelet = wavelet_for(accuracy, order) if options.wavelet is None else options.wavelet
             boundary = boundary if options.boundary is None else options.boundary
             return cls(GridBasis(shape, wavelet, boundary, options.levels), steps, accuracy)
         frame = options.frame((math.prod(shape),) * 2, accuracy)
@@ -62,12 +56,6 @@ class Box:
             raise ValueError(f"the spacings {self.spacing} differ by more than a factor of {_UNEQUAL:g}")
         return [step / max(self.spacing) for step in self.spacing]
 
-    def unit(self, step: float, order: float) -> float:
-        """``step**-order``, which takes an operator from a spacing of 1 to this one."""
-        if max(abs(order * math.log10(length)) for length in (step, step * max(self.basis.grid))) > 250:
-            raise ValueError(f"spacing={step:g} puts an operator of order {order:g} outside the range of float64")
-        return step**-order
-
     def require_room(self, symbol: Symbol, factor: float) -> None:
         """Refuse a convolution that would not fit, before its kernel is computed."""
         grid = self.basis.grid
@@ -75,23 +63,16 @@ class Box:
             shape = [min(1 << n.bit_length() - 1, 128 if len(grid) < 3 else 32) for n in grid]
             kernel = periodic_kernel(symbol, shape, self.relative_spacing)
             norm = float(np.abs(np.fft.rfftn(kernel)).max()) or 1.0
-            model, accuracy = (
-                GridBasis(shape, self.basis._source, "periodic"),
-                self.accuracy.scaled(1 / (factor * norm)),
-            )
+            model = GridBasis(shape, self.basis._source, "periodic")
+            accuracy = self.accuracy.scaled(1 / (factor * norm))
             require_room(separated(kernel / norm, 0.0), 1.0, model, grid, accuracy)
 
     def convolution(self, kernel: np.ndarray, factor: float, progress: bool) -> NonStandardForm:
         """`factor` times the convolution with a circulant column."""
         peak = float(np.abs(kernel).max()) or 1.0
         accuracy = self.accuracy.scaled(1 / (factor * peak))
-        result = _scaled(convolution_form(kernel / peak, self.basis, accuracy, progress), factor * peak)
+        result = convolution_form(kernel / peak, self.basis, accuracy, progress).scaled(factor * peak)
         return NonStandardForm(result, self.accuracy, DOUBLE)
-
-
-def _scaled(source: Approximation, factor: float) -> Approximation:
-    frame, packed = source.coefficients.frame, source.coefficients.packed
-    return Approximation(Coefficients(frame, packed.scaled(factor)), source.error * factor)
 
 
 def is_shape(n: Any) -> bool:
@@ -159,7 +140,7 @@ def riesz(
 def laplacian_on_grid(shape: Any, order: float, spacing: Any, options: Options, progress: bool) -> NonStandardForm:
     """`fractional_laplacian` for a shape."""
     box = Box.requested(shape, spacing, options, order)
-    grid, factor = box.basis.grid, box.unit(max(box.spacing), order)
+    grid, factor = box.basis.grid, spacing_factor(max(box.spacing), max(box.basis.grid), order)
     symbol = partial(radial_power, order=order)
     if order >= 0:  # else the norm grows with the grid, and a larger one needs fewer entries a row
         box.require_room(symbol, factor)
@@ -194,6 +175,5 @@ def derivative_on_grid(
 
     factors: list[Factors | None] = [along_line if k == axis and order else None for k in range(len(basis.grid))]
     operator = Separable(np.ones([1] * len(factors)), factors, MARGIN * (basis.boundary == "interval"))
-    whole = _scaled(Approximation(whole_form(operator, basis, progress), 0.0), box.unit(box.spacing[axis], order))
-    threshold = box.accuracy.threshold
-    return NonStandardForm(edit.threshold(whole, threshold) if threshold else whole, box.accuracy, DOUBLE)
+    whole = Approximation(whole_form(operator, basis, progress), 0.0)
+    return local_form(whole.scaled(spacing_factor(box.spacing[axis], max(basis.grid), order)), box.accuracy)
