@@ -11,8 +11,8 @@ from .._errors import CompressionError
 from ..bases.wavelet import WaveletBasis
 from ..blocks.stencil import Piece
 from ..forms.accuracy import EPS, ERROR_PER_CUT, Accuracy, Approximation, cut_stream
+from ..forms.addition import add
 from ..forms.coefficients import Coefficients
-from ..forms.edit import add
 from ..forms.frame import Frame
 from ..forms.norm import length
 from .oracle import Oracle

@@ -16,6 +16,7 @@ from .._memory import format_bytes
 from ..bases.basis import Basis, map_columns
 from . import edit, telescope
 from .accuracy import Accuracy, Approximation, checked_threshold
+from .addition import add
 from .export import CoefficientMatrix
 from .frame import Frame
 from .product import product
@@ -268,7 +269,7 @@ class Form(LinearOperator):
             other = self._sparse_operand(other, self.row_basis, self.column_basis)
         if not (isinstance(other, Form) and other._frame == self._frame):
             return super().__add__(other)
-        total = edit.add(self._approximation, self._from_form(other)._approximation)
+        total = add(self._approximation, self._from_form(other)._approximation)
         return type(self)(total, self._accuracy.joined(other._accuracy), np.result_type(self.dtype, other.dtype))
 
     __radd__ = __add__

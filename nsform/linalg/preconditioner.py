@@ -12,7 +12,6 @@ holds at the ends. So the end conditions need not be known either. On a grid, se
 from __future__ import annotations
 
 import numbers
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,19 +20,17 @@ import scipy.sparse as sp
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._inputs import coo_copy, is_sparse, require_finite, widened
+from .._inputs import coo_copy, is_sparse, widened
 from ..bases.basis import Basis, map_columns
 from ..bases.tensor import GridBasis
 from ..bases.wavelet import WaveletBasis
-from ..blocks.packed import Packed
-from ..blocks.stencil import merge
-from ..blocks.tiles import TILE, Tiles, tile_count
+from ..blocks.tiles import TILE
 from ..construct.matrix import from_matrix
 from ..forms.accuracy import EPS, Accuracy
-from ..forms.coefficients import Coefficients
 from ..forms.form import Form
 from ..forms.frame import Frame
-from .faces import grid_shape, lattice, suited_basis
+from .faces import grid_shape, suited_basis
+from .readers import Probed, Stored
 
 _WAVELET = "sym8"  # smooth enough for operators of order 5
 _GRID_WAVELET = "sym4"  # a longer one has more functions at the faces, and they cost steps
@@ -42,7 +39,6 @@ _LARGEST_COARSE = 512  # scaling functions that the dense block may take
 _GRID_COARSE = 100  # on a grid, the coarsest functions that make up the dense block
 _JUMP = 4  # the ratio of nearby diagonal entries that marks a jump
 _JUMP_TILES = 12  # on each scale, for about three jumps
-_PROBES = 16  # on each scale
 _NOISE = 16 * EPS  # of the norm: what is smaller cannot be told from zero
 
 
@@ -140,7 +136,7 @@ def diagonal_preconditioner(A: Any, *, order: float | None = None) -> LinearOper
     return Preconditioner(basis, 1 / np.maximum(sizes, least), members, root @ root.conj().T, phases)
 
 
-def _reader(A: Any) -> tuple[_Stored | _Probed, np.ndarray | None]:
+def _reader(A: Any) -> tuple[Stored | Probed, np.ndarray | None]:
     """The way to A's coefficients in a suitable basis, and the phases that were taken out of A."""
     if is_sparse(A):
         matrix = coo_copy(A)
@@ -148,18 +144,18 @@ def _reader(A: Any) -> tuple[_Stored | _Probed, np.ndarray | None]:
             return _on_grid(aslinearoperator(matrix.tocsr()), shape), None
         matrix, phases = _without_phases(matrix)
         basis = WaveletBasis(A.shape[0], _WAVELET)
-        return _Stored(from_matrix(matrix, Frame(basis, basis), Accuracy(None, 0.0)).coefficients), phases
+        return Stored(from_matrix(matrix, Frame(basis, basis), Accuracy(None, 0.0)).coefficients), phases
     if isinstance(A, Form) and isinstance(A.column_basis, GridBasis):
         return _on_grid(A, A.column_basis.grid), None
     if isinstance(A, Form) and A.row_basis == A.column_basis and _suits(A.row_basis):
-        return _Stored(A.to_nonstandard()._coefficients), None
-    return _Probed(A, WaveletBasis(A.shape[0], _WAVELET)), None
+        return Stored(A.to_nonstandard()._coefficients), None
+    return Probed(A, WaveletBasis(A.shape[0], _WAVELET)), None
 
 
-def _on_grid(A: LinearOperator, shape: tuple[int, ...]) -> _Probed:
+def _on_grid(A: LinearOperator, shape: tuple[int, ...]) -> Probed:
     if max(shape) == A.shape[0]:
-        return _Probed(A, WaveletBasis(A.shape[0], _WAVELET))
-    return _Probed(A, suited_basis(A, shape, _GRID_WAVELET))
+        return Probed(A, WaveletBasis(A.shape[0], _WAVELET))
+    return Probed(A, suited_basis(A, shape, _GRID_WAVELET))
 
 
 def _suits(basis: Basis) -> bool:
@@ -216,87 +212,3 @@ def _modulus(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.abs(eigenvalues), vectors
     _, values, rows = scipy.linalg.svd(block)
     return values, rows.conj().T
-
-
-def _size(diagonal: np.ndarray, largest: np.ndarray) -> np.ndarray:
-    """The diagonal, kept off zero by the largest entry nearby where the operator is skew or indefinite."""
-    return np.maximum(np.abs(diagonal), largest / 2)
-
-
-class _Stored:
-    """Reads entries of ``W A W.T`` from the blocks of a non-standard form, in O(N)."""
-
-    def __init__(self, coefficients: Coefficients) -> None:
-        self.basis, self.packed = coefficients.frame.rows, coefficients.packed
-        self.places = self.basis._places
-
-    def sizes(self) -> np.ndarray:
-        """How strongly the operator acts on each basis function."""
-        sizes = np.zeros(self.basis._size)
-        tiles = self.packed.restricted(np.equal).stored_tiles()
-        values = np.abs(tiles.values())
-        sizes.reshape(-1, TILE)[tiles.row] = _size(values.diagonal(0, 1, 2), values.max(axis=2))
-        for stencil in self.packed.stencils():
-            part = sizes[max(stencil.rows.start, stencil.cols.start) : min(stencil.rows.stop, stencil.cols.stop)]
-            near = np.abs(stencil.diagonal_tiles(np.zeros(1, int)))
-            np.maximum(part, _size(near[0, 0, 0], near.max()), out=part)
-        return sizes[self.places]
-
-    def block(self, members: np.ndarray) -> np.ndarray:
-        """The entries between some basis functions."""
-        places = self.places[members]
-        tiles, index = np.unique(places // TILE, return_inverse=True)
-        index = TILE * index + places % TILE
-        lower, upper = (
-            self._below(packed, tiles)[np.ix_(index, index)] for packed in (self.packed, self.packed.transpose())
-        )
-        return np.tril(lower) + np.tril(upper, -1).T
-
-    def _below(self, packed: Packed, tiles: np.ndarray) -> np.ndarray:
-        """Among some tiles, alpha, the coarse block, and each gamma taken through the coarser scales."""
-        wanted = np.zeros(tile_count(self.basis._size), bool)
-        wanted[tiles] = True
-        pieces = [packed.restricted(lambda row, col: wanted[col]).stored_tiles()]
-        for stencil in packed.stencils():
-            for start in TILE * tiles[(TILE * (tiles + 1) > stencil.cols.start) & (TILE * tiles < stencil.cols.stop)]:
-                cols = range(max(start, stencil.cols.start), min(start + TILE, stencil.cols.stop))
-                pieces.append(replace(stencil, cols=cols).tiles())
-        columns, found, carried = merge(pieces), [], Tiles.zeros()
-        for scale in self.basis._scales:
-            both = Tiles.union([scale.split_rows(carried), columns.window(scale.span, scale.d)])
-            found.append(both.window(scale.d))
-            carried = both.window(scale.s)
-        whole = Tiles.union([*found, carried, columns.window(self.basis._coarse, self.basis._coarse)]).in_rows(tiles)
-        dense = np.zeros((tiles.size, TILE, tiles.size, TILE), complex if packed.is_complex else float)
-        dense[tiles.searchsorted(whole.row), :, tiles.searchsorted(whole.col)] = whole.values()
-        return dense.reshape(TILE * tiles.size, TILE * tiles.size)
-
-
-class _Probed:
-    """The same, for any operator and any basis, by products with vectors."""
-
-    def __init__(self, operator: LinearOperator, basis: Basis) -> None:
-        self.operator, self.basis = operator, basis
-
-    def _times(self, c: np.ndarray) -> np.ndarray:
-        y = np.asarray(self.operator.matmat(self.basis._rmatmat(c)))
-        require_finite(y, "the operator's product with a vector")
-        return self.basis._matmat(y)
-
-    def sizes(self) -> np.ndarray:
-        """A probe holds one in 16 of a scale's functions, with random signs. So far apart, they hardly interact."""
-        rng, sizes = np.random.default_rng(1993), []
-        colours = lattice(self.basis) if isinstance(self.basis, GridBasis) else np.arange(self.basis.n)
-        for index in self.basis._by_scale(np.arange(self.basis.n)):
-            probes, probe = np.zeros((self.basis.n, _PROBES)), colours[index] % _PROBES
-            probes[index, probe] = rng.choice([-1.0, 1.0], index.size)
-            found = self._times(probes)
-            sizes.append(_size(found[index, probe], np.abs(found[index]).max(axis=1)))
-        return np.concatenate(sizes)
-
-    def block(self, members: np.ndarray) -> np.ndarray:
-        columns = [np.empty((members.size, 0))]
-        for start in range(0, members.size, TILE):
-            units = np.arange(self.basis.n)[:, None] == members[start : start + TILE]
-            columns.append(self._times(units)[members])
-        return np.hstack(columns)
