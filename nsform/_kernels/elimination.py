@@ -39,12 +39,11 @@ def _invert(tile: Array, out: Array, scratch: Array) -> complex:
             scratch[r, c] = complex(tile[0, r, c], tile[1, r, c] if len(tile) == 2 else 0.0)
             scratch[r, 8 + c] = r == c
     for k in range(8):
-        best = k
+        best, largest = k, abs(scratch[k, k].real) + abs(scratch[k, k].imag)
         for r in range(k + 1, 8):
-            if abs(scratch[r, k].real) + abs(scratch[r, k].imag) > abs(scratch[best, k].real) + abs(
-                scratch[best, k].imag
-            ):
-                best = r
+            size = abs(scratch[r, k].real) + abs(scratch[r, k].imag)
+            if size > largest:
+                best, largest = r, size
         pivot = scratch[best, k]
         if not abs(pivot) > 1e-150:
             return complex(-np.inf, 0.0)
@@ -147,7 +146,7 @@ def eliminate(
         while waiting or above >= 0:
             # spare[0] becomes the tile (i, k) of L @ D.
             if hermitian:
-                k, peak = u_row[above], 0.0
+                k = u_row[above]
                 for p in range(planes):
                     store_tile(spare, 64 * (planes + p), load_tile(u_data, 64 * (planes * above + p)))
                 peak = _assign_product(spare, 1, True, d_data, pivot[k], spare, 0)

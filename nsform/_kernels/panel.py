@@ -29,15 +29,7 @@ Array = np.ndarray
 
 @kernel
 def tiles(
-    row: Array,
-    col: Array,
-    data: Array,
-    plane: int,
-    sign: float,
-    x: Array,
-    y: Array,
-    transposed: bool,
-    filled: Array,
+    row: Array, col: Array, data: Array, plane: int, sign: float, x: Array, y: Array, transposed: bool, filled: Array
 ) -> None:
     """``y += sign * A @ x``, or the same with ``A.T``, for a sign of 1 or -1.
 
@@ -138,15 +130,7 @@ def analyse(steps: Array, taps: Array, row: Array, col: Array, data: Array, w: A
 
 @kernel
 def synthesise(
-    steps: Array,
-    taps: Array,
-    row: Array,
-    col: Array,
-    data: Array,
-    w: Array,
-    y: Array,
-    y_step: int,
-    factor: float,
+    steps: Array, taps: Array, row: Array, col: Array, data: Array, w: Array, y: Array, y_step: int, factor: float
 ) -> None:
     """Run the transposed steps from coarse to fine, adding to what each finer scale already holds.
 

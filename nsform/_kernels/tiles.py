@@ -86,19 +86,14 @@ def product(
     only the tiles of `c` are computed. `place` is -1 for each column from `first_col` on.
     If the peaks in each row of `b` are `descending`, its small tiles are not even looked at.
 
-    `state` is (tiles of a read, tiles of c read, tiles written). Returns whether the product is complete:
-    it pauses between rows when `out` is full, or after about `effort` tile products.
+    `state` is (tiles of a read, tiles of c read, tiles written, whether `out` is full). Returns whether the
+    product is complete: it pauses between rows when `out` is full, or after about `effort` tile products.
     """
     a_row, a_col, a_slot, a_data, a_peak = a
     b_start, b_col, b_slot, b_data, b_peak = b
     c_row, c_col, c_slot, c_data = c
     out_row, out_col, out_peak, out_data = out
-    a_planes, b_planes, c_planes, planes = (
-        a_data.shape[1],
-        b_data.shape[1],
-        c_data.shape[1],
-        out_data.shape[1],
-    )
+    a_planes, b_planes, c_planes, planes = a_data.shape[1], b_data.shape[1], c_data.shape[1], out_data.shape[1]
     jobs = np.empty((place.size, 2), np.int64)  # the tiles of b and out that one tile of a meets
     ta, tc, count = state[0], state[1], state[2]
     while ta < a_row.size or tc < c_row.size:
@@ -139,10 +134,8 @@ def product(
                     count += 1
                     for p in range(planes):
                         store_tile(out_data, 64 * (planes * t + p), zero_tile())
-                jobs[np.uintp(pairs), 0], jobs[np.uintp(pairs), 1] = (
-                    b_planes * b_slot[np.uintp(tb)],
-                    planes * t,
-                )
+                jobs[np.uintp(pairs), 0] = b_planes * b_slot[np.uintp(tb)]
+                jobs[np.uintp(pairs), 1] = planes * t
                 pairs += 1
             for p in range(a_planes):
                 left = 64 * (a_planes * a_slot[ta] + p)

@@ -10,7 +10,7 @@ A row of `steps` describes one two-scale step inside a work array:
 7-8    the range of sample pairs that `synthesise` filters
 9-11   the step's remaining entries: tiles [9]:[10] for `analyse`, and [10]:[11] for `synthesise`
 
-A row of `stencils` is (first row, last row + 1, first column, last column + 1, offset, first tap,
+A row of the stencils' `table` is (first row, last row + 1, first column, last column + 1, offset, first tap,
 number of taps): inside that rectangle, entry (i, j) is tap ``j - i - offset``.
 """
 

@@ -43,9 +43,8 @@ def interval_steps(n: int, h: np.ndarray, levels: int, zeros: tuple[int, int] = 
             (left_h, wavelets, 0),
             (right_h, wavelets + interior.stop, n - right_h.shape[1]),
         ]
-        i, j = np.hstack(
-            [np.add(np.indices(rows.shape).reshape(2, -1), [[top], [first]]) for rows, top, first in corners]
-        )
+        i = np.concatenate([top + np.indices(rows.shape)[0].ravel() for rows, top, _ in corners])
+        j = np.concatenate([first + np.indices(rows.shape)[1].ravel() for rows, _, first in corners])
         values = np.concatenate([rows.ravel() for rows, _, _ in corners])
         steps.append(Step(wavelets, sp.coo_array((values, (i, j)), shape=(n, n)), h, 1 - b, interior))
         n -= wavelets
@@ -77,10 +76,7 @@ class _End:
         later = self.nodes + self.spacing * np.arange(len(self.edge_weights), width)[:, None]
         edge_nodes = chebyshev_nodes(0, np.append(later, self.edge_nodes).max() + self.spacing, count)
         rules = np.vstack(
-            [
-                self.edge_weights @ lagrange(edge_nodes, self.edge_nodes),
-                self.weights @ lagrange(edge_nodes, later),
-            ]
+            [self.edge_weights @ lagrange(edge_nodes, self.edge_nodes), self.weights @ lagrange(edge_nodes, later)]
         )
         t = edge_nodes / edge_nodes[-1]
         polynomials = t[:, None] ** self.zero * np.polynomial.legendre.legvander(2 * t - 1, b - 1)

@@ -72,11 +72,7 @@ class Step:
         gap = padded(self.wavelets) - self.wavelets
         samples = (2 * rows[:, None] + self.shift + np.arange(self.h.size)).ravel()
         repeated = np.repeat(rows, self.h.size)
-        i = [
-            self.edge.row + gap * (self.edge.row >= self.wavelets),
-            repeated,
-            repeated + padded(self.wavelets),
-        ]
+        i = [self.edge.row + gap * (self.edge.row >= self.wavelets), repeated, repeated + padded(self.wavelets)]
         values = [self.edge.data, np.tile(self.g, rows.size), np.tile(self.h, rows.size)]
         return np.concatenate(i), np.concatenate([self.edge.col, samples, samples]), np.concatenate(values)
 

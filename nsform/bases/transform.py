@@ -41,7 +41,9 @@ class Transform:
             up = step.unfiltered_samples.shifted(scale.finer.start, scale.d.start)
             places = (scale.finer.start, scale.d.start, scale.s.start, padded(scale.s.stop), step.shift)
             filtered = [end for span in (step.filtered_rows, step.filtered_pairs) for end in (span.start, span.stop)]
-            rows.append((*places, *filtered, count, count + len(down), count := count + len(down) + len(up)))
+            middle = count + len(down)
+            rows.append((*places, *filtered, count, middle, middle + len(up)))
+            count = middle + len(up)
             edges += [down, up]
             if step.h.size:
                 h, g = step.h, step.g
@@ -58,12 +60,7 @@ class Transform:
         taps = aligned_empty((h.size // 2, 2, TILE))
         taps[:, 0], taps[:, 1] = np.tile(h.reshape(-1, 2), 4), np.tile(g.reshape(-1, 2), 4)
         data = np.concatenate([e.data[e.slot] for e in edges], out=aligned_empty((count, 1, TILE, TILE)))
-        self.arrays = (
-            taps,
-            np.concatenate([e.row for e in edges]),
-            np.concatenate([e.col for e in edges]),
-            data,
-        )
+        self.arrays = (taps, np.concatenate([e.row for e in edges]), np.concatenate([e.col for e in edges]), data)
 
     def split(self, j: int, work: np.ndarray) -> None:
         """Step j alone, on a vector: fill in its d and s."""
@@ -98,14 +95,16 @@ class Transform:
 
         Where there are steps, what s_0 holds is ignored.
         """
-        n, others = len(out), [slice(len(out))]
+        n = len(out)
+        unwritten = [slice(n)]  # the samples that the kernels leave in the work array
         if out.ndim == 2:
-            for part in self.ends or others * len(self.steps[:1]):
-                work[part.start : padded(part.stop)] = 0
+            if len(self.steps):
+                for part in self.ends or [slice(n)]:
+                    work[part.start : padded(part.stop)] = 0
             direct = _flat(out) if self.ends else None
             output = (*direct, factor) if direct else (work.reshape(-1), TILE, 1.0)
             panel.synthesise(self.steps, *self.arrays, work.reshape(-1), *output)
-            others, work = self.unfiltered if direct else others, work[:, : out.shape[1]]
+            unwritten, work = self.unfiltered if direct else unwritten, work[:, : out.shape[1]]
         elif len(self.steps):
             work[: padded(n)] = 0
             split = self.threaded if parts > 1 else 0
@@ -114,7 +113,7 @@ class Transform:
                 run_parts(partial(vector.synthesise, self.steps[j : j + 1], *self.arrays, work, parts=parts), parts)
                 edge = (array[self.steps[j, 10] : self.steps[j, 11]] for array in self.arrays[1:])
                 vector.tiles(*edge, 0, 1.0, work, work, 0, work.size)
-        for part in others:
+        for part in unwritten:
             np.multiply(work[part], factor, out=out[part], casting="same_kind")
 
 

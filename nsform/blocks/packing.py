@@ -65,18 +65,9 @@ def pack_stream(
         elif len(piece):
             cuts, kind = cut(piece.row, piece.col) / unit, np.empty(len(piece), np.uint8)
             kernels.classify(piece.data, piece.slot, 1 / unit, cuts, float(slack), kind)
-            single, double, rest = (
-                Group(
-                    piece.row[which],
-                    piece.col[which],
-                    aligned_empty((which.sum(), piece.planes, TILE, TILE), dtype),
-                )
-                for which, dtype in (
-                    (kind == kernels.SINGLE, np.float32),
-                    (kind == kernels.DOUBLE, np.float64),
-                    (np.full(kind.size, keep_rest), np.float32),
-                )
-            )
+            single = _empty_group(piece, kind == kernels.SINGLE, np.float32)
+            double = _empty_group(piece, kind == kernels.DOUBLE, np.float64)
+            rest = _empty_group(piece, np.full(kind.size, keep_rest), np.float32)
             held += single.data.nbytes + double.data.nbytes
             require_memory(held, "The form")
             singles, doubles = single.data, double.data
@@ -85,13 +76,16 @@ def pack_stream(
                 kernels.distribute(
                     piece.data, piece.slot[batch], 1 / unit, cuts[batch], kinds, singles, doubles, rest.data[batch]
                 )
-                singles, doubles = (
-                    singles[np.sum(kinds == kernels.SINGLE) :],
-                    doubles[np.sum(kinds == kernels.DOUBLE) :],
-                )
+                singles = singles[np.sum(kinds == kernels.SINGLE) :]
+                doubles = doubles[np.sum(kinds == kernels.DOUBLE) :]
             groups[0].extend([single, double])
             groups[1].append(rest)
     return Packed(Store(groups[0], stencils[0]), unit), Packed(Store(groups[1], stencils[1]), unit)
+
+
+def _empty_group(tiles: Tiles, which: np.ndarray, dtype: type) -> Group:
+    """Room for the tiles that a mask picks."""
+    return Group(tiles.row[which], tiles.col[which], aligned_empty((which.sum(), tiles.planes, TILE, TILE), dtype))
 
 
 def replayed(kept: Packed, rest: Packed) -> Iterator[Tiles]:

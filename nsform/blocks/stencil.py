@@ -76,12 +76,7 @@ class Stencil:
         used = np.flatnonzero(whole.taps)
         groups = np.split(used, np.flatnonzero(np.diff(used) > _GAP) + 1) if used.size else []
         return [
-            Stencil(
-                self.rows,
-                self.cols,
-                whole.offset + int(group[0]),
-                whole.taps[group[0] : group[-1] + 1].copy(),
-            )
+            Stencil(self.rows, self.cols, whole.offset + int(group[0]), whole.taps[group[0] : group[-1] + 1].copy())
             for group in groups
         ]
 

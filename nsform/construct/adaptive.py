@@ -185,7 +185,7 @@ class Sampler:
         wraps = np.array([[self.frame.rows._wraps], [self.frame.columns._wraps]])
         found, starts = [], []
         for bit, direction in enumerate(_DIRECTIONS):
-            callers = np.flatnonzero(calls >> bit & any(direction))
+            callers = np.flatnonzero((calls >> bit) & any(direction))  # none for (0, 0), which is the cell itself
             callers = callers[~contains(done, cells[callers] + (direction[0] << 32) + direction[1])]
             neighbours = places[:, callers] + np.array(direction)[:, None]
             neighbours = np.where(wraps, neighbours % limits, neighbours) if wraps.any() else neighbours
@@ -209,7 +209,9 @@ class Sampler:
         both = sandwich(rows.matrix, block, columns.transpose, _with_wavelets(half, rows, 0), keys)
         detail, smooth = separate(both, rows, columns)
         cell = np.searchsorted(cells, keys_of(rows.within_part(detail.row), columns.within_part(detail.col)))
-        cuts = np.maximum(8 * self.cuts[self.level] * discount(col - self.slope * row), 16 * EPS * smooth.peaks)[cell]
+        significant = 8 * self.cuts[self.level] * discount(col - self.slope * row)
+        rounding = 16 * EPS * smooth.peaks
+        cuts = np.maximum(significant, rounding)[cell]
         kernels.mark(detail.data, detail.slot, cuts, _CALLS, cell, calls)
         return detail.select(detail.peaks > cuts / 64), smooth
 

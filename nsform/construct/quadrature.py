@@ -122,10 +122,5 @@ def integrate(oracle: Oracle, rows: Rule, columns: Rule, keys: np.ndarray) -> Ti
         return oracle.tiles(keys, rows.tiled_nodes, columns.tiled_nodes)
     (left, _), (right, right_transposed) = rows.matrices, columns.matrices
     half = right.spread(keys, 1)
-    return sandwich(
-        left,
-        [oracle.tiles(left.spread(half, 0), rows.tiled_nodes, columns.tiled_nodes)],
-        right_transposed,
-        half,
-        keys,
-    )
+    samples = oracle.tiles(left.spread(half, 0), rows.tiled_nodes, columns.tiled_nodes)
+    return sandwich(left, [samples], right_transposed, half, keys)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._memory import require_memory
 from ..blocks.pattern import distinct, keys_of, ranges
-from ..blocks.tiles import TILE, tile_count
+from ..blocks.tiles import TILE, TILE_BYTES, tile_count
 from ..forms.accuracy import EPS
 from ..forms.frame import Frame
 from .adaptive import INCOMPRESSIBLE, discount, sampled_depth
@@ -65,13 +65,10 @@ def find_seeds(frame: Frame, surveys: Sequence[Survey], cuts: np.ndarray) -> tup
             counts.append(typical * (width if survey.lines.axis else height))
             near = rough & (distance < 9)
             reaches.append(np.median([distance[near & (line == k)].max(initial=-1) for k in range(len(size))]))
-        needed += min(counts) * 4 * TILE**2 * 8
+        needed += min(counts) * 4 * TILE_BYTES
         require_memory(2 * needed, f"Judging by its exact rows and columns, this {m} x {n} matrix", INCOMPRESSIBLE)
         reach = round(max(reaches))
-        bands = [
-            _band(height, width, 1.0, 1),
-            _band(height, width, slope, max(reach, 2) if reach >= 0 else -1),
-        ]
+        bands = [_band(height, width, 1.0, 1), _band(height, width, slope, max(reach, 2) if reach >= 0 else -1)]
         seeds.append(distinct(*found, *bands))
     return seeds, slope
 

@@ -124,7 +124,8 @@ class _Side:
         for finer in steps[-2::-1]:
             functions = finer.along(np.pad(functions, [(finer.step.wavelets, 0), (0, 0)]), 0, transposed=True)
         lines = []
-        for transposed in (True, False)[: 1 + (self.shifts.any() and not self.shifts.all())]:
+        needs_columns = self.shifts.any() and not self.shifts.all()
+        for transposed in (True, False) if needs_columns else (True,):
             images = factors(functions, transposed)
             for finer in steps[:-1]:
                 images = finer.along(images, 0)[finer.step.wavelets :]
@@ -191,7 +192,8 @@ class _Level:
             places *= np.bincount(side.kind, side.count)[kind]
         kept = (np.abs(values).max(axis=1) >= least) & self._wanted(kinds)
         whole = math.prod(np.mean(groups[:, -1] >= 0) for groups in self.layout.groups)
-        return float(total * np.mean(kept * (TILE_BYTES + places * (_PLACE_BYTES + 2 * (1 - whole) * TILE_BYTES))))
+        place_bytes = _PLACE_BYTES + 2 * (1 - whole) * TILE_BYTES  # the tiles of broken bricks are not shared
+        return float(total * np.mean(kept * (TILE_BYTES + places * place_bytes)))
 
     def tiles(self, cut: float, least: float) -> Tiles:
         """The tiles that have an entry of at least `least`, without their entries below `cut`."""

@@ -17,6 +17,7 @@ import scipy.fft
 from .._inputs import numeric_array, require_finite, widened, working_dtype
 from .._memory import require_memory
 from .._progress import progress_bar
+from ..bases.basis import Basis
 from ..blocks.pattern import distinct, keys_of, positions
 from ..blocks.stencil import Stencil
 from ..blocks.tiles import TILE, Tiles, tile_count, to_planes
@@ -143,13 +144,11 @@ def from_diagonals(
 
         def prepare(failed: Sequence[Lines], factor: float) -> Source:
             cuts = accuracy.scale_cuts(sizes, accuracy.cut(sizes[0])) * factor
-            levels = [
-                [
-                    _without_tail(block if circular else block.clipped(), max(cuts[j] / 16, 2 * EPS * coarser[j].peak))
-                    for block in placed(triple, frame, j)
-                ]
-                for j, triple in enumerate(details)
-            ]
+            levels = []
+            for j, triple in enumerate(details):
+                budget = max(cuts[j] / 16, 2 * EPS * coarser[j].peak)
+                blocks = placed(triple, frame, j)
+                levels.append([_without_tail(block if circular else block.clipped(), budget) for block in blocks])
             stencils = _short_runs(chain(*levels))
             if circular:
                 borders = _circulant_borders(levels, coarser[-1], frame, accuracy)
@@ -223,19 +222,19 @@ def _border_seeds(
         offsets = (large + triple[0].offset) // TILE
         rough = np.union1d(rough, offsets[size[large] > cuts[j] * discount(offsets)])
         near = np.unique(rough[:, None] + np.arange(-1, 3))
-        row, col = (
-            np.r_[
-                : basis._regular_tiles[j + 1].start // TILE,
-                basis._regular_tiles[j + 1].stop // TILE : tile_count(len(scale.s)),
-            ]
-            for basis, scale in zip((frame.rows, frame.columns), frame.scale(j), strict=True)
-        )
+        row, col = _border_tiles(frame.rows, j), _border_tiles(frame.columns, j)
         places = [
             np.broadcast_arrays(row[:, None], row[:, None] + near),
             np.broadcast_arrays(col[:, None] - near, col[:, None]),
         ]
         seeds.append(distinct(*(keys_of(i, k)[(i >= 0) & (k >= 0)] for i, k in places)))
     return seeds
+
+
+def _border_tiles(basis: Basis, j: int) -> np.ndarray:
+    """The tiles of scale j's scaling functions that lie before and after the regular ones."""
+    regular, count = basis._regular_tiles[j + 1], tile_count(len(basis._scale(j).s))
+    return np.r_[: regular.start // TILE, regular.stop // TILE : count]
 
 
 class _BorderSampler(Sampler):
@@ -256,9 +255,7 @@ class _BorderSampler(Sampler):
         row, col = positions(keys)
         top, left = (scale.finer.start // TILE for scale in self.frame.scale(self.level))
         regular = in_rectangle(self.frame, row - top, col - left, self.level)
-        inner = Tiles(
-            row[regular],
-            col[regular],
-            to_planes([self.coarser[self.level].diagonal_tiles((col - left - row + top)[regular])]),
-        )
+        diagonals = (col - left) - (row - top)
+        values = self.coarser[self.level].diagonal_tiles(diagonals[regular])
+        inner = Tiles(row[regular], col[regular], to_planes([values]))
         return inner if regular.all() else Tiles.union([inner, super().unknown(keys[~regular])])

@@ -138,12 +138,14 @@ def cut_stream(
         """The pieces for another cut. The float32 of `rest` serves while the cut is within reach of its digits."""
         return replayed(kept.packed, rest.packed) if costly and 1e-3 * first_cut < cut < 1e3 * first_cut else produce()
 
-    kept, rest = attempt(cut := (first_cut := accuracy.cut(sizes[0] / caution)), produce())
+    cut = first_cut = accuracy.cut(sizes[0] / caution)
+    kept, rest = attempt(cut, produce())
     norm = kept.estimate_norm(steps=4)
     if accuracy.tol is not None:
         allowed, margin = CUT_SHARE * accuracy.tol * norm, 0.7
         if caution == 1 and norm > 4 * sizes[0] and rest.norm < allowed / 4:  # the sizes understated the norm
-            kept, rest = attempt(cut := accuracy.cut(norm / 2), again(cut, kept, rest))
+            cut = accuracy.cut(norm / 2)
+            kept, rest = attempt(cut, again(cut, kept, rest))
         while rest.norm > allowed:
             cut *= margin * allowed / rest.norm
             margin /= 2

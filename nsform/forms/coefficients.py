@@ -108,12 +108,14 @@ class Coefficients:
         start = rows._results_from
         marked = x.ndim == 2 and not (packed.store.stencils or packed.store.repeated)
         filled = np.zeros((2, rows._size // TILE if marked else 0), bool)
-        for target in targets[: 0 if filled.size else len(outputs)]:
-            target[start:].fill(0)
+        if not filled.size:
+            for target in targets[: len(outputs)]:
+                target[start:].fill(0)
         for part, values in enumerate(inputs):
             columns._analyse(values, source, threads)
             for plane in range(packed.store.planes):
-                sign, k = -1.0 if part & plane else 1.0, part ^ plane
+                sign = -1.0 if part & plane else 1.0  # i * i
+                k = part ^ plane  # 1 if the product is imaginary
                 packed.add_product(plane, sign, source, targets[k], filled[k], threads)
         for target, marks, values in zip(targets, filled, outputs, strict=False):
             if marks.size:

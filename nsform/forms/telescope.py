@@ -72,10 +72,7 @@ def identity(frame: Frame) -> Coefficients:
     for part, regular in zip(frame.rows._parts, [*frame.rows._regular_tiles[1:], range(0)], strict=True):
         inner = range(part.start + regular.start, part.start + regular.stop)
         others = np.r_[part.start : inner.start, inner.stop : part.stop]
-        pieces += [
-            *Stencil(inner, inner, 0, np.ones(1)).runs(),
-            Tiles.from_coo(others, others, np.ones(others.size)),
-        ]
+        pieces += [*Stencil(inner, inner, 0, np.ones(1)).runs(), Tiles.from_coo(others, others, np.ones(others.size))]
     return Coefficients(frame, pack(pieces))
 
 

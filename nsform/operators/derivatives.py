@@ -73,8 +73,8 @@ def derivative(
     """The derivative of a function from n equally spaced samples.
 
     The stencil is that of `derivative_coefficients`, exact for polynomials of degree below 2M. On an interval,
-    the samples are continued past each end by the polynomial through the last ``order + 7`` of them, or
-    2M if that is fewer. The form is kept whole, whatever `tol`.
+    the samples are continued past each end by the polynomial through the last ``order + 7`` of them, but at most
+    2M or 16. The form is kept whole, whatever `tol`.
 
     Parameters
     ----------

@@ -69,9 +69,8 @@ def starting_weights(stencil: Galerkin, count: int, n: int, skipped: int) -> np.
         rows = np.arange(start, min(4 * start, start + 2**14, n))
         sizes = np.abs(_kernel_derivatives(order, powers, rows[:1])[0]) * np.abs(series).max(axis=1)
         terms = np.flatnonzero(sizes >= EPS / 8 * sizes.max())[-1] + 1
-        weights[start : (start := start + rows.size)] = (
-            _kernel_derivatives(order, powers[:terms], rows) @ series[:terms]
-        )
+        weights[start : start + rows.size] = _kernel_derivatives(order, powers[:terms], rows) @ series[:terms]
+        start += rows.size
     return weights
 
 

@@ -129,7 +129,8 @@ class Galerkin:
             return np.zeros(l.size)
         result = np.ones(l.size)
         for m in np.flatnonzero(self._series)[1:]:
-            matters = slice(max(int((8 * abs(self._series[m]) / EPS) ** (1 / m)) + 1 - self.far, 0))
+            negligible_from = int((8 * abs(self._series[m]) / EPS) ** (1 / m)) + 1
+            matters = slice(max(negligible_from - self.far, 0))
             result[matters] += self._series[m] * l[matters] ** -m
         result *= l ** (-1 - self.law.order)
         return result
@@ -141,7 +142,8 @@ class Galerkin:
         for m in np.flatnonzero(self._series):
             s = 1 + order + m
             nearest = ((x[:, None] - np.arange(1, 13)) ** -s).sum(axis=1)
-            total += self._series[m] * n**-s * (nearest + _sum_less_integral(s, x) + (m and x ** (1 - s) / (s - 1)))
+            integral = x ** (1 - s) / (s - 1) if m else 0  # that of the leading term is in `total` already
+            total += self._series[m] * n**-s * (nearest + _sum_less_integral(s, x) + integral)
         return total
 
     def _core_moment(self, k: int) -> float:
@@ -170,7 +172,8 @@ class Galerkin:
         else:
             core = self._solved()
         if law.local or law.left:
-            return (core + ((-1) ** law.order if law.local else law.left / law.right) * core[::-1]) / 2
+            parity = (-1) ** law.order if law.local else law.left / law.right
+            return (core + parity * core[::-1]) / 2
         return core
 
     def _solved(self) -> np.ndarray:

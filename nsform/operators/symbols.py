@@ -174,9 +174,8 @@ class _Separation:
 
     def _some_rows(self) -> np.ndarray:
         """One from each of some equal parts, each in an array of its own."""
-        return ((np.arange(_CHECKED_ROWS) + self.rng.random(_CHECKED_ROWS)) * self.table.n / _CHECKED_ROWS).astype(int)[
-            :, None
-        ]
+        places = np.arange(_CHECKED_ROWS) + self.rng.random(_CHECKED_ROWS)
+        return (places * self.table.n / _CHECKED_ROWS).astype(int)[:, None]
 
     def _coefficients(self, at_pivots: np.ndarray) -> np.ndarray:
         lower = np.reshape([factor[self.pivots] for factor in self.factors], (len(self.pivots),) * 2).T
