@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from scipy.sparse.linalg import LinearOperator
 
 import nsform
 
@@ -48,3 +49,13 @@ def test_the_reference_names_everything_public():
     for value in map(vars(nsform).get, nsform.__all__):
         names += value.__all__ if inspect.ismodule(value) else []
     assert [name for name in names if not re.search(rf"`[\w.]*\b{name}\b", reference)] == []
+
+
+def test_the_reference_names_every_public_attribute():
+    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    form, scattered = nsform.identity(8), nsform.from_kernel(lambda x, y: x + y, [0.0, 1.0])
+    bases = [form.basis, scattered.basis, nsform.GridBasis((4, 4))]
+    values = [*bases, form, form.to_standard(), nsform.factorize(form), nsform.bvp.Problem(8)]
+    inherited = set(dir(LinearOperator((1, 1), matvec=abs, dtype=float)))
+    names = {name for value in values for name in dir(value) if not name.startswith("_")} - inherited
+    assert [name for name in sorted(names) if not re.search(rf"`(\w+\.)?{name}[`(]", reference)] == []
