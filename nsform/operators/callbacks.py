@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import numeric_array, widened, working_dtype
+from .._inputs import fits, numeric_array, widened, working_dtype
 
 
 class Callback:
@@ -35,9 +35,7 @@ class Callback:
         shape = np.broadcast(*points).shape
         with np.errstate(all="ignore"):  # whatever is not finite in the end is reported
             values = numeric_array(self._function(*(x.copy() for x in points)), f"what {self._call} returns")
-        if values.ndim not in (0, len(shape)) or any(
-            a not in (1, b) for a, b in zip(values.shape, shape, strict=False)
-        ):
+        if not fits(values, shape):  # as an array, so that a numpy scalar is a constant here
             raise ValueError(
                 f"{self._call} returned shape {values.shape}. It must work element by element, and give {shape}."
             )
