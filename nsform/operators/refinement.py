@@ -137,7 +137,8 @@ class Quadrature:
             stuck = rough & ((np.abs(l) > _LARGEST_INDEX) | (step < _SMALLEST_STEP))
             room -= l.size
             if room < 2 * rough.sum():  # noise, most likely: follow only the worst
-                stuck |= rough & (discrepancy < np.sort(discrepancy)[-256:][0])
+                lesser = np.argsort(discrepancy)[:-256]  # by rank, because any number of them may be equal
+                stuck[lesser] |= rough[lesser]
             # The scales that are left out would each add a like amount, the more of them the stronger the singularity.
             if (lost := discrepancy[stuck].sum() * (64 if step < _SMALLEST_STEP else 4)) > self.error:
                 self.place = step * l[np.argmax(discrepancy * stuck)] if step >= _SMALLEST_STEP else 0.0

@@ -115,3 +115,12 @@ def test_a_kernel_may_turn_complex_and_write_to_its_argument():
 def test_what_cannot_be_integrated_is_refused(kernel, kind, message):
     with pytest.raises(kind, match=message):
         nsform.convolution(kernel, 50)
+
+
+def test_refinement_stays_small_where_all_discrepancies_are_equal():
+    def constant_within_a_call(d):
+        assert d.size < 2**23
+        return np.full(d.shape, d.size**0.5)
+
+    with pytest.raises(nsform.CompressionError, match="noisy"):
+        nsform.convolution(constant_within_a_call, 64)
