@@ -27,9 +27,10 @@ from .forms.accuracy import TIGHTEST_TOL, Accuracy
 from .forms.form import Form
 from .forms.kinds import NonStandardForm
 from .forms.norm import estimate_norm
-from .linalg.factorization import SINGULAR_CONDITION, checked_factors, refined
+from .linalg.factorization import Factorization
 from .linalg.inverse import inv
 from .linalg.operands import as_tol, require_form
+from .linalg.selection import SINGULAR_CONDITION, checked_factors, refined
 
 __all__ = ["Dirichlet", "Neumann", "Problem", "Robin"]
 
@@ -235,7 +236,8 @@ class Problem:
             return self._banded_solver()
         operator, nonlocal_term = self.operator, self._nonlocal
         tol = min(as_tol(operator._accuracy, operator._coefficients.norm), 1e-8)
-        factors = checked_factors(operator, tol, no_progress).factorization
+        checked = checked_factors(operator, tol, no_progress)
+        factors = Factorization(checked.solver, checked.unit, operator.dtype, checked.condition)
         return refined(lambda u: self._local @ u + nonlocal_term @ u, factors.solve)
 
     def _banded_solver(self) -> Callable[[np.ndarray], np.ndarray]:

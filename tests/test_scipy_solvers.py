@@ -22,7 +22,8 @@ def make(request):
 
 @pytest.mark.parametrize("solver", [sla.cg, sla.minres, sla.gmres, sla.bicgstab, sla.lgmres])
 def test_linear_solvers(make, solver):
-    matrix = DEFINITE if solver in (sla.cg, sla.minres) else GENERAL
+    # bicgstab breaks down on a matrix as nearly skew as GENERAL, dense or not.
+    matrix = {sla.cg: DEFINITE, sla.minres: DEFINITE, sla.bicgstab: DEFINITE + GENERAL / 10}.get(solver, GENERAL)
     for b in (random(N), np.arange(N), *([] if solver is sla.minres else [random(N, dtype=complex)])):
         x, info = solver(make(matrix), b, rtol=1e-11 if solver is sla.minres else 1e-8)
         assert info == 0

@@ -70,8 +70,8 @@ def finished(approximation: Approximation, accuracy: Accuracy, dtype: np.dtype) 
     if min(m, n) >= _WARN_FROM and form._frame.depth and not kept_all and form.nnz >= 0.95 * m * n:
         warn(
             f"this {m} x {n} matrix does not compress: the form is right, but keeps {form.nnz / (m * n):.0%} as many "
-            "numbers. Its entries are not smooth away from the diagonal, or its rows and columns are out of order. "
-            "Try a larger tol, a wavelet with more vanishing moments, or the dense matrix itself.",
+            "numbers. Its entries are not smooth away from the diagonal, its rows and columns are out of order, or "
+            "it is too small for this tol. Try a larger tol, more vanishing moments, or the dense matrix itself.",
             CompressionWarning,
         )
     return form

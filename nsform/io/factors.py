@@ -11,8 +11,9 @@ from ..blocks.packed import Group
 from ..blocks.pattern import distinct, keys_of
 from ..blocks.tiles import TILE
 from ..forms.frame import Frame
-from ..linalg.factorization import Factorization, Solver
+from ..linalg.factorization import Factorization
 from ..linalg.reduction import tiles_of
+from ..linalg.selection import Solver
 from ..linalg.solvers import MultiresolutionSolver, PivotedSolver
 from .archive import NUMBERS, Node, Planes, Tree, Unreadable, pair
 from .bases import LARGEST, describe_basis, read_basis

@@ -20,10 +20,10 @@ from ..forms.coefficients import Coefficients
 from ..forms.form import Form
 from ..forms.product import multiply, product_error
 from ..forms.unpacked import Unpacked
-from .factorization import checked_factors
 from .inverse import Kind
-from .operands import as_tol, require_form
+from .operands import as_tol, require_form, scale_weights
 from .schulz import defect
+from .selection import checked_factors
 
 _ERROR_PER_CUT = 16  # of one product, roughly
 _SHARE = 0.4  # of tol, for all that the steps drop; the final cut has the rest
@@ -106,7 +106,7 @@ def _sine_and_cosine(x: Unpacked, halvings: int, tol: float, advance: Advance) -
 
 
 def _norm_of_sum(a: Coefficients, factor: complex, b: Coefficients) -> float:
-    return a.distance(Coefficients(b.frame, b.packed.scaled(-factor)))
+    return a.distance(b.scaled(-factor))
 
 
 def _evaluate(
@@ -128,16 +128,18 @@ def _evaluate(
             if result.error <= allowed or result.error > before / 2 or working < EPS:
                 break
             before, working = result.error, working * np.clip(0.5 * allowed / result.error, 1e-6, 0.1)
-    if result.error > 25 * max(allowed, 16 * EPS * result.norm):
+    error = result.error + sensitivity * A._approximation.error
+    # The error of a differential operator is relative to each scale, and so is not magnified like that.
+    swamped = error > 0.1 * result.norm and scale_weights(A) is None
+    if swamped or result.error > 25 * max(allowed, 16 * EPS * result.norm):
         warn(
-            f"{name} can promise a relative error of only {result.error / (result.norm or result.error):.1e}: the "
-            "norm of the operator, or cancellation, magnifies rounding errors that much. Ask for a larger tol.",
+            f"{name} can promise a relative error of only {min(error / (result.norm or error), 1):.1e}: the norm of "
+            "the operator, or cancellation, magnifies rounding and the form's own error that much. Scale the operator "
+            "down, build it with a smaller tol, or accept this by passing a larger one.",
             LinAlgWarning,
         )
     cut = cut_to_accuracy(result.value.frame, [result.value.tiles], accuracy)
-    return type(A)(
-        cut._replace(error=cut.error + result.error + sensitivity * A._approximation.error), accuracy, A.dtype
-    )
+    return type(A)(cut._replace(error=cut.error + error), accuracy, A.dtype)
 
 
 def _halved(form: Form) -> tuple[Unpacked, int]:
@@ -237,7 +239,7 @@ def sqrtm(A: Kind, *, tol: float | None = None, threshold: float | None = None, 
     norm = coefficients.estimate_norm(steps=12)
     if coefficients.distance(coefficients.adjoint) > 4 * A._approximation.error + 100 * EPS * norm:
         raise np.linalg.LinAlgError("sqrtm needs a Hermitian positive definite operator, and this one is not Hermitian")
-    condition = checked_factors(A, as_tol(A._accuracy, norm), no_progress).factorization.condition_estimate
+    condition = checked_factors(A, as_tol(A._accuracy, norm), no_progress).condition
     a = Unpacked.of(coefficients, A._standard).scaled(1 / norm)
 
     def compute(working: float, advance: Advance) -> tuple[Inexact, float]:

@@ -23,10 +23,10 @@ from ..forms.kinds import NonStandardForm, StandardForm
 from ..forms.norm import estimate_norm
 from ..forms.product import multiply, thinned, times_coarser
 from ..forms.unpacked import Unpacked
-from .factorization import Checked, checked_factors, inverse_maps, level_cuts, refined
 from .operands import as_tol, require_form, scale_weights
 from .reduction import Reduction
 from .schulz import Outcome, Report, equilibrate, rescaled, residual, schulz
+from .selection import Checked, checked_factors, inverse_maps, level_cuts, refined
 from .solvers import MultiresolutionSolver
 
 Kind = TypeVar("Kind", bound=Form)
@@ -203,16 +203,16 @@ def _inverse(form: Kind, accuracy: Accuracy, report: Report) -> Kind:
         require_memory(_COPIES * unpacked_bytes([source._coefficients]), *refusal)
     norm = source._coefficients.norm
     checked = checked_factors(source, min(as_tol(form._accuracy, norm), as_tol(accuracy, 1 / (norm or 1))), no_progress)
-    condition, unit = checked.factorization.condition_estimate, checked.factorization._unit
-    operator = Coefficients(source._frame, source._coefficients.packed.scaled(1 / unit))
+    condition, unit = checked.condition, checked.unit
+    operator = source._coefficients.scaled(1 / unit)
     tol = as_tol(accuracy, condition / norm)
     # The inverse of the form's own errors is dense, so there is no use in following it closely.
     inherited = min(checked.scaled_condition, 10) * form.error_estimate
     allowed = max(0.3 * tol, inherited)
-    solve, solve_adjoint = inverse_maps(checked.factorization._solver)
+    solve, solve_adjoint = inverse_maps(checked.solver)
     forward, backward = refined(operator.apply, solve), refined(operator.adjoint.apply, solve_adjoint)
     require_room(
-        refined(operator.apply, lambda b: checked.factorization._solver.solve(b, False)),
+        refined(operator.apply, lambda b: checked.solver.solve(b, False)),
         operator.frame.transposed(),
         max(tol / 64, EPS * condition) * condition * unit / norm,
         False,
@@ -231,7 +231,7 @@ def _inverse(form: Kind, accuracy: Accuracy, report: Report) -> Kind:
             steps=4,
         )
         if (error := error / applied.norm) <= max(allowed, EPS * max(condition, 100)):
-            return _finished(form, x.scaled(1 / unit), accuracy, error, checked.scaled_condition)
+            return _finished(form, x.scaled(1 / unit), accuracy, error + EPS * condition / 4, checked.scaled_condition)
     raise ConvergenceError(
         f"the inverse reached a relative error of only {error:.1e}, not tol={tol:.1e}; the condition number is about "
         f"{condition:.1e}. Try a larger tol, or solve with nsform.factorize."
@@ -240,7 +240,7 @@ def _inverse(form: Kind, accuracy: Accuracy, report: Report) -> Kind:
 
 def _attempts(form: Form, operator: Coefficients, checked: Checked, tol: float, report: Report) -> Iterator[Unpacked]:
     """Inverses of `operator`, which is the form over a unit, from the cheapest to the surest."""
-    solver, condition, weights = checked.factorization._solver, checked.scaled_condition, scale_weights(form)
+    solver, condition, weights = checked.solver, checked.scaled_condition, scale_weights(form)
     if isinstance(solver, MultiresolutionSolver) and solver.remaining[0] == form.row_basis._coarse.start:
         for working in (tol / 4, tol / 40):
             try:
@@ -250,7 +250,7 @@ def _attempts(form: Form, operator: Coefficients, checked: Checked, tol: float, 
             report(residual(operator, x.coefficients), x)
             yield x
 
-    unit = checked.factorization._unit
+    unit = checked.unit
     source = form if weights is None else form.to_standard()
     a = Unpacked.of(source._coefficients, source._standard).scaled(1 / unit)
     if weights is not None:
@@ -272,7 +272,7 @@ def _by_scales(operator: Coefficients, tol: float, checked: Checked, weights: np
     n, start = len(frame.rows._coarse), frame.rows._coarse.start
     coarse = Tiles.from_dense(np.linalg.inv(reduction.coarse()[1][:n, :n])).shifted(start, start)
     levels, transposes = ([Tiles.zeros()] * frame.depth + [block] for block in (coarse, coarse.transposed()))
-    size, cut = coarse.peak, max(tol / 8, EPS) * checked.factorization.condition_estimate
+    size, cut = coarse.peak, max(tol / 8, EPS) * checked.condition
     for j in reversed(range(frame.depth)):
         show_stage("inverting", j, frame.depth)
         alpha, right, left = blocks.pop()

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,13 +34,16 @@ class Outcome(NamedTuple):
     error: float
 
 
-def residual(a: Coefficients, x: Coefficients) -> float:
-    """``|A - A X A|``."""
-    return estimate_norm(
-        lambda v: (w := a.apply(v)) - a.apply(x.apply(w)),
-        lambda v: (w := a.adjoint.apply(v)) - a.adjoint.apply(x.adjoint.apply(w)),
-        a.frame.columns.n,
-    )
+def residual(a: Coefficients, x: Coefficients, power: int = 1) -> float:
+    """``|(I - A X)**power A|``, which is ``|A - A X A|`` by default."""
+
+    def remainder(a: Coefficients, x: Coefficients, v: np.ndarray) -> np.ndarray:
+        w = a.apply(v)
+        for _ in range(power):
+            w = w - a.apply(x.apply(w))
+        return w
+
+    return estimate_norm(partial(remainder, a, x), partial(remainder, a.adjoint, x.adjoint), a.frame.columns.n)
 
 
 def defect(a: Coefficients, x: Coefficients) -> float:
@@ -66,16 +70,22 @@ def schulz(a: Unpacked, tol: float, rcond: float, cut: float, report: Report) ->
         floor = max(cut, EPS * x.sizes[0])
         return multiply(x, Unpacked.combination([identity, multiply(a, x, floor)], [twice, sign]), floor)
 
-    best = np.inf
+    best, converged = np.inf, False
     for _ in range(2 * int(-np.log2(rcond)) + 10):
         x = step(x)
         current = residual(a.coefficients, x.coefficients)
         report(current, x)
+        # Rounding puts a floor under the residual, which can hide a singular value that has not converged.
+        # A second factor I - A X removes the floor, and leaves that.
         rounding = 32 * EPS * x.coefficients.norm
-        if current <= max(rcond, rounding) or not current < 4 * best:
+        converged = current <= rcond or (
+            current <= rounding
+            and (defect(a.coefficients, x.coefficients) < 0.5 or residual(a.coefficients, x.coefficients, 2) <= rcond)
+        )
+        if converged or not current < max(4 * best, min(rounding, 1e-3)):
             break
         best = min(best, current)
-    if not current <= max(rcond, min(rounding, 1e-6)):
+    if not converged:
         if cut > EPS:
             return schulz(a, tol, rcond, cut / 100, report)
         raise ConvergenceError(
@@ -86,8 +96,9 @@ def schulz(a: Unpacked, tol: float, rcond: float, cut: float, report: Report) ->
     error = defect(a.coefficients, x.coefficients)
     if error > 0.5:
         x = step(step(x), 0.0, 1.0)  # X A X has none of the error between the null spaces
-        report(current := residual(a.coefficients, x.coefficients), x)
-        return Outcome(x, False, max(current, cut) * x.coefficients.norm)
+        report(residual(a.coefficients, x.coefficients), x)
+        norm = x.coefficients.norm
+        return Outcome(x, False, residual(x.coefficients, a.coefficients) / norm + 30 * max(cut, EPS) * norm)
     while error > tol / 4:  # from here on the error is squared in each step, until the cuts show
         x, before = step(x), error
         report(residual(a.coefficients, x.coefficients), x)

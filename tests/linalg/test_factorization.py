@@ -167,6 +167,18 @@ def test_a_condition_number_past_one_over_tol_warns():
     assert_close(factors.solve(np.ones(n)), -i * (n + 1 - i) / 2, 1e-2)
 
 
+def test_singular_values_that_fall_off_gradually_warn_and_leave_a_small_residual():
+    gaussian = np.exp(-30 * (T - T[:, None]) ** 2)
+    form = nsform.compress(gaussian, tol=1e-8) + 1e-9 * sp.eye_array(N)
+    with pytest.warns(LinAlgWarning, match="no correct digit"):
+        assert_solves(gaussian + 1e-9 * np.eye(N), nsform.solve(form, np.sin(T)), np.sin(T), 1e-8)
+
+
+def test_an_exact_differential_operator_is_solved_accurately_without_a_warning():
+    problem = nsform.bvp.Problem(30_000)
+    assert_close(nsform.solve(problem.operator, np.full(30_000, 2)), problem.x * (1 - problem.x), 1e-6)
+
+
 def test_other_operands_are_explained():
     form = nsform.compress(warped(20))
     for operand, kind, message in (
@@ -176,6 +188,8 @@ def test_other_operands_are_explained():
     ):
         with pytest.raises(kind, match=message):
             nsform.factorize(operand)
+    with pytest.raises(TypeError, match=r"F\.solve"):
+        nsform.factorize(form) @ np.ones(20)
     large = nsform.compress(warped(600))
     with nsform.set_memory_limit(1e5), pytest.raises(nsform.CompressionError, match="fill-in"):
         nsform.factorize(large)

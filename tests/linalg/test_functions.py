@@ -107,6 +107,8 @@ def test_failures_are_loud():
         nsform.expm(form_of(1000 * np.eye(50)))
     with pytest.warns(LinAlgWarning, match="can promise"):
         nsform.expm(1e8 * form_of(laplacian(64, periodic=True), tol=1e-13))
+    with pytest.warns(LinAlgWarning, match="own error"):
+        nsform.expm(1000 * form_of(cauchy(200), tol=1e-2))
     for name in [*NAMES, "sqrtm"]:
         with pytest.raises(TypeError, match="lazy"):
             getattr(nsform, name)(aslinearoperator(np.eye(3)))

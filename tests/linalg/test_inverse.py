@@ -74,6 +74,14 @@ def test_moore_penrose_conditions_and_the_null_projector(make, name):
     assert norm(nsform.null_projector(form).toarray() - (np.eye(a.shape[1]) - exact @ a)) <= bound
 
 
+@pytest.mark.parametrize("rank", [59, 60])
+@pytest.mark.parametrize("smallest", [1e-6, 3e-8, 1e-9])
+def test_singular_values_under_the_floor_of_the_residual_are_not_dropped(rank, smallest):
+    u, v = np.linalg.qr(random(90, rank))[0], np.linalg.qr(random(60, rank, seed=1))[0]
+    values = np.r_[np.geomspace(1, 10 * smallest, rank - 1), smallest]
+    assert error(nsform.pinv(nsform.compress(u * values @ v.T, tol=1e-13)), v / values @ u.T) < 1e-12 / smallest
+
+
 def test_the_zero_matrix(make):
     form = make(np.zeros((90, 70)))
     assert nsform.pinv(form).shape == (70, 90) and nsform.pinv(form).nnz == 0
