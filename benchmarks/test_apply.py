@@ -22,6 +22,12 @@ from benchmarks.problems import (
 sizes = pytest.mark.parametrize("n", SIZES)
 
 
+def ratio(call, other):
+    """The best time of one call over that of another, timed in turns."""
+    first, second = np.min([(best_time(call, 3), best_time(other, 3)) for _ in range(8)], axis=0)
+    return first / second
+
+
 @pytest.fixture
 def measure_product(measure, record):
     def measure_product(A, problem, adjoint=False):
@@ -39,8 +45,10 @@ def test_apply_warped(measure_product, n):
 
 
 @sizes
-def test_adjoint_warped(measure_product, n):
-    measure_product(warped_form(n).H, warped(n), adjoint=True)
+def test_adjoint_warped(measure_product, record, n):
+    A, x = warped_form(n), random_vectors(n)
+    measure_product(A.H, warped(n), adjoint=True)
+    record(over_apply=ratio(lambda: A.H @ x, lambda: A @ x))
 
 
 @sizes
@@ -52,6 +60,8 @@ def test_apply_cauchy_toeplitz(measure_product, n):
 def test_apply_warped_column_of_32(measure, record, n):
     A, block = warped_form(n), random_vectors(n, 32)
     measure(lambda: A @ block, n, rounds=10, per=32)
+    x = block[:, 0].copy()
+    record(over_apply=ratio(lambda: A @ block, lambda: A @ x) / 32)
 
     def last_column(x):
         block[:, -1] = x
