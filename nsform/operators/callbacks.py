@@ -35,7 +35,10 @@ class Callback:
         shape = np.broadcast(*points).shape
         with np.errstate(all="ignore"):  # whatever is not finite in the end is reported
             values = numeric_array(self._function(*(x.copy() for x in points)), f"what {self._call} returns")
-        if not fits(values, shape):  # as an array, so that a numpy scalar is a constant here
+            # A single number is a constant, unless it depends on the points, as a sum or a norm of them does.
+            single = values.ndim == 0 and np.isfinite(values)
+            reduced = single and np.any(values != self._function(*(x.flat[:1] for x in points)))
+        if reduced or not fits(values, shape):
             raise ValueError(
                 f"{self._call} returned shape {values.shape}. It must work element by element, and give {shape}."
             )

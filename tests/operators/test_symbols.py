@@ -84,3 +84,8 @@ def test_constants(n, value):
 def test_bad_input(symbol, options, kind, message):
     with pytest.raises(kind, match=message):
         nsform.from_symbol(symbol, 2048, **options)
+
+
+def test_a_norm_of_all_the_frequencies_is_not_taken_for_a_constant():
+    with pytest.raises(ValueError, match=r"returned shape \(\)"):
+        nsform.from_symbol(lambda x, xi: np.linalg.norm(xi), 256)
