@@ -43,10 +43,10 @@ class Lines(NamedTuple):
     def sharing(self, frame: Frame, index: int) -> np.ndarray:
         """For each scale, how many lines lie under a function that lies over this one.
 
-        That is 2**j, but among scattered points an outlier has functions to itself on every scale.
+        That is 2**j, but fewer at the ends, and among scattered points an outlier has functions to itself.
         """
         basis, scales = frame.columns if self.axis else frame.rows, np.arange(frame.depth + 1)
-        if not basis._scattered:
+        if not basis._scattered and 0 < index < basis.n - 1:
             return 2.0**scales
         squares = basis.matvec(np.eye(1, basis.n, index)[0]) ** 2
         on_each = [part.sum() for part in np.split(squares, np.cumsum(basis.sizes)[:-1])]

@@ -67,7 +67,8 @@ def test_any_order_solves_the_papers_system_and_has_its_tail(wavelet, order):
 @pytest.mark.parametrize("offset", [1e-7, -1e-10, 1e-13, -1e-15])
 def test_nearly_whole_orders_are_near_the_whole_one(order, offset):
     whole, near = (derivative_coefficients("sym8", a, extent=30)[1] for a in (order, order + offset))
-    assert np.abs(near - whole).max() <= (50 * abs(offset) + 3e-14) * np.abs(whole).max()
+    rounding = 3e-14 * 2**order  # the linear system loses about a bit an order, by an amount that depends on LAPACK
+    assert np.abs(near - whole).max() <= (50 * abs(offset) + rounding) * np.abs(whole).max()
 
 
 @pytest.mark.parametrize(
