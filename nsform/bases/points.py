@@ -138,7 +138,7 @@ class PointBasis(Basis):
     """Multiwavelets adapted to scattered points, as an orthogonal n x n `LinearOperator` that costs O(n).
 
     `from_kernel` makes one, and it is the form's ``basis``. ``basis @ x`` takes values in the order in which
-    the points were given. The four arguments define it: `_order`, `dimension`, `width` and each step's `blocks`.
+    the points were given. The four arguments define it: `order`, `dimension`, `width` and each step's `blocks`.
     """
 
     _scattered = True

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._memory import require_memory
 from .pattern import contains, ranges
-from .tiles import TILE, TILE_BYTES, Tiles, tile_count, to_planes
+from .tiles import TILE, TILE_BYTES, Tiles, tile_count, tiles_of, to_planes
 
 _GAP = 16  # a run of this many zero taps is worth a second stencil
 
@@ -91,7 +91,7 @@ class Stencil:
         if not reach:
             return Tiles.zeros()
         low, high = self.offset // TILE, (self.offset + self.taps.size + TILE - 2) // TILE
-        rows = np.arange(reach.start // TILE, tile_count(reach.stop))
+        rows = tiles_of(reach)
         start = np.maximum(rows + low, self.cols.start // TILE)
         counts = np.maximum(np.minimum(rows + high + 1, tile_count(self.cols.stop)) - start, 0)
         require_memory(int(counts.sum()) * TILE_BYTES, "Writing out a Toeplitz block")

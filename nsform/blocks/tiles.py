@@ -24,6 +24,11 @@ def tile_count(n: int) -> int:
     return -(-n // TILE)
 
 
+def tiles_of(span: range) -> np.ndarray:
+    """The tile indices that a range of entries meets."""
+    return np.arange(span.start // TILE, tile_count(span.stop))
+
+
 def to_planes(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Arrays of real or complex tiles, of shape (..., 8, 8), as one real array of shape (count, planes, 8, 8)."""
     planes = 1 + any(np.iscomplexobj(batch) for batch in arrays)

@@ -23,7 +23,7 @@ from ..bases.scale import Scale
 from ..bases.step import Step
 from ..bases.wavelet import WaveletBasis
 from ..blocks.pattern import contains, distinct, keys_of, positions
-from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count
+from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count, tiles_of
 from ..forms.accuracy import EPS, Accuracy
 from ..forms.frame import Frame, separate
 from ..forms.telescope import telescope
@@ -132,7 +132,7 @@ class Sampler:
 
     def _whole(self) -> Tiles:
         spans = (scale.finer for scale in self.frame.scale(self.level))
-        row, col = (np.arange(span.start // TILE, tile_count(span.stop)) for span in spans)
+        row, col = (tiles_of(span) for span in spans)
         require_memory(self.held + 2 * row.size * col.size * TILE_BYTES, "The coarse block", "Try more levels")
         keys = keys_of(row[:, None], col).ravel()
         return Tiles.union(

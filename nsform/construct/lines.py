@@ -49,7 +49,7 @@ class Lines(NamedTuple):
         if not basis._scattered and 0 < index < basis.n - 1:
             return 2.0**scales
         squares = basis.matvec(np.eye(1, basis.n, index)[0]) ** 2
-        on_each = [part.sum() for part in np.split(squares, np.cumsum(basis.sizes)[:-1])]
+        on_each = [part.sum() for part in basis._by_scale(squares)]
         weights = np.cumsum(on_each[::-1])[::-1] * 2.0 ** np.arange(basis.levels + 1)  # near 1 for most points
         return 2.0**scales / np.maximum(weights, 1).take(scales, mode="clip")
 

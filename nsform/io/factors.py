@@ -9,10 +9,9 @@ from ..bases.basis import Basis
 from ..blocks.elimination import Breakdown, Factors
 from ..blocks.packed import Group
 from ..blocks.pattern import distinct, keys_of
-from ..blocks.tiles import TILE
+from ..blocks.tiles import TILE, tiles_of
 from ..forms.frame import Frame
 from ..linalg.factorization import Factorization
-from ..linalg.reduction import tiles_of
 from ..linalg.selection import Solver
 from ..linalg.solvers import MultiresolutionSolver, PivotedSolver
 from .archive import NUMBERS, Node, Planes, Tree, Unreadable, pair

@@ -22,7 +22,7 @@ from ..bases.step import padded
 from ..bases.wavelet import WaveletBasis
 from ..blocks.elimination import Factors, eliminate
 from ..blocks.pattern import keys_of
-from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count
+from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count, tiles_of
 from ..forms.coefficients import Coefficients
 from ..forms.frame import separate
 from ..forms.product import long_lines
@@ -30,10 +30,6 @@ from ..forms.product import long_lines
 _BAND = 4096  # tiles of the form at a time
 _WIDEST = 64  # tiles in a row of U, on average
 _MOST_DELAYED = 16  # tiles a scale
-
-
-def tiles_of(span: range) -> np.ndarray:
-    return np.arange(span.start // TILE, tile_count(span.stop))
 
 
 def diagonal(span: range, value: float) -> Tiles:

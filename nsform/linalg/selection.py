@@ -8,12 +8,12 @@ import numpy as np
 
 from .._progress import Advance
 from ..blocks.elimination import Breakdown
+from ..blocks.tiles import tiles_of
 from ..forms.accuracy import EPS
 from ..forms.coefficients import Coefficients
 from ..forms.form import Form
 from ..forms.norm import Map, estimate_norm, length
 from .operands import as_tol, scale_weights
-from .reduction import tiles_of
 from .solvers import MultiresolutionSolver, PivotedSolver
 
 Solver = MultiresolutionSolver | PivotedSolver

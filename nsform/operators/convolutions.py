@@ -18,7 +18,7 @@ from ..forms.kinds import NonStandardForm
 from ..forms.norm import length
 from .autocorrelation import mask
 from .callbacks import Callback
-from .grid import Grid, checked_size, circulant_diagonals, positive_number
+from .line import Line, checked_size, circulant_diagonals, positive_number
 from .refinement import Quadrature, Rules
 
 _END_SAMPLES = 8
@@ -77,31 +77,31 @@ def convolution(
     spacing = positive_number(spacing, "spacing")
     require_memory(_SAMPLE_BYTES * n, f"A convolution on {n} samples", "Try fewer")
     function(spacing * np.array([-0.5, 0.25, 0.5]))  # its dtype decides the default tol
-    grid = Grid.requested(n, Options(tol, threshold, wavelet, boundary, levels, basis), dtype=function.dtype)
-    diagonals, corners, error = _integrated(function, grid, spacing)
-    result = from_diagonals(diagonals, grid.frame, grid.accuracy, progress, corners)
-    return grid.form(result._replace(error=result.error + error), function.dtype)
+    line = Line.requested(n, Options(tol, threshold, wavelet, boundary, levels, basis), dtype=function.dtype)
+    diagonals, corners, error = _integrated(function, line, spacing)
+    result = from_diagonals(diagonals, line.frame, line.accuracy, progress, corners)
+    return line.form(result._replace(error=result.error + error), function.dtype)
 
 
-def _integrated(function: Callback, grid: Grid, spacing: float) -> tuple[np.ndarray, Corners | None, float]:
+def _integrated(function: Callback, line: Line, spacing: float) -> tuple[np.ndarray, Corners | None, float]:
     """The matrix as `from_diagonals` takes it, and its error, which is well within the grid's accuracy."""
     # A rule of lower order would have to refine everywhere, and one of higher order gains nothing.
-    moments = int(np.clip(wavelets.vanishing_moments(grid.wavelet), 4, 12))
-    weights = mask(grid.wavelet if moments == wavelets.vanishing_moments(grid.wavelet) else f"db{moments}")
-    rules, half = Rules.of(weights, moments, min(_END_SAMPLES, grid.n)), grid.n * spacing / 2
+    moments = int(np.clip(wavelets.vanishing_moments(line.wavelet), 4, 12))
+    weights = mask(line.wavelet if moments == wavelets.vanishing_moments(line.wavelet) else f"db{moments}")
+    rules, half = Rules.of(weights, moments, min(_END_SAMPLES, line.n)), line.n * spacing / 2
 
     def one_period(x: np.ndarray) -> np.ndarray:
         return function(np.clip(x, -half, half)) * np.heaviside(half - np.abs(x), 0.5)
 
-    kernel, extent = (one_period, (grid.n + weights.size) // 2) if grid.periodic else (function, grid.n - 1)
-    noise, tol = float(np.finfo(function.dtype).eps), grid.accuracy.tol
+    kernel, extent = (one_period, (line.n + weights.size) // 2) if line.periodic else (function, line.n - 1)
+    noise, tol = float(np.finfo(function.dtype).eps), line.accuracy.tol
     integrate = partial(Quadrature, kernel, spacing, extent, rules, noise, max((tol or 0) / 256, 16 * EPS))
     quadrature = integrate()
-    diagonals, corners, norm = _assembled(quadrature, grid)
-    allowed = max(grid.accuracy.threshold, (tol or 1e-11) / 8 * norm, 256 * noise * quadrature.mass)
+    diagonals, corners, norm = _assembled(quadrature, line)
+    allowed = max(line.accuracy.threshold, (tol or 1e-11) / 8 * norm, 256 * noise * quadrature.mass)
     if quadrature.budget > allowed > quadrature.error:  # the kernel's mass is far above the operator's norm
         quadrature = integrate(most=allowed / 8)
-        diagonals, corners, _ = _assembled(quadrature, grid)
+        diagonals, corners, _ = _assembled(quadrature, line)
     if not quadrature.error <= allowed:
         raise CompressionError(
             f"the kernel cannot be integrated to the accuracy asked for: near x = {quadrature.place:.6g} it is too "
@@ -110,10 +110,10 @@ def _integrated(function: Callback, grid: Grid, spacing: float) -> tuple[np.ndar
     return diagonals, corners, quadrature.error
 
 
-def _assembled(quadrature: Quadrature, grid: Grid) -> tuple[np.ndarray, Corners | None, float]:
+def _assembled(quadrature: Quadrature, line: Line) -> tuple[np.ndarray, Corners | None, float]:
     """The diagonals, the end corrections, and roughly the norm."""
-    taps, n = quadrature.taps, grid.n
-    if grid.periodic:
+    taps, n = quadrature.taps, line.n
+    if line.periodic:
         column = np.zeros(n, taps.dtype)
         np.add.at(column, (np.arange(taps.size) - taps.size // 2) % n, taps)
         return circulant_diagonals(column), None, float(np.abs(scipy.fft.fft(column)).max())

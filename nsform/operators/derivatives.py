@@ -15,8 +15,8 @@ from ..forms.accuracy import Accuracy, Approximation
 from ..forms.kinds import NonStandardForm
 from ..forms.norm import length
 from .ends import continuation, end_samples, starting_weights
-from .grid import DOUBLE, Grid, checked_size, circulant_diagonals, local_form, positive_number, spacing_factor
 from .homogeneous import Galerkin, PowerLaw, checked_order, periodic_column
+from .line import DOUBLE, Line, checked_size, circulant_diagonals, local_form, positive_number, spacing_factor
 from .multidimensional import checked_axis, derivative_on_grid, is_shape, laplacian_on_grid
 
 _KINDS = ("riemann-liouville", "caputo")
@@ -240,21 +240,21 @@ def _homogeneous(
 
     Then the operator is a derivative, and `skipped` is as in `starting_weights`.
     """
-    spacing, grid = positive_number(spacing, "spacing"), Grid.requested(n, options, order)
-    n, frame, accuracy = grid.n, grid.frame, grid.accuracy
+    spacing, line = positive_number(spacing, "spacing"), Line.requested(n, options, order)
+    n, frame, accuracy = line.n, line.frame, line.accuracy
     factor = spacing_factor(spacing, n, order)
-    if skipped is None and order <= -1 and not grid.periodic:
+    if skipped is None and order <= -1 and not line.periodic:
         raise ValueError(
             f"on an interval the order must be above -1, not {order:g}, for abs(xi)**order to be integrable at 0. "
             "Use boundary='periodic', or nsform.convolution with the kernel that you mean."
         )
-    if grid.periodic and (order < 0 or not law_of(order).local):
-        diagonals = circulant_diagonals(factor * periodic_column(law_of, order, grid.wavelet, n))
-        return grid.form(from_diagonals(diagonals, frame, accuracy, progress))
+    if line.periodic and (order < 0 or not law_of(order).local):
+        diagonals = circulant_diagonals(factor * periodic_column(law_of, order, line.wavelet, n))
+        return line.form(from_diagonals(diagonals, frame, accuracy, progress))
 
-    stencil = Galerkin(law_of(order), grid.wavelet)
+    stencil = Galerkin(law_of(order), line.wavelet)
     corners = None
-    if skipped is not None and not grid.periodic:
+    if skipped is not None and not line.periodic:
         if n <= (order if stencil.law.local else skipped):  # the polynomial through so few samples gives exactly 0
             factor = 0.0
         corners = _derivative_corners(stencil, n, skipped, factor)
@@ -262,7 +262,7 @@ def _homogeneous(
         return local_form(from_band(factor * stencil.taps(stencil.reach)[::-1], frame, corners, order), accuracy)
     diagonals = factor * stencil.taps(n - 1)[::-1]
     tighter = _relative_to_stencil(accuracy, diagonals, corners) if corners and order > 0 else accuracy
-    return grid.form(from_diagonals(diagonals, frame, tighter, progress, corners, order))
+    return line.form(from_diagonals(diagonals, frame, tighter, progress, corners, order))
 
 
 def _relative_to_stencil(accuracy: Accuracy, diagonals: np.ndarray, corners: Corners) -> Accuracy:

@@ -18,7 +18,7 @@ from ..construct.options import Options
 from ..construct.separable import Factors, Separable, require_room, whole_form
 from ..forms.accuracy import Accuracy, Approximation
 from ..forms.kinds import NonStandardForm
-from .grid import DOUBLE, local_form, positive_number, spacing_factor, wavelet_for
+from .line import DOUBLE, local_form, positive_number, spacing_factor, wavelet_for
 from .multipliers import Symbol, convolution_form, free_kernel, periodic_kernel, radial_power, separated
 
 _MODEL_FROM = 2**19  # samples; from here on even the kernel takes seconds, so the form's size is estimated first

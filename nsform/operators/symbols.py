@@ -22,7 +22,7 @@ from ..construct.oracle import Oracle
 from ..construct.toeplitz import from_diagonals
 from ..forms.kinds import NonStandardForm
 from .callbacks import Callback
-from .grid import Grid, checked_size, circulant_diagonals, positive_number
+from .line import Line, checked_size, circulant_diagonals, positive_number
 
 _EXACT_SHARE = 2 / 3  # of the Nyquist frequency
 _ALL_ROWS = 1024  # up to this size, every row is transformed
@@ -84,25 +84,25 @@ def from_symbol(
     table.rows(np.array([0, n // 2]))  # its dtype decides the default tol
     if boundary is None and basis is None and can_halve(n):
         boundary = "periodic"
-    grid = Grid.requested(n, Options(tol, threshold, wavelet, boundary, levels, basis), dtype=function.dtype)
+    line = Line.requested(n, Options(tol, threshold, wavelet, boundary, levels, basis), dtype=function.dtype)
 
     if n <= _ALL_ROWS:
         kernels = table.kernels(table.rows(np.arange(n)))
-        result = from_oracle(Oracle(lambda i, j: kernels[i, i - j], (n, n)), grid.frame, grid.accuracy, progress)
+        result = from_oracle(Oracle(lambda i, j: kernels[i, i - j], (n, n)), line.frame, line.accuracy, progress)
     else:
-        factors, spectra = _Separation(table, (grid.accuracy.tol or 0) / 100).run()
+        factors, spectra = _Separation(table, (line.accuracy.tol or 0) / 100).run()
         kernels = table.kernels(spectra)
         if np.all(factors == factors[:, :1]):
-            result = from_diagonals(circulant_diagonals(factors[:, 0] @ kernels), grid.frame, grid.accuracy, progress)
+            result = from_diagonals(circulant_diagonals(factors[:, 0] @ kernels), line.frame, line.accuracy, progress)
         else:
 
             def entries(i: np.ndarray, j: np.ndarray) -> np.ndarray:
                 shift = (i - j) % n
                 return reduce(np.add, (a[i] * kernel[shift] for a, kernel in zip(factors, kernels, strict=True)))
 
-            result = from_oracle(Oracle(entries, (n, n)), grid.frame, grid.accuracy, progress)
+            result = from_oracle(Oracle(entries, (n, n)), line.frame, line.accuracy, progress)
     real = np.finfo(function.dtype).dtype
-    return grid.form(result, np.result_type(real, np.complex64) if np.iscomplexobj(kernels) else real)
+    return line.form(result, np.result_type(real, np.complex64) if np.iscomplexobj(kernels) else real)
 
 
 class _Table:

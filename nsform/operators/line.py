@@ -39,14 +39,14 @@ def checked_size(n: Any) -> int:
 
 
 @dataclass(frozen=True)
-class Grid:
+class Line:
     """Equally spaced samples, their wavelet basis, and the accuracy asked for."""
 
     basis: WaveletBasis
     accuracy: Accuracy
 
     @classmethod
-    def requested(cls, n: Any, options: Options, order: float = 0.0, dtype: np.dtype = DOUBLE) -> Grid:
+    def requested(cls, n: Any, options: Options, order: float = 0.0, dtype: np.dtype = DOUBLE) -> Line:
         """Check a user's options for an operator of this order."""
         n, accuracy = checked_size(n), options.accuracy(dtype)
         if options.wavelet is None and options.basis is None:
