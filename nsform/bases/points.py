@@ -71,8 +71,7 @@ class ClusterStep(Step):
 
     @property
     def edge(self) -> sp.coo_array:
-        rows = np.r_[: self.wavelets, padded(self.wavelets) : padded(self.wavelets) + self.scaling]
-        return self.tiles().to_csr(range(rows[-1] + 1), range(self.n))[rows].tocoo()
+        return self.written_out()
 
     def matches(self, other: Step) -> bool:
         if not isinstance(other, ClusterStep):

@@ -121,3 +121,9 @@ class Step:
 
         filters = Tiles(repeat(first.row, 1), repeat(first.col, 2), first.data, repeat(first.slot, 0))
         return Tiles.union([filters, self.unfiltered_rows])
+
+    def written_out(self) -> sp.coo_array:
+        """All of ``[G; H]`` as an n x n matrix: the `edge` of a step that is held in some other way."""
+        start = padded(self.wavelets)
+        matrix = self.tiles().to_csr(range(start + self.scaling), range(self.n))
+        return matrix[np.r_[: self.wavelets, start : start + self.scaling]].tocoo()

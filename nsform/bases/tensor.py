@@ -17,7 +17,7 @@ from ..blocks.tiles import TILE, Tiles
 from .axis import AxisStep, axis_steps, idle
 from .bricks import Layout, sparse_kronecker
 from .filtered import FilteredBasis, require_boundary
-from .step import Step, padded
+from .step import Step
 
 _SAMPLE_BYTES = 200  # what the orderings and the work arrays take, for each sample
 
@@ -58,9 +58,7 @@ class TensorStep(Step):
 
     @property
     def edge(self) -> sp.coo_array:
-        start = padded(self.wavelets)
-        matrix = self.tiles().to_csr(range(start + self.scaling), range(self.n))
-        return matrix[np.r_[: self.wavelets, start : start + self.scaling]].tocoo()
+        return self.written_out()
 
     def matches(self, other: Step) -> bool:
         return (

@@ -63,15 +63,9 @@ class KernelOracle(Oracle):
             )
         return np.broadcast_to(values, shape)
 
-    def __call__(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        values = self._raw(i, j)
-        values = values.astype(np.result_type(self.dtype, float), order="C")
-        if self.diagonal is not None and (equal := i == j).any():
-            np.copyto(values, self.diagonal.take(i, mode="clip"), where=equal)
-        if not (finite := np.isfinite(values)).all():
-            at = np.unravel_index(np.argmin(finite), values.shape)
-            raise ValueError(self._complaint(values[at], *(int(np.broadcast_to(k, values.shape)[at]) for k in (i, j))))
-        return values
+    def _refuse(self, values: np.ndarray, i: np.ndarray, j: np.ndarray) -> None:
+        at = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
+        raise ValueError(self._complaint(values[at], *(int(np.broadcast_to(k, values.shape)[at]) for k in (i, j))))
 
     def _complaint(self, value: complex, i: int, j: int) -> str:
         x, y, same = self.points[i], self.sources[j], self.sources is self.points

@@ -56,14 +56,18 @@ class Oracle:
     def __call__(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """The entries at indices that broadcast, as a new array of double precision."""
         values = self._raw(i.copy(), j.copy())  # the callback may write to its arguments
-        values = values.astype(np.result_type(self.dtype, float))
-        if self.diagonal is not None and i.min() <= j.max() and j.min() <= i.max():
+        values = values.astype(np.result_type(self.dtype, float), order="C")
+        if self.diagonal is not None and values.size and i.min() <= j.max() and j.min() <= i.max():
             np.copyto(values, self.diagonal.take(i, mode="clip"), where=i == j)
         if not np.isfinite(values).all():
-            singular = not np.isfinite(values[i == j]).all()
-            advice = ". Pass diagonal= to replace the entries at i == j." if singular else ""
-            require_finite(values, "entries(i, j)", i, j, advice=advice)
+            self._refuse(values, i, j)
         return values
+
+    def _refuse(self, values: np.ndarray, i: np.ndarray, j: np.ndarray) -> None:
+        """Raise the error that names the first of `values` that is not finite."""
+        singular = not np.isfinite(values[i == j]).all()
+        advice = ". Pass diagonal= to replace the entries at i == j." if singular else ""
+        require_finite(values, "entries(i, j)", i, j, advice=advice)
 
     def lines(self, axis: int, indices: np.ndarray) -> np.ndarray:
         """Whole rows (axis 0) or columns (axis 1), each as a row of the result."""
