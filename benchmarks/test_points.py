@@ -9,6 +9,7 @@ import pytest
 import nsform
 from benchmarks.peers import Celerite, Fmca, Hmat
 from benchmarks.problems import TOL, Problem, covariance, product_error, random_vectors
+from nsform.bases.faces import basis_of
 
 N = 2**16
 # Each peer at settings whose measured errors are near nsform's at tol=1e-6 and tol=1e-7.
@@ -35,7 +36,7 @@ def timed(make, *arguments):
 
 def sizes(A):
     """Bytes a row of the form, and of its basis, which an apply reads too."""
-    basis = sum(step.data.nbytes for step in A.basis._steps)
+    basis = sum(step.data.nbytes for step in basis_of(A.basis).steps)
     return {"bytes_per_row": A.nbytes / A.shape[0], "basis_bytes_per_row": basis / A.shape[0]}
 
 

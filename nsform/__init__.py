@@ -4,8 +4,7 @@ from . import bvp, diagnostics, wavelets
 from ._errors import CompressionError, CompressionWarning, ConvergenceError
 from ._memory import set_memory_limit
 from ._workers import set_workers
-from .bases.tensor import GridBasis
-from .bases.wavelet import WaveletBasis
+from .bases.faces import GridBasis, WaveletBasis
 from .construct.entries import from_entries
 from .construct.kernel import from_kernel
 from .construct.matrix import compress

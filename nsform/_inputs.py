@@ -2,6 +2,7 @@
 
 import operator
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -95,3 +96,15 @@ def coo_copy(matrix: Any) -> sp.coo_array:
     result = result.astype(working_dtype(result.dtype, "the matrix"), copy=False).tocoo()
     require_finite(result.data, "the matrix", result.row, result.col)
     return result
+
+
+def map_columns(function: Callable[[np.ndarray], np.ndarray], x: Any) -> np.ndarray:
+    """Extend a function of (n, k) arrays to all that scipy hands to ``_matmat``, batches included."""
+    if is_sparse(x):
+        x = x.toarray() if sp.issparse(x) else x.todense()
+    x = numeric_array(x, "the operand")
+    if x.ndim == 2:
+        return function(x)
+    columns = np.moveaxis(x, -2, 0)
+    result = function(columns.reshape(len(columns), columns[0].size))
+    return np.moveaxis(result.reshape(len(result), *columns.shape[1:]), 0, -2)

@@ -21,16 +21,17 @@ from ._errors import warn
 from ._inputs import numeric_array, require_finite, whole_number, widened
 from ._progress import no_progress
 from .bases.periodic import can_halve
-from .construct.matrix import from_matrix
 from .construct.options import Options
-from .forms.accuracy import TIGHTEST_TOL, Accuracy
-from .forms.form import Form
+from .forms.accuracy import DEFAULT_TOL, SINGULAR_CONDITION
+from .forms.contents import Contents
+from .forms.form import Form, contents_of
 from .forms.kinds import NonStandardForm
 from .forms.norm import estimate_norm
-from .linalg.factorization import Factorization
+from .linalg.factored import factor_form
+from .linalg.factorization import warn_of_lost_digits
 from .linalg.inverse import inv
-from .linalg.operands import as_tol, require_form
-from .linalg.selection import SINGULAR_CONDITION, checked_factors, refined
+from .linalg.operands import square_contents
+from .linalg.selection import REFINABLE, refined
 
 __all__ = ["Dirichlet", "Neumann", "Problem", "Robin"]
 
@@ -131,7 +132,8 @@ class Problem:
         if periodic and (left, right) != (_ZERO, _ZERO):
             raise ValueError("periodic=True replaces both end conditions, so give neither left nor right")
         if nonlocal_term is not None:
-            nonlocal_term = require_form(nonlocal_term, "nonlocal_term", one_basis=True).to_nonstandard()
+            square_contents(nonlocal_term, "nonlocal_term", one_basis=True)
+            nonlocal_term = nonlocal_term.to_nonstandard()
             if nonlocal_term.shape != (n, n):
                 raise ValueError(f"nonlocal_term must have shape ({n}, {n}), not {nonlocal_term.shape}")
             if basis is not None and basis != nonlocal_term.basis:
@@ -144,7 +146,7 @@ class Problem:
         self.x = interval[0] + self.spacing * (gaps[0] + np.arange(n))
         self.x.flags.writeable = False
         self._p, self._q = self._on_faces(p, interval), _sampled(q, self.x, "q")
-        self._local, self._source = self._discretise(left, right)
+        self._local, self.wavelet = self._discretise(left, right)
 
     def _on_faces(self, p: Any, interval: tuple[float, float]) -> np.ndarray:
         """p half a step before each unknown, and after the last."""
@@ -195,15 +197,13 @@ class Problem:
     @cached_property
     def operator(self) -> Form:
         """The left-hand side with zero end data, as a form. Its local part is exact to rounding."""
+        if self._nonlocal is not None:
+            return self._nonlocal + self._local if self._local.count_nonzero() else self._nonlocal
         n = self.x.size
         boundary = "periodic" if self._periodic and can_halve(n) and self._basis is None else None
         options = Options(boundary=boundary, basis=self._basis)
-        accuracy = options.accuracy(self._local.dtype) if self._nonlocal is None else self._nonlocal._accuracy
-        if self._nonlocal is not None and not self._local.count_nonzero():
-            return self._nonlocal
-        exact = from_matrix(self._local.tocoo(), options.frame((n, n), accuracy), Accuracy(TIGHTEST_TOL))
-        local = NonStandardForm(exact, accuracy, self._local.dtype)
-        return local if self._nonlocal is None else local + self._nonlocal
+        accuracy = options.accuracy(self._local.dtype)
+        return NonStandardForm(Contents.of_sparse(self._local.tocoo(), options.frame((n, n), accuracy), accuracy))
 
     def solve(self, f: Any) -> np.ndarray:
         """The solution at `x`, for f a number, an array of shape (n,) or (n, k), or a function of x.
@@ -217,7 +217,7 @@ class Problem:
         """
         columns = not callable(f) and np.ndim(f) == 2
         sides = np.asarray(f).T if columns else [f]
-        solutions = [self._solver(_sampled(side, self.x, "f") + self._source) for side in sides]
+        solutions = [self._solver(_sampled(side, self.x, "f") + self.wavelet) for side in sides]
         return np.reshape(solutions, (-1, self.x.size)).T if columns else solutions[0]
 
     def green(self, tol: float = 1e-8, *, progress: bool = False) -> Form:
@@ -234,11 +234,11 @@ class Problem:
     def _solver(self) -> Callable[[np.ndarray], np.ndarray]:
         if self._nonlocal is None:
             return self._banded_solver()
-        operator, nonlocal_term = self.operator, self._nonlocal
-        tol = min(as_tol(operator._accuracy, operator._coefficients.norm), 1e-8)
-        checked = checked_factors(operator, tol, no_progress)
-        factors = Factorization(checked.solver, checked.unit, operator.dtype, checked.condition)
-        return refined(lambda u: self._local @ u + nonlocal_term @ u, factors.solve)
+        contents = contents_of(self.operator, "Problem")
+        tol = min(contents.accuracy.relative(contents.norm), DEFAULT_TOL)
+        factored, _, found = factor_form(contents, tol, REFINABLE, no_progress)
+        warn_of_lost_digits(found.inverse_error, factored.condition)
+        return refined(contents.apply, factored.solve, DEFAULT_TOL)
 
     def _banded_solver(self) -> Callable[[np.ndarray], np.ndarray]:
         if not self._anchored:

@@ -12,10 +12,10 @@ import numpy as np
 from ._progress import batches
 from .bases.basis import Basis
 from .bases.scale import Scale
-from .bases.tensor import GridBasis, TensorStep
+from .bases.tensor import TensorBasis, TensorStep
 from .blocks.tiles import TILE
 from .forms.edit import distances
-from .forms.form import Form
+from .forms.form import Form, contents_of
 
 __all__ = ["bmo_norms", "decay", "decay_rates"]
 
@@ -38,7 +38,7 @@ def decay(A: Form) -> list[np.ndarray]:
     >>> round(finest[40] / finest[80])  # 2**(M + 1)
     8
     """
-    coefficients = _checked(A).to_nonstandard()._coefficients
+    coefficients = contents_of(A, "decay").absorbed().converted(standard=False).core.coefficients
     frame, packed = coefficients.frame, coefficients.packed
     largest = [np.zeros(max(len(rows.span), len(columns.span))) for rows, columns in frame.scales()]
     pieces = [packed.stored_tiles()]
@@ -69,7 +69,7 @@ def decay_rates(A: Form) -> np.ndarray:
     array([3., 3.])
     """
     rates = []
-    for profile, scales in zip(decay(A), A._frame.scales(), strict=True):
+    for profile, scales in zip(decay(A), contents_of(A, "decay_rates").frame.scales(), strict=True):
         envelope = np.maximum.accumulate(profile[::-1])[::-1]
         start, cells = np.max([_extent(scale) for scale in scales], axis=0)
         stop = min(int(np.sum(envelope > 1e-13 * envelope[:1])), cells // 2)
@@ -101,18 +101,18 @@ def bmo_norms(A: Form) -> tuple[float, float]:
     >>> nsform.diagnostics.bmo_norms(A)
     (2.0, 2.0)
     """
-    m, n = _checked(A).shape
-    return _bmo(A @ np.ones(n), A.row_basis), _bmo(A.H @ np.ones(m), A.column_basis)
+    frame = contents_of(A, "bmo_norms").frame
+    return _bmo(A @ np.ones(frame.columns.n), frame.rows), _bmo(A.H @ np.ones(frame.rows.n), frame.columns)
 
 
 def _bmo(values: np.ndarray, basis: Basis) -> float:
     peak = float(np.abs(values).max())
     if peak == 0:
         return 0.0
-    if isinstance(basis, GridBasis):
+    if isinstance(basis, TensorBasis):
         values = values.reshape(basis.grid)
-    elif basis._order is not None:
-        values = values[basis._order]
+    elif basis.order is not None:
+        values = values[basis.order]
     values, worst = values / peak, 0.0
     for level in range((max(values.shape) - 1).bit_length()):
         bounds = [np.unique(np.arange(2**level + 1) * n >> level) for n in values.shape]
@@ -128,9 +128,3 @@ def _means(values: np.ndarray, bounds: list[np.ndarray]) -> np.ndarray:
     for axis, ends in enumerate(bounds):
         values = (np.add.reduceat(values, ends[:-1], axis).swapaxes(axis, -1) / np.diff(ends)).swapaxes(axis, -1)
     return values
-
-
-def _checked(A: Form) -> Form:
-    if not isinstance(A, Form):
-        raise TypeError(f"A must be a form, not {type(A).__name__}; make one with nsform.compress")
-    return A

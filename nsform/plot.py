@@ -12,7 +12,7 @@ from .bases.basis import Basis
 from .blocks.packed import Packed
 from .blocks.stencil import Stencil
 from .blocks.tiles import TILE, magnitudes
-from .forms.form import Form
+from .forms.form import Form, contents_of
 from .forms.frame import Frame
 
 _CHUNK = 2**12  # tiles at a time
@@ -47,8 +47,7 @@ def spy(A: Form, ax: Any = None, *, colorbar: bool = True) -> Any:
     >>> nsform.spy(A.to_standard(), Figure().add_subplot()).get_array().shape
     (128, 128)
     """
-    if not isinstance(A, Form):
-        raise TypeError(f"spy draws a form, not {type(A).__name__}; make one with nsform.compress")
+    whole = contents_of(A, "spy").absorbed()
     try:
         from matplotlib.axes import Axes
         from matplotlib.collections import LineCollection
@@ -62,12 +61,12 @@ def spy(A: Form, ax: Any = None, *, colorbar: bool = True) -> Any:
     elif not isinstance(ax, Axes):
         raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
 
-    layout = _Layout(A._frame, A._standard)
+    layout = _Layout(whole.frame, whole.standard)
     (m, n), stretched = layout.shape, max(layout.shape) > _LONGEST * min(layout.shape)
     # Fewer bins than pixels, with room for the colour bar: resampling would drop lines that are one bin wide.
     spare = np.array([m / max(0.9 * ax.bbox.height, 1), n / max(0.75 * ax.bbox.width, 1)])
     bins = np.ceil(spare if stretched else [spare.max()] * 2).astype(int)
-    sizes = _binned(A._coefficients.packed, layout, bins)
+    sizes = _binned(whole.core.coefficients.packed, layout, bins)
     high = sizes.max() or 1.0
     low = np.clip(sizes.min(where=sizes > 0, initial=high), high * _FAINTEST[0], high * _FAINTEST[1])
 
@@ -101,7 +100,7 @@ class _Layout:
     def _side(self, basis: Basis) -> np.ndarray:
         """For each level: where its d starts, where its s starts, and where that stops. The coarse block is last."""
         edges, start = [], 0
-        for scale in map(basis._scale, range(self.frame.depth)):
+        for scale in map(basis.scale, range(self.frame.depth)):
             middle = start + len(scale.d)
             edges.append((start, middle, basis.n if self.standard else middle + len(scale.s)))
             start = edges[-1][1 if self.standard else 2]
@@ -114,7 +113,7 @@ class _Layout:
         for basis, edges, own, tile in zip(
             (self.frame.rows, self.frame.columns), self.sides, scales, (row, col), strict=True
         ):
-            starts = np.array([(s.d.start, s.s.start) for s in map(basis._scale, range(self.frame.depth + 1))])
+            starts = np.array([(s.d.start, s.s.start) for s in map(basis.scale, range(self.frame.depth + 1))])
             level, first = own if self.standard else np.minimum(*scales), TILE * tile.astype(np.int64)
             shifts = edges[:, :2] - starts
             yield first + shifts[level, (first >= starts[level, 1]).astype(int)]

@@ -33,7 +33,7 @@ def filters(wavelet: _Wavelet) -> tuple[np.ndarray, np.ndarray]:
     (array([0.70710678, 0.70710678]), array([ 0.70710678, -0.70710678]))
     """
     h = _design(wavelet)[0].copy()
-    return h, _mirror(h)
+    return h, mirror(h)
 
 
 def vanishing_moments(wavelet: _Wavelet) -> int:
@@ -86,7 +86,7 @@ def moments(wavelet: _Wavelet, count: int | None = None) -> np.ndarray:
     return result
 
 
-def _mirror(h: np.ndarray) -> np.ndarray:
+def mirror(h: np.ndarray) -> np.ndarray:
     """The high-pass filter g that goes with h."""
     return h[::-1] * (-1) ** np.arange(h.size)
 
@@ -103,14 +103,16 @@ def _design(wavelet: _Wavelet) -> tuple[np.ndarray, int]:
         wavelet = pywt.Wavelet(wavelet.lower())
     elif not isinstance(wavelet, pywt.Wavelet):
         raise TypeError(f"{wavelet!r} is not a wavelet; {_CHOICES}")
-    return _checked(wavelet.name, tuple(wavelet.rec_lo), tuple(wavelet.dec_lo), wavelet.vanishing_moments_psi)
+    return _validated(wavelet.name, tuple(wavelet.rec_lo), tuple(wavelet.dec_lo), wavelet.vanishing_moments_psi)
 
 
 @lru_cache(maxsize=128)
-def _checked(name: str, taps: tuple[float, ...], dual: tuple[float, ...], stated: int | None) -> tuple[np.ndarray, int]:
+def _validated(
+    name: str, taps: tuple[float, ...], dual: tuple[float, ...], stated: int | None
+) -> tuple[np.ndarray, int]:
     h = np.array(taps)
-    defects = [*_defects(h), *(h - dual[::-1])]
-    if h.size % 2 or not np.abs(defects).max() < _DEFECT:
+    misses = [*defects(h), *(h - dual[::-1])]
+    if h.size % 2 or not np.abs(misses).max() < _DEFECT:
         raise ValueError(f"the wavelet {name!r} is not orthonormal; {_CHOICES}")
     signs = (-1) ** np.arange(h.size)
     polynomials = signs * np.polynomial.legendre.legvander(np.linspace(-1, 1, h.size), h.size // 2).T
@@ -118,7 +120,7 @@ def _checked(name: str, taps: tuple[float, ...], dual: tuple[float, ...], stated
     return _polished(h, polynomials[:vanishing]), vanishing
 
 
-def _defects(h: np.ndarray) -> np.ndarray:
+def defects(h: np.ndarray) -> np.ndarray:
     """How far h misses each equation of an orthonormal low-pass filter."""
     return np.append(_orthogonality(h), h.sum() - np.sqrt(2))
 

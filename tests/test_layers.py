@@ -8,7 +8,7 @@ from pathlib import Path
 
 import nsform
 
-SHARED = ["_errors", "_inputs", "_memory", "_progress", "_workers", "wavelets"]
+SHARED = ["_errors", "_inputs", "_memory", "_operator", "_progress", "_workers", "wavelets"]
 LAYERS = [*SHARED, "_kernels", "blocks", "bases", "forms", "construct", "operators", "linalg"]
 LAYERS += ["bvp", "diagnostics", "io", "plot", "__init__"]
 ROOT = Path(nsform.__file__).parent

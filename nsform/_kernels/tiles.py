@@ -8,6 +8,7 @@ import numpy as np
 
 from .jit import kernel
 from .simd import (
+    fma,
     load,
     load_tile,
     splat,
@@ -35,6 +36,21 @@ def peaks(data: Array, slot: Array, out: Array) -> None:
         for p in range(planes):
             peak = max(peak, tile_peak(load_tile(data, 64 * (planes * slot[t] + p))))
         out[t] = peak
+
+
+@kernel
+def norms(data: Array, out: Array) -> None:
+    """The Frobenius norm of each tile of `data`, over both planes."""
+    planes, squares = data.shape[1], np.empty(8)
+    for t in range(out.size):
+        total = splat(0.0)
+        for at in range(64 * planes * t, 64 * planes * (t + 1), 8):
+            total = fma(load(data, at), load(data, at), total)
+        store(squares, 0, total)
+        out[t] = 0.0
+        for lane in range(8):
+            out[t] += squares[lane]
+        out[t] **= 0.5
 
 
 @kernel
@@ -167,10 +183,10 @@ def product(
 
 
 @kernel
-def classify(data: Array, slot: Array, scale: float, cut: Array, slack: float, kind: Array) -> None:
+def classify(data: Array, slot: Array, scale: float, cut: Array, margin: float, kind: Array) -> None:
     """Say how to store each tile of ``scale * data``, once the entries below ``cut[t]`` are dropped.
 
-    It is the cheapest kind that moves no entry by more than ``slack * cut[t]``.
+    It is the cheapest kind that moves no entry by more than ``margin * cut[t]``.
     """
     planes = data.shape[1]
     for t in range(slot.size):
@@ -182,7 +198,7 @@ def classify(data: Array, slot: Array, scale: float, cut: Array, slack: float, k
             kept = tile_cut(entries, tile_fma(partner, splat(scale), zero_tile()), cut[t])
             peak = max(peak, tile_peak(kept))
             moved = max(moved, tile_peak(tile_fma(tile_rounded(kept), splat(-1.0), kept)))
-        kind[t] = DROPPED if peak <= slack * cut[t] else SINGLE if moved <= slack * cut[t] else DOUBLE
+        kind[t] = DROPPED if peak <= margin * cut[t] else SINGLE if moved <= margin * cut[t] else DOUBLE
 
 
 @kernel

@@ -15,19 +15,19 @@ class FilteredBasis(Basis):
     """A basis for equally spaced samples, whose functions away from the ends come from one wavelet."""
 
     def _set_wavelet(self, wavelet: Any, boundary: str) -> None:
-        self._source = wavelet
+        self.wavelet = wavelet
         self._moments = wavelets.vanishing_moments(wavelet)
-        self._wraps = boundary == "periodic"
+        self.wraps = boundary == "periodic"
 
     @property
-    def wavelet(self) -> str:
+    def wavelet_name(self) -> str:
         """The wavelet's name."""
-        return self._source.lower() if isinstance(self._source, str) else self._source.name or "custom"
+        return self.wavelet.lower() if isinstance(self.wavelet, str) else self.wavelet.name or "custom"
 
     @property
     def boundary(self) -> str:
         """``"interval"`` or ``"periodic"``."""
-        return "periodic" if self._wraps else "interval"
+        return "periodic" if self.wraps else "interval"
 
     @property
     def vanishing_moments(self) -> int:

@@ -133,14 +133,13 @@ class ClusterTransform(Transform):
         np.multiply(samples[: len(out)], factor, out=out, casting="same_kind")
 
 
-class PointBasis(Basis):
-    """Multiwavelets adapted to scattered points, as an orthogonal n x n `LinearOperator` that costs O(n).
+class ClusterBasis(Basis):
+    """Multiwavelets adapted to scattered points.
 
-    `from_kernel` makes one, and it is the form's ``basis``. ``basis @ x`` takes values in the order in which
-    the points were given. The four arguments define it: `order`, `dimension`, `width` and each step's `blocks`.
+    The four arguments define it: `order`, `dimension`, `width` and each step's `blocks`.
     """
 
-    _scattered = True
+    scattered = True
     #: The skeletons that building the basis left over, until a constructor takes them.
     _fresh_skeletons: list[Skeleton] | None = None
 
@@ -149,11 +148,11 @@ class PointBasis(Basis):
         for level in blocks:
             steps.append(ClusterStep(steps[-1].scaling if steps else len(order), level))
         super().__init__(len(order), steps, order)
-        self._order: np.ndarray
-        self._dimension, self._width, self._cut_factor = dimension, width, _CUT_FACTORS[dimension]
+        self.order: np.ndarray
+        self.dimension, self.width, self.cut_factor = dimension, width, _CUT_FACTORS[dimension]
 
     @classmethod
-    def _adapted(cls, points: np.ndarray, width: int, levels: int | None) -> PointBasis:
+    def adapted(cls, points: np.ndarray, width: int, levels: int | None) -> ClusterBasis:
         """The basis for finite points of shape (n, d), with `width` scaling functions to a cluster."""
         n, dimension = points.shape
         # The steps take 32 * width bytes a point, and sampling a kernel needs them in two more layouts.
@@ -167,32 +166,32 @@ class PointBasis(Basis):
         basis._fresh_skeletons = skeletons
         return basis
 
-    def _skeletons(self) -> list[Skeleton]:
+    def skeletons(self) -> list[Skeleton]:
         """The skeleton of the samples, and of each scale."""
         skeletons, self._fresh_skeletons = self._fresh_skeletons, None
         if skeletons is None:
-            skeletons = [Skeleton.finest(self.n, self._width)]
-            for blocks in self._blocks:
+            skeletons = [Skeleton.finest(self.n, self.width)]
+            for blocks in self.blocks:
                 skeletons.append(skeletons[-1].coarser(blocks))
         return skeletons
 
     @property
-    def _blocks(self) -> list[np.ndarray]:
-        return [step.blocks for step in self._steps if isinstance(step, ClusterStep)]
+    def blocks(self) -> list[np.ndarray]:
+        return [step.blocks for step in self.steps if isinstance(step, ClusterStep)]
 
     @cached_property
-    def _transform(self) -> Transform:
-        return ClusterTransform(self._scales)
+    def transform(self) -> Transform:
+        return ClusterTransform(self.scales)
 
-    def scaling(self, order: float = 2) -> sp.dia_array:
-        """As for a `WaveletBasis`, but lengths double only every d scales in d dimensions."""
-        return super().scaling(order / self._dimension)
+    def scaling(self, order: float) -> np.ndarray:
+        """Lengths double only every d scales in d dimensions."""
+        return super().scaling(order / self.dimension)
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return type(self), (self._order, self._dimension, self._width, self._blocks)
+        return type(self), (self.order, self.dimension, self.width, self.blocks)
 
     def __repr__(self) -> str:
-        return f"<basis of {self.n} points in {self._dimension}-D, width {self._width}, {self.levels} levels>"
+        return f"<basis of {self.n} points in {self.dimension}-D, width {self.width}, {self.levels} levels>"
 
 
 def width_for(moments: int, dimension: int) -> int:

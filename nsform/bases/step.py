@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..blocks.tiles import TILE, Tiles, tile_count
-from ..wavelets import _mirror
+from ..wavelets import mirror
 
 
 def padded(n: int) -> int:
@@ -49,7 +49,7 @@ class Step:
 
     @property
     def g(self) -> np.ndarray:
-        return _mirror(self.h)
+        return mirror(self.h)
 
     def matches(self, other: Step) -> bool:
         """Whether two steps are the same map, to rounding."""

@@ -76,34 +76,8 @@ class TensorStep(Step):
         return x
 
 
-class GridBasis(FilteredBasis):
-    """An orthonormal wavelet basis on a grid in two or three dimensions, as an orthogonal `LinearOperator`.
-
-    It acts on the grid's samples flattened in C order, as by ``ravel()``, in O(N). Each function is a product of
-    one-dimensional wavelets and scaling functions of the same scale, so its support is square. The coefficients
-    come scale by scale from the finest, and within a scale in small blocks of neighbours.
-
-    Parameters
-    ----------
-    shape : sequence of int
-        The samples along each axis. Any sizes will do, and nothing is padded.
-    wavelet : str or pywt.Wavelet
-        As in `WaveletBasis`. A form's size grows with the filter's length to the power of the dimension.
-    boundary : {"interval", "periodic"}
-        For all axes. A periodic axis takes interval wavelets from the scale on which its size is odd.
-    levels : int, optional
-        The number of scales. By default every axis is halved until it has one coefficient.
-
-    Examples
-    --------
-    >>> import numpy as np, nsform
-    >>> basis = nsform.GridBasis((48, 100), "sym4", levels=1)
-    >>> basis.grid, basis.sizes
-    ((48, 100), (3600, 1200))
-    >>> x, y = np.mgrid[0:1:48j, 0:1:100j]
-    >>> bool(abs((basis @ (x**3 * y**2).ravel())[:3600]).max() < 1e-13)
-    True
-    """
+class TensorBasis(FilteredBasis):
+    """Wavelets with square supports on a grid. The arguments are those of `GridBasis`."""
 
     def __init__(
         self, shape: Sequence[int], wavelet: Any = "sym6", boundary: str = "interval", levels: int | None = None
@@ -115,14 +89,14 @@ class GridBasis(FilteredBasis):
         self._set_wavelet(wavelet, boundary)
 
     @classmethod
-    def _from_axes(
+    def from_axes(
         cls,
         shape: tuple[int, ...],
         wavelet: Any,
         axes: Sequence[Sequence[AxisStep]],
         boundary: str = "interval",
         bricks: Sequence[tuple[int, ...]] | None = None,
-    ) -> GridBasis:
+    ) -> TensorBasis:
         """A basis with given steps, and perhaps given bricks for the samples and each scale.
 
         If its ends are not those that the constructor offers, it is for transforms, and no form is made in it.
@@ -143,41 +117,42 @@ class GridBasis(FilteredBasis):
         levels = depth if levels is None else whole_number(levels, "levels", 0)
         if levels > depth:
             raise ValueError(f"a grid of shape {shape} has at most {depth} levels, not {levels}")
-        self._samples = finer = _layout(shape, (0,) * len(shape), bricks[0] if bricks else None)
-        self._tensor_steps: list[TensorStep] = []
+        self.dimension = len(shape)
+        self.layout = finer = _layout(shape, (0,) * len(shape), bricks[0] if bricks else None)
+        self.tensor_steps: list[TensorStep] = []
         for j in range(levels):
             members = [steps[j] if j < len(steps) else idle(1) for steps in axes]
-            self._tensor_steps.append(TensorStep(members, finer, bricks[j + 1] if bricks else None))
-            finer = self._tensor_steps[-1].layout.coarser
-        super().__init__(math.prod(shape), self._tensor_steps, self._samples.order[1])
+            self.tensor_steps.append(TensorStep(members, finer, bricks[j + 1] if bricks else None))
+            finer = self.tensor_steps[-1].layout.coarser
+        super().__init__(math.prod(shape), self.tensor_steps, self.layout.order[1])
 
     @property
     def grid(self) -> tuple[int, ...]:
-        """The shape of the grid. `shape` is that of the operator, (n, n)."""
-        return self._samples.shape
+        """The shape of the grid."""
+        return self.layout.shape
 
     def __repr__(self) -> str:
-        return f"GridBasis({self.grid}, {self.wavelet!r}, boundary={self.boundary!r}, levels={self.levels})"
+        return f"GridBasis({self.grid}, {self.wavelet_name!r}, boundary={self.boundary!r}, levels={self.levels})"
 
-    def _analyse(self, x: np.ndarray, work: np.ndarray, threads: int = 1) -> None:
+    def analyse(self, x: np.ndarray, work: np.ndarray, threads: int = 1) -> None:
         work.fill(0)
         used, columns = work if x.ndim == 1 else work[:, : x.shape[1]], x.shape[1:]
         if not self.levels:
-            used[: self.n] = x[self._order]
+            used[: self.n] = x[self.order]
         s = x.astype(float, copy=False).reshape(*self.grid, *columns)
-        for step, scale in zip(self._tensor_steps, self._scales, strict=True):
+        for step, scale in zip(self.tensor_steps, self.scales, strict=True):
             both = np.ascontiguousarray(step.along_axes(s))
             for part, order in zip((scale.d, scale.s), step.layout.order, strict=True):
                 used[part.start : part.stop] = both.reshape(-1, *columns).take(order, 0)
             s = both[step.layout.corner]
 
-    def _synthesise(self, work: np.ndarray, factor: float, out: np.ndarray, threads: int = 1) -> None:
+    def synthesise(self, work: np.ndarray, factor: float, out: np.ndarray, threads: int = 1) -> None:
         used, columns = work if out.ndim == 1 else work[:, : out.shape[1]], out.shape[1:]
         if not self.levels:
-            out[self._order] = factor * used[: self.n]
+            out[self.order] = factor * used[: self.n]
             return
         s = np.zeros(())
-        for step, scale in zip(self._tensor_steps[::-1], self._scales[::-1], strict=True):
+        for step, scale in zip(self.tensor_steps[::-1], self.scales[::-1], strict=True):
             both = np.empty((*step.layout.shape, *columns))
             for part, order in zip((scale.d, scale.s), step.layout.order, strict=True):
                 both.reshape(-1, *columns)[order] = used[part.start : part.stop]
@@ -188,26 +163,26 @@ class GridBasis(FilteredBasis):
     @cached_property
     def _cells(self) -> np.ndarray:
         """For each axis, the cell of each function on its own scale, with shape (axes, tiles, 8)."""
-        cells = np.zeros((len(self.grid), self._size), np.int32)
-        for step, scale in zip(self._tensor_steps, self._scales, strict=True):
+        cells = np.zeros((len(self.grid), self.extent), np.int32)
+        for step, scale in zip(self.tensor_steps, self.scales, strict=True):
             first = np.array(step.layout.wavelets)[:, None]
             for part, order in zip((scale.d, scale.s), step.layout.order, strict=True):
                 index = np.array(np.unravel_index(order, step.layout.shape))
                 cells[:, part.start : part.stop] = index - first * (index >= first)
         return cells.reshape(len(cells), -1, TILE)
 
-    def _distances(self, row: np.ndarray, col: np.ndarray) -> np.ndarray:
+    def distances(self, row: np.ndarray, col: np.ndarray) -> np.ndarray:
         """For the entries of some tiles, how many cells of the coarser scale apart they are along any axis."""
         apart = np.zeros((row.size, TILE, TILE), int)
         if not self.levels:
             return apart
-        scales = [np.minimum(self._scale_of(tiles), self.levels - 1) for tiles in (row, col)]
+        scales = [np.minimum(self.scale_of(tiles), self.levels - 1) for tiles in (row, col)]
         coarser = np.maximum(*scales)
-        periods = np.array([step.layout.coarser.shape for step in self._tensor_steps]).T
+        periods = np.array([step.layout.coarser.shape for step in self.tensor_steps]).T
         for cells, period in zip(self._cells, periods, strict=True):
             i, l = (cells[tiles] >> (coarser - own)[:, None] for tiles, own in zip((row, col), scales, strict=True))
             along = np.abs(i[:, :, None] - l[:, None, :])
-            if self._wraps:
+            if self.wraps:
                 along = np.minimum(along, period[coarser, None, None] - along)
             np.maximum(apart, along, out=apart)
         return apart

@@ -15,35 +15,8 @@ from .step import Step
 _LARGEST = 2**32  # tile indices are 32-bit
 
 
-class WaveletBasis(FilteredBasis):
-    """An orthonormal wavelet basis, as an orthogonal n x n `LinearOperator` that costs O(n).
-
-    ``basis @ x`` gives the coefficients of x: the finest wavelets first, and the scaling functions last.
-    ``basis.T @ c`` gives the samples back.
-
-    Parameters
-    ----------
-    n : int
-        The number of samples. Nothing is padded.
-    wavelet : str or pywt.Wavelet
-        ``"haar"``, ``"dbM"``, ``"symM"``, ``"coifK"``, or any orthonormal `pywt.Wavelet`.
-    boundary : {"interval", "periodic"}
-        On an interval, n is free, and the wavelets at the ends keep their vanishing moments. A periodic
-        n must be a power of two times a number up to 256, or a multiple of ``2**levels``.
-    levels : int, optional
-        The number of scales. By default a periodic basis halves its size while that is even, and an
-        interval basis while it is at least four filter lengths.
-
-    Examples
-    --------
-    >>> import numpy as np, nsform
-    >>> basis = nsform.WaveletBasis(100, "db3")
-    >>> basis.sizes
-    (50, 25, 12, 13)
-    >>> coefficients = basis @ np.linspace(0, 1, 100) ** 2
-    >>> bool(abs(coefficients[:-13]).max() < 1e-14)
-    True
-    """
+class LineBasis(FilteredBasis):
+    """Wavelets for equally spaced samples of an interval or a circle. The arguments are those of `WaveletBasis`."""
 
     def __init__(self, n: int, wavelet: Any = "db6", boundary: str = "interval", levels: int | None = None) -> None:
         if isinstance(n, tuple | list):
@@ -57,7 +30,7 @@ class WaveletBasis(FilteredBasis):
         self._assemble(n, wavelet, boundary, _steps(n, taps, boundary, levels))
 
     @classmethod
-    def _from_steps(cls, n: int, wavelet: Any, boundary: str, steps: list[Step]) -> "WaveletBasis":
+    def from_steps(cls, n: int, wavelet: Any, boundary: str, steps: list[Step]) -> "LineBasis":
         basis = cls.__new__(cls)
         basis._assemble(n, wavelet, boundary, steps)
         return basis
@@ -66,11 +39,11 @@ class WaveletBasis(FilteredBasis):
         super().__init__(n, steps)
         self._set_wavelet(wavelet, boundary)
 
-    def _resized(self, n: int) -> "WaveletBasis":
-        return self if n == self.n else WaveletBasis(n, self._source, self.boundary)
+    def resized(self, n: int) -> "LineBasis":
+        return self if n == self.n else LineBasis(n, self.wavelet, self.boundary)
 
     def __repr__(self) -> str:
-        return f"WaveletBasis({self.n}, {self.wavelet!r}, boundary={self.boundary!r}, levels={self.levels})"
+        return f"WaveletBasis({self.n}, {self.wavelet_name!r}, boundary={self.boundary!r}, levels={self.levels})"
 
 
 @lru_cache(maxsize=32)

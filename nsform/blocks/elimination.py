@@ -15,7 +15,7 @@ from .tiles import TILE, Tiles, copy_in_batches
 
 
 class Breakdown(Exception):
-    """A pivot tile is singular, or the factors fill in. The matrix itself may well be regular."""
+    """A pivot tile is singular, or the factors fill in. The matrix itself may well be nonsingular."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,29 +26,29 @@ class Factors:
     ----------
     lower : Group or None
         None stands for the adjoint of `upper`.
-    pivots : int32 array
-        The tile indices that were eliminated.
+    eliminated : int32 array
+        The tile indices of D.
     """
 
     lower: Group | None
-    pivots: np.ndarray
+    eliminated: np.ndarray
     inverses: np.ndarray
     upper: Group
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in (*(self.lower or ()), self.pivots, self.inverses, *self.upper))
+        return sum(array.nbytes for array in (*(self.lower or ()), self.eliminated, self.inverses, *self.upper))
 
     def forward(self, x: np.ndarray, adjoint: bool) -> None:
-        """Eliminate the pivots from right-hand sides of shape (vectors, planes, size), in place."""
+        """Eliminate the unknowns of D from right-hand sides of shape (vectors, planes, size), in place."""
         if adjoint or self.lower is None:
             kernels.substitute(*self.upper, x, False, True)
         else:
             kernels.substitute(*self.lower, x, False, False)
-        kernels.scale(self.pivots, self.inverses, x, adjoint)
+        kernels.scale(self.eliminated, self.inverses, x, adjoint)
 
     def backward(self, x: np.ndarray, adjoint: bool) -> None:
-        """Find the pivots' unknowns from the others, in place."""
+        """Find the unknowns of D from the others, in place."""
         if adjoint and self.lower is not None:
             kernels.substitute(*self.lower, x, True, True)
         else:
@@ -57,7 +57,7 @@ class Factors:
 
 def eliminate(
     bands: Iterable[Tiles],
-    pivots: np.ndarray,
+    eliminated: np.ndarray,
     size: int,
     planes: int,
     cuts: tuple[float, float],
@@ -75,7 +75,7 @@ def eliminate(
     bands : iterable of Tiles
         The matrix, in bands of whole rows: the pivot rows in increasing order, and then the others likewise.
         Every row must have a tile on the diagonal, if only a zero one.
-    pivots : increasing int array
+    eliminated : increasing int array
     size : int
         A bound on the tile indices.
     cuts : (float, float)
@@ -101,12 +101,12 @@ def eliminate(
         return new
 
     pivot = np.full(size, -1, np.int32)
-    pivot[pivots] = np.arange(pivots.size)
-    room = 2 * expected + 64  # pages that are never written cost nothing
+    pivot[eliminated] = np.arange(eliminated.size)
+    room = 2 * expected + TILE**2  # pages that are never written cost nothing
     outputs = [output(0 if hermitian else room, dtype), output(room, dtype), output(room, np.float64)]
-    diagonal = tuple(aligned_empty((pivots.size, planes, TILE, TILE)) for _ in range(2))
+    diagonal = tuple(aligned_empty((eliminated.size, planes, TILE, TILE)) for _ in range(2))
     links: list[np.ndarray] = [
-        np.zeros(pivots.size + 1, np.int64),
+        np.zeros(eliminated.size + 1, np.int64),
         np.empty(room),
         np.full(size, -1, np.int32),
         np.empty(room, np.int32),
@@ -132,5 +132,5 @@ def eliminate(
     schur = Tiles(*rest)
     if hermitian:
         schur = Tiles.union([schur, schur.select(schur.row < schur.col).transposed(conjugate=True)])
-    factors = Factors(None if hermitian else lower, pivots.astype(np.int32), diagonal[1], upper)
+    factors = Factors(None if hermitian else lower, eliminated.astype(np.int32), diagonal[1], upper)
     return factors, schur, complex(log[0])

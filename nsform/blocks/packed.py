@@ -16,7 +16,7 @@ from .._progress import batches
 from .._workers import run_parts
 from .pattern import keys_of, positions
 from .repeated import Repeated
-from .stencil import Stencil, merge
+from .stencil import Piece, Stencil, merge
 from .tiles import TILE, Tiles, magnitudes, tile_count
 
 _EVERYTHING = 2**40
@@ -74,7 +74,16 @@ def _table(stencils: Sequence[Stencil], planes: int) -> tuple[np.ndarray, np.nda
 class Packed:
     """``factor`` times a stored matrix, which may be transposed and conjugated: all three cost O(1).
 
-    The stored entries are scaled to a peak near 1, so float32 neither overflows nor underflows.
+    The stored entries are scaled to a peak near 1, so float32 neither overflows nor underflows. Only `blocks` and the
+    file format read `store`. For all other code the interface is:
+
+    ====================================================  ===================================================
+    ``scaled, transpose, conjugate, restricted``          Another packed matrix
+    ``add_product``                                       The product with a work array
+    ``tiles, band, stored_tiles, stencils``               The entries in float64, to compute with
+    ``pattern, census, tile_norms, stored_pieces``        Where the tiles lie and how large they are, cheaply
+    ``nnz, nbytes, unpacked_bytes, planes, shares_tiles``  Its size and kind
+    ====================================================  ===================================================
     """
 
     store: Store
@@ -92,12 +101,35 @@ class Packed:
         return sum(array.nbytes for array in arrays) + sum(s.taps.nbytes for s in self.store.stencils)
 
     @property
+    def unpacked_bytes(self) -> int:
+        """What its own tiles take in float64."""
+        return sum(group.data.size * np.dtype(float).itemsize for group in self.store.groups)
+
+    @property
+    def planes(self) -> int:
+        return self.store.planes
+
+    @property
+    def shares_tiles(self) -> bool:
+        return bool(self.store.repeated)
+
+    @property
+    def only_own_tiles(self) -> bool:
+        return not (self.store.stencils or self.store.repeated)
+
+    @property
     def empty(self) -> bool:
         return not (self.factor and (self.store.groups or self.store.stencils or self.store.repeated))
 
     @property
     def is_complex(self) -> bool:
         return self.store.planes == 2 or self.factor.imag != 0
+
+    @classmethod
+    def around(cls, tiles: Tiles) -> Packed:
+        """Tiles as they are, ready to be applied. Their data is shared if it is in order."""
+        tiles = tiles if np.array_equal(tiles.slot, np.arange(len(tiles.data))) else tiles.compacted()
+        return cls(Store([Group(tiles.row, tiles.col, tiles.data)], []))
 
     def scaled(self, factor: complex) -> Packed:
         return replace(self, factor=self.factor * factor)
@@ -200,6 +232,22 @@ class Packed:
     def tiles(self) -> Tiles:
         """The whole matrix, with its stencils written out."""
         return merge([self.stored_tiles(), *self.stencils()])
+
+    def stored_pieces(self) -> list[Piece]:
+        """The stored matrix, before `factor` and the flags, without a copy. Its tiles may be in float32."""
+        store = self.store
+        return [*(Tiles(*group) for group in store.groups), *(part.shared for part in store.repeated), *store.stencils]
+
+    def tile_norms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The row, the column and the Frobenius norm of each of `stored_tiles`."""
+        found = [(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))]
+        parts: list[Group | Repeated] = [*self.store.groups, *self.store.repeated]
+        for part in parts:
+            kernels.norms(part.data, norms := np.empty(len(part.data)))
+            found.append((part.row, part.col, norms[part.slot] if isinstance(part, Repeated) else norms))
+        row, col, norms = map(np.concatenate, zip(*found, strict=True))
+        norms *= abs(self.factor)
+        return (col, row, norms) if self.transposed else (row, col, norms)
 
     def census(self) -> tuple[np.ndarray, ...]:
         """For each tile and each stencil: its tile row and column, its nonzeros and its largest entry."""

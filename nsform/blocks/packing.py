@@ -24,28 +24,28 @@ def uniform_cut(value: float) -> Cut:
     return lambda row, col: np.full(row.shape, value)
 
 
-def pack(pieces: Sequence[Piece], cut: Cut | None = None, slack: float = 0.0) -> Packed:
+def pack(pieces: Sequence[Piece], cut: Cut | None = None, margin: float = 0.0) -> Packed:
     """Pack pieces that have no tile in common, though stencils may interleave their diagonals.
 
     Entries below `cut` are dropped. Each tile then takes the cheapest storage (none, float32 or float64)
-    that moves no entry by more than ``slack * cut``. With the defaults, nothing changes.
+    that moves no entry by more than ``margin * cut``. With the defaults, nothing changes.
     """
     size = max((piece.peak for piece in pieces), default=0.0)
-    return pack_stream(pieces, size, cut or uniform_cut(0.0), slack, keep_rest=False)[0].consolidated()
+    return pack_stream(pieces, size, cut or uniform_cut(0.0), margin, keep_rest=False)[0].consolidated()
 
 
-def pack_repeated(pieces: Sequence[Tiles], cut: Cut | None = None, slack: float = 0.0) -> Packed:
+def pack_repeated(pieces: Sequence[Tiles], cut: Cut | None = None, margin: float = 0.0) -> Packed:
     """`pack`, but tiles that share a slot with several others go on sharing it, and are kept as they are."""
     often = [(np.bincount(piece.slot) >= _REPEATS)[piece.slot] for piece in pieces]
     size = max((float(max(piece.data.max(), -piece.data.min())) for piece in pieces if len(piece)), default=0.0)
     singles = (piece.select(~mask) for piece, mask in zip(pieces, often, strict=True))
-    packed = pack_stream(singles, size, cut or uniform_cut(0.0), slack, keep_rest=False)[0].consolidated()
+    packed = pack_stream(singles, size, cut or uniform_cut(0.0), margin, keep_rest=False)[0].consolidated()
     repeated = [Repeated.of(piece.select(mask), packed.factor.real) for piece, mask in zip(pieces, often, strict=True)]
     return Packed(Store(packed.store.groups, [], repeated), packed.factor)
 
 
 def pack_stream(
-    pieces: Iterable[Piece], size: float, cut: Cut, slack: float, keep_rest: bool = True
+    pieces: Iterable[Piece], size: float, cut: Cut, margin: float, keep_rest: bool = True
 ) -> tuple[Packed, Packed]:
     """`pack`, one piece at a time, for entries of about this `size`.
 
@@ -64,7 +64,7 @@ def pack_stream(
                 found += piece.with_taps(np.where(which, piece.taps / unit, 0)).runs()
         elif len(piece):
             cuts, kind = cut(piece.row, piece.col) / unit, np.empty(len(piece), np.uint8)
-            kernels.classify(piece.data, piece.slot, 1 / unit, cuts, float(slack), kind)
+            kernels.classify(piece.data, piece.slot, 1 / unit, cuts, float(margin), kind)
             single = _empty_group(piece, kind == kernels.SINGLE, np.float32)
             double = _empty_group(piece, kind == kernels.DOUBLE, np.float64)
             rest = _empty_group(piece, np.full(kind.size, keep_rest), np.float32)

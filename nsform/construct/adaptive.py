@@ -21,7 +21,7 @@ from .._memory import aligned_empty, require_memory
 from .._progress import Advance
 from ..bases.scale import Scale
 from ..bases.step import Step
-from ..bases.wavelet import WaveletBasis
+from ..bases.wavelet import LineBasis
 from ..blocks.pattern import contains, distinct, keys_of, positions
 from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count, tiles_of
 from ..forms.accuracy import EPS, Accuracy
@@ -73,7 +73,7 @@ class Sampler:
         self, oracle: Oracle, frame: Frame, cuts: np.ndarray, seeds: Sequence[np.ndarray], slope: float
     ) -> None:
         self.oracle, self.frame, self.cuts, self.seeds, self.slope = oracle, frame, cuts, seeds, slope
-        self.rules = [Rule.finest(cast(WaveletBasis, basis)) for basis in (frame.rows, frame.columns)]
+        self.rules = [Rule.finest(cast(LineBasis, basis)) for basis in (frame.rows, frame.columns)]
         self.level = self.held = 0
         self.known = Tiles.zeros()  # the exact tiles of the current T, sorted
         self.known_keys = self.known.keys
@@ -101,7 +101,7 @@ class Sampler:
         The quadrature of the functions at an end reaches over all of them, past their own supports. So it
         would meet what is rough there even for a cell in which nothing is significant.
         """
-        wraps, ends = self.frame.rows._wraps or self.frame.columns._wraps, []
+        wraps, ends = self.frame.rows.wraps or self.frame.columns.wraps, []
         for scale in (rows, columns):
             tiles, length = np.arange(tile_count(len(scale.s))), tile_count(cast(Step, scale.step).h.size)
             first, last = tiles[: 2 * length], tiles[-(2 + wraps) * length :]
@@ -109,7 +109,7 @@ class Sampler:
         found = [cells, *(keys_of(row[:, None], col).ravel() for row, col in zip(*ends, strict=True))]
         places = positions(cells)
         for axis, basis in enumerate((self.frame.rows, self.frame.columns)):
-            regular = basis._regular_tiles[self.level + 1]
+            regular = basis.regular_tiles[self.level + 1]
             for end in ends[axis]:
                 end = end[(TILE * end < regular.start) | (TILE * end >= regular.stop)]
                 pair = end[:, None], np.unique(places[1 - axis][np.isin(places[axis], end)])
@@ -182,7 +182,7 @@ class Sampler:
             return ((places >= 0) & (places < limits)).all(axis=0) & ~contains(done, keys) & self.wanted(keys)
 
         places, growing = np.array(positions(cells)), np.zeros(cells.size, bool)
-        wraps = np.array([[self.frame.rows._wraps], [self.frame.columns._wraps]])
+        wraps = np.array([[self.frame.rows.wraps], [self.frame.columns.wraps]])
         found, starts = [], []
         for bit, direction in enumerate(_DIRECTIONS):
             callers = np.flatnonzero((calls >> bit) & any(direction))  # none for (0, 0), which is the cell itself

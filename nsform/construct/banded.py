@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from ..blocks.packing import pack
 from ..blocks.stencil import Piece, Stencil, merge
 from ..blocks.tiles import Tiles
-from ..forms.accuracy import Accuracy, Approximation
+from ..forms.accuracy import Accuracy
 from ..forms.coefficients import Coefficients
+from ..forms.error import Approximation
 from ..forms.frame import Frame, separate
 from ..forms.telescope import split, telescope
 from .corners import Corners
@@ -27,13 +28,13 @@ def from_band(
     basis, reach = frame.rows, taps.size // 2
     inner = Stencil(range(basis.n), range(basis.n), -reach, taps)
     coarser, details = descend(inner, frame, order)
-    border = Tiles.sum([*(corners.tiles() if corners else []), _wrapped(inner) if basis._wraps else Tiles.zeros()])
+    border = Tiles.sum([*(corners.tiles() if corners else []), _wrapped(inner) if basis.wraps else Tiles.zeros()])
     pieces: list[Piece] = []
     for j, triple in enumerate(details):
-        scale = replace(basis._scale(j))  # a copy, so that its O(N) tiled matrices are not kept
-        regular = basis._regular_tiles[j + 1]
+        scale = replace(basis.scale(j))  # a copy, so that its O(N) tiled matrices are not kept
+        regular = basis.regular_tiles[j + 1]
         # The functions outside the next rectangle, and all that the band joins them to, lie within this of an end.
-        depth = 2 * max(regular.start, len(scale.s) - regular.stop) + 4 * basis._steps[j].h.size
+        depth = 2 * max(regular.start, len(scale.s) - regular.stop) + 4 * basis.steps[j].h.size
         ends = [inner.rows[:depth], inner.rows[max(depth, len(inner.rows) - depth) :]]
         block = Tiles.union(list(split(merge([border, *(replace(inner, rows=end) for end in ends)]), scale, scale)))
         row, col = scale.within_part(block.row), scale.within_part(block.col)
@@ -41,7 +42,7 @@ def from_band(
         pieces += [detail, *(block.clipped() for block in placed(triple, frame, j))]
         inner = replace(coarser[j + 1], rows=regular, cols=regular).shifted(scale.s.start, scale.s.start)
     pieces += telescope(merge([border, inner]), frame, Accuracy(None, 0.0), len(details))
-    return Approximation(Coefficients(frame, pack(pieces)), 0.0)
+    return Approximation(Coefficients(frame, pack(pieces)))
 
 
 def _wrapped(band: Stencil) -> Tiles:

@@ -18,7 +18,7 @@ from .._kernels.small import sandwich
 from .._memory import aligned_empty, require_memory
 from .._progress import Advance
 from ..bases.clusters import boxes
-from ..bases.points import PointBasis, tiled
+from ..bases.points import ClusterBasis, tiled
 from ..blocks.pattern import contains, distinct, keys_of
 from ..blocks.tiles import TILE, Tiles, tile_count
 from ..forms.accuracy import EPS
@@ -68,13 +68,13 @@ class Clusters(NamedTuple):
         return self.nodes.shape[1] // self.fan
 
 
-def clusters_of(basis: PointBasis, points: np.ndarray, depth: int) -> list[Clusters]:
+def clusters_of(basis: ClusterBasis, points: np.ndarray, depth: int) -> list[Clusters]:
     """The clusters of `depth` scales, from the finest."""
-    skeletons, blocks, width = basis._skeletons(), basis._blocks, basis._width
-    low, high = boxes(points.reshape(basis.n, -1)[basis._order], width)
+    skeletons, blocks, width = basis.skeletons(), basis.blocks, basis.width
+    low, high = boxes(points.reshape(basis.n, -1)[basis.order], width)
     found = []
     for j in range(depth):
-        scale, skeleton = basis._scale(j), skeletons[min(j, basis.levels)]
+        scale, skeleton = basis.scale(j), skeletons[min(j, basis.levels)]
         if scale.step is None:
             nodes, rule = skeleton.nodes, skeleton.weights
             parts, step = [scale.s], np.broadcast_to(np.eye(width), rule.shape)
@@ -91,7 +91,7 @@ def clusters_of(basis: PointBasis, points: np.ndarray, depth: int) -> list[Clust
         size = width << min(j + 1, basis.levels)
         step = tiled(step.swapaxes(1, 2))
         rule = tiled(rule.swapaxes(1, 2)) if j else step
-        found.append(Clusters(len(parts), size, basis._order[nodes], step, rule, tiles, low, high, trust))
+        found.append(Clusters(len(parts), size, basis.order[nodes], step, rule, tiles, low, high, trust))
     return found
 
 
@@ -171,7 +171,7 @@ class CellSampler:
         index = np.arange(0 if self.oracle.diagonal is None else min(self.frame.shape))
         self.diagonal = None
         if self.rows is not self.columns:
-            i, j = self.frame.rows._internal(index), self.frame.columns._internal(index)
+            i, j = self.frame.rows.position_of(index), self.frame.columns.position_of(index)
             pairs = zip(self.rows, self.columns, strict=True)
             self.diagonal = [distinct(keys_of(i // rows.size, j // columns.size)) for rows, columns in pairs]
 

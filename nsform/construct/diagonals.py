@@ -22,7 +22,7 @@ def descend(finest: Stencil, frame: Frame, order: float | None = None) -> tuple[
     coarser: list[Stencil] = [finest]
     details: list[list[Stencil]] = []
     for j in range(sampled_depth(frame)):
-        step = frame.rows._steps[j]
+        step = frame.rows.steps[j]
         if order is None:
             *triple, smooth = _split(coarser[j], step.h, step.g)
         else:
@@ -37,7 +37,7 @@ def descend_circle(finest: Stencil, frame: Frame) -> tuple[list[Stencil], list[l
     """`descend` for a circulant matrix in a periodic basis, in which every block is circulant again."""
     coarser: list[Stencil] = [finest]
     details: list[list[Stencil]] = []
-    for step in frame.rows._steps[: sampled_depth(frame)]:
+    for step in frame.rows.steps[: sampled_depth(frame)]:
         half, reach = step.n // 2, 2 * step.h.size
         period = np.pad(coarser[-1].taps[step.n - 1 :], reach, mode="wrap")
         blocks = _split(Stencil(finest.rows, finest.cols, -reach, period), step.h, step.g)
@@ -89,7 +89,7 @@ def _scaled(t: Stencil, factor: float) -> Stencil:
 def placed(triple: list[Stencil], frame: Frame, level: int) -> list[Stencil]:
     """The diagonals of alpha, beta and gamma on their regular rectangles, in extended coordinates."""
     rows, columns = frame.scale(level)
-    down, across = frame.rows._regular_tiles[level + 1], frame.columns._regular_tiles[level + 1]
+    down, across = frame.rows.regular_tiles[level + 1], frame.columns.regular_tiles[level + 1]
     corners = (rows.d, columns.d), (rows.d, columns.s), (rows.s, columns.d)
     return [
         Stencil(down, across, whole.offset, whole.taps).shifted(top.start, left.start)
@@ -99,14 +99,14 @@ def placed(triple: list[Stencil], frame: Frame, level: int) -> list[Stencil]:
 
 def in_rectangle(frame: Frame, row: np.ndarray, col: np.ndarray, level: int) -> np.ndarray:
     """Which tiles of T_level, counted from its own corner, lie in its regular rectangle."""
-    down, across = frame.rows._regular_tiles[level], frame.columns._regular_tiles[level]
+    down, across = frame.rows.regular_tiles[level], frame.columns.regular_tiles[level]
     inside = (row >= down.start // TILE) & (row < down.stop // TILE)
     return inside & (col >= across.start // TILE) & (col < across.stop // TILE)
 
 
 def outside_rectangle(stencil: Stencil, frame: Frame, level: int) -> list[Stencil]:
     """The same diagonals on the rest of the block whose regular rectangle `stencil` lies on."""
-    regular, size = frame.rows._regular_tiles[level + 1], len(frame.rows._scale(level).s)
+    regular, size = frame.rows.regular_tiles[level + 1], len(frame.rows.scale(level).s)
     rows, cols = (
         range(span.start - regular.start, span.start - regular.start + size) for span in (stencil.rows, stencil.cols)
     )

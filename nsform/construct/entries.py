@@ -8,14 +8,15 @@ import numpy as np
 from .._inputs import whole_number
 from .._memory import require_memory
 from .._progress import progress_bar
-from ..bases.wavelet import WaveletBasis
-from ..forms.accuracy import Accuracy, Approximation
+from ..bases.wavelet import LineBasis
+from ..forms.accuracy import Accuracy
+from ..forms.error import Approximation
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from .adaptive import Sampler, sampled_depth
 from .lines import Lines, Source, checked, draw_lines
 from .matrix import from_matrix
-from .options import Options, finished
+from .options import Options, as_form
 from .oracle import Entries, Oracle
 from .seeds import Survey, find_seeds
 
@@ -74,12 +75,12 @@ def from_entries(
     options = Options(tol, threshold, wavelet, boundary, levels, basis)
     accuracy = options.accuracy(oracle.dtype)
     result = from_oracle(oracle, options.frame((m, n), accuracy), accuracy, progress)
-    return finished(result, accuracy, oracle.dtype)
+    return as_form(result, accuracy, oracle.dtype)
 
 
 def can_sample(frame: Frame) -> bool:
     """Whether a matrix is worth sampling, and its bases allow it."""
-    equally_spaced = isinstance(frame.rows, WaveletBasis) and isinstance(frame.columns, WaveletBasis)
+    equally_spaced = isinstance(frame.rows, LineBasis) and isinstance(frame.columns, LineBasis)
     return equally_spaced and frame.rows.n * frame.columns.n > READ_WHOLE and sampled_depth(frame) > 0
 
 

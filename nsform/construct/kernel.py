@@ -11,15 +11,16 @@ from .._inputs import whole_number
 from .._memory import require_memory
 from .._progress import Advance, progress_bar
 from ..bases.clusters import boxes, cluster_order, full_depth
-from ..bases.points import PointBasis, width_for
-from ..forms.accuracy import Accuracy, Approximation
+from ..bases.points import ClusterBasis, width_for
+from ..forms.accuracy import Accuracy
+from ..forms.error import Approximation
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from .cells import CellSampler, Forecast, clusters_of
 from .entries import READ_WHOLE, from_oracle
 from .kernel_oracle import Kernel, KernelOracle, checked_points
 from .lines import Lines, Source, checked, draw_lines
-from .options import Options, finished
+from .options import Options, as_form
 from .probe import Profile, neighbour_entries
 
 #: In each dimension, the scaling functions of a cluster for each tol and above.
@@ -105,14 +106,14 @@ def from_kernel(
         frame = _adapted_frame(oracle, options, accuracy) if basis is None else options.frame((m, n), accuracy)
         advance(0.2)
         rows, columns = frame.rows, frame.columns
-        if isinstance(rows, PointBasis) and isinstance(columns, PointBasis) and m * n > READ_WHOLE and frame.depth:
+        if isinstance(rows, ClusterBasis) and isinstance(columns, ClusterBasis) and m * n > READ_WHOLE and frame.depth:
             if basis is not None:
                 _require_fit(rows, oracle.points)
                 _require_fit(columns, oracle.sources)
             result = _sample(oracle, rows, columns, accuracy, advance)
         else:
             result = from_oracle(oracle, frame, accuracy, progress)
-    return finished(result, accuracy, oracle.dtype)
+    return as_form(result, accuracy, oracle.dtype)
 
 
 def _adapted_frame(oracle: KernelOracle, options: Options, accuracy: Accuracy) -> Frame:
@@ -135,27 +136,27 @@ def _adapted_frame(oracle: KernelOracle, options: Options, accuracy: Accuracy) -
     if levels > depth:
         raise ValueError(f"the basis for {max(oracle.shape)} points has at most {depth} levels here, not {levels}")
 
-    def adapted(points: np.ndarray) -> PointBasis:
-        return PointBasis._adapted(points.reshape(len(points), -1), width, min(levels, full_depth(len(points), width)))
+    def adapted(points: np.ndarray) -> ClusterBasis:
+        return ClusterBasis.adapted(points.reshape(len(points), -1), width, min(levels, full_depth(len(points), width)))
 
     rows = adapted(oracle.points)
     return Frame(rows, rows if oracle.sources is oracle.points else adapted(oracle.sources))
 
 
-def _require_fit(basis: PointBasis, points: np.ndarray) -> None:
+def _require_fit(basis: ClusterBasis, points: np.ndarray) -> None:
     """Refuse a basis whose clusters these points scatter. All cells would be near, at a cost of N**2."""
     points = points.reshape(basis.n, -1)
 
     def extent(order: np.ndarray) -> float:
-        low, high = boxes(points[order], 2 * basis._width)
+        low, high = boxes(points[order], 2 * basis.width)
         return np.hypot.reduce(high - low, axis=1).mean()
 
-    if extent(basis._order) > 4 * extent(cluster_order(points, basis._width)):
+    if extent(basis.order) > 4 * extent(cluster_order(points, basis.width)):
         raise ValueError("this basis was made for other points, or for another order of them; leave basis= out")
 
 
 def _sample(
-    oracle: KernelOracle, row_basis: PointBasis, column_basis: PointBasis, accuracy: Accuracy, advance: Advance
+    oracle: KernelOracle, row_basis: ClusterBasis, column_basis: ClusterBasis, accuracy: Accuracy, advance: Advance
 ) -> Approximation:
     frame, square = Frame(row_basis, column_basis), oracle.sources is oracle.points and row_basis is column_basis
     rows = clusters_of(row_basis, oracle.points, frame.depth)

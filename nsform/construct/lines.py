@@ -8,13 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import CompressionError
-from ..bases.wavelet import WaveletBasis
+from ..bases.transform import workspace
+from ..bases.wavelet import LineBasis
 from ..blocks.stencil import Piece
-from ..forms.accuracy import EPS, ERROR_PER_CUT, Accuracy, Approximation, cut_stream
-from ..forms.addition import add
+from ..forms.accuracy import EPS, ERROR_PER_CUT, Accuracy
+from ..forms.addition import add_packed
 from ..forms.coefficients import Coefficients
+from ..forms.cutting import cut_stream
+from ..forms.error import Approximation, Error
 from ..forms.frame import Frame
-from ..forms.norm import length
+from ..forms.norm import vector_norm
 from .oracle import Oracle
 
 _ATTEMPTS = 3
@@ -37,7 +40,7 @@ class Lines(NamedTuple):
 
     def in_order_of(self, frame: Frame) -> Lines:
         """The lines at these places in the basis's own order, so that they spread over scattered points."""
-        order = (frame.columns if self.axis else frame.rows)._order
+        order = (frame.columns if self.axis else frame.rows).order
         return self if order is None else Lines(self.axis, order[self.indices])
 
     def sharing(self, frame: Frame, index: int) -> np.ndarray:
@@ -46,17 +49,17 @@ class Lines(NamedTuple):
         That is 2**j, but fewer at the ends, and among scattered points an outlier has functions to itself.
         """
         basis, scales = frame.columns if self.axis else frame.rows, np.arange(frame.depth + 1)
-        if not basis._scattered and 0 < index < basis.n - 1:
+        if not basis.scattered and 0 < index < basis.n - 1:
             return 2.0**scales
-        squares = basis.matvec(np.eye(1, basis.n, index)[0]) ** 2
-        on_each = [part.sum() for part in basis._by_scale(squares)]
+        squares = basis.forward(np.eye(1, basis.n, index)[0]) ** 2
+        on_each = [part.sum() for part in basis.by_scale(squares)]
         weights = np.cumsum(on_each[::-1])[::-1] * 2.0 ** np.arange(basis.levels + 1)  # near 1 for most points
         return 2.0**scales / np.maximum(weights, 1).take(scales, mode="clip")
 
     def by_scale(self, frame: Frame, line: np.ndarray) -> list[np.ndarray]:
         """The sizes of one line's wavelet coefficients on each scale, and then of its scaling coefficients."""
         basis = frame.rows if self.axis else frame.columns
-        return basis._by_scale(np.abs(basis.matvec(line)))
+        return basis.by_scale(np.abs(basis.forward(line)))
 
 
 def draw_lines(shape: tuple[int, int], rng: np.random.Generator, count: int) -> Iterator[Lines]:
@@ -72,11 +75,12 @@ def _line_errors(oracle: Oracle, parts: Sequence[Coefficients], lines: Lines) ->
     basis, unit = parts[0].frame.columns, np.zeros(oracle.shape[lines.axis])
     if lines.indices.size > 2:  # for fewer, picking out the tiles costs more than it saves
         unit[lines.indices] = 1 + np.sin(lines.indices) / 2
-        met = basis._support(unit)
-        few = (Approximation(Coefficients(p.frame, p.packed.restricted(lambda _, col: met[col])), 0) for p in parts)
-        parts = [add(*few).coefficients]
+        basis.analyse(unit, work := workspace(basis.extent))
+        met = (work != 0).view(np.uint64) != 0  # the tiles in which `unit` has a coefficient
+        few = (part.packed.restricted(lambda _, col: met[col]) for part in parts)
+        parts = [Coefficients(parts[0].frame, add_packed(*few))]
     errors = oracle.lines(*lines)
-    lengths = [length(line) for line in errors]
+    lengths = [vector_norm(line) for line in errors]
     for error, index in zip(errors, lines.indices, strict=True):
         unit[lines.indices] = lines.indices == index
         for part in parts:
@@ -139,14 +143,15 @@ def checked(
                 failed.append(lines)
 
     # With few vanishing moments, the coefficients below a cut die out so slowly that they add up to far more.
-    head_start = max(4 - frame.rows.vanishing_moments, 0) if isinstance(frame.rows, WaveletBasis) else 0
+    head_start = max(4 - frame.rows.vanishing_moments, 0) if isinstance(frame.rows, LineBasis) else 0
     for attempt in range(_ATTEMPTS):
         failures = len(failed)
         source = prepare(failed, 16.0 ** -(attempt + head_start))
-        result = cut_stream(frame, source.produce, source.sizes, accuracy, inspect, source.costly, caution)
+        result = cut_stream(frame, source.produce, source.sizes, accuracy, inspect, source.costly, 1 / caution)
         error, worst = max(found)
         if len(failed) == failures:
-            return result._replace(error=float(np.hypot(result.error, error)))
+            total = float(np.hypot(result.error.total, error))
+            return result._replace(error=Error.within(total, result.error.scales + error))
         norm = result.coefficients.norm
         del result
     raise CompressionError(

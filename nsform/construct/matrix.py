@@ -7,11 +7,13 @@ import numpy as np
 from .._inputs import coo_copy, is_sparse, numeric_array, require_finite, require_two_dimensions, working_dtype
 from .._progress import progress_bar
 from ..blocks.tiles import Tiles
-from ..forms.accuracy import Accuracy, Approximation, cut_to_accuracy
+from ..forms.accuracy import Accuracy
+from ..forms.cutting import cut_to_accuracy
+from ..forms.error import Approximation
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from ..forms.telescope import in_samples, telescope
-from .options import Options, finished
+from .options import Options, as_form
 
 
 def compress(
@@ -72,7 +74,7 @@ def compress(
         require_finite(matrix, "the matrix")
     dtype = working_dtype(matrix.dtype, "the matrix")
     accuracy = options.accuracy(dtype)
-    return finished(from_matrix(matrix, options.frame(matrix.shape, accuracy), accuracy, progress), accuracy, dtype)
+    return as_form(from_matrix(matrix, options.frame(matrix.shape, accuracy), accuracy, progress), accuracy, dtype)
 
 
 def from_matrix(matrix: Any, frame: Frame, accuracy: Accuracy, progress: bool = False) -> Approximation:
@@ -86,6 +88,6 @@ def _finest_block(matrix: Any, frame: Frame) -> Tiles:
     if not isinstance(matrix, np.ndarray):
         return in_samples(matrix, frame)
     for axis, basis in enumerate((frame.rows, frame.columns)):
-        if basis._order is not None:
-            matrix = matrix.take(basis._order, axis)
+        if basis.order is not None:
+            matrix = matrix.take(basis.order, axis)
     return Tiles.from_dense(matrix)

@@ -8,21 +8,31 @@ from typing import Any
 import numpy as np
 
 from .._errors import CompressionWarning, warn
-from ..bases.basis import Basis
-from ..bases.wavelet import WaveletBasis
-from ..forms.accuracy import Accuracy, Approximation
+from ..bases.faces import BasisOperator, basis_of
+from ..bases.wavelet import LineBasis
+from ..forms.accuracy import DEFAULT_SINGLE_TOL, DEFAULT_TOL, Accuracy
+from ..forms.contents import Contents
+from ..forms.error import Approximation
+from ..forms.fill import announce_fill
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
+from ..forms.outside import INSIDE, Outside
 
 #: The default wavelet for each tol and above. More moments narrow the bands, and longer filters widen them.
 _WAVELETS = ((1e-3, "sym4"), (1e-5, "sym6"), (1e-8, "sym8"), (1e-10, "sym10"), (0, "sym12"))
 _WARN_FROM = 64  # smaller matrices have too few scales to compress, whatever their entries
+_FULL = 0.95  # of the dense matrix's numbers
+_REMEDY = (
+    "If its rows or columns carry rough weights, leave those out and multiply the form by scipy.sparse.diags_array. "
+    "Otherwise its entries are not smooth away from the diagonal, or its rows and columns are out of order: try "
+    "from_kernel for scattered points, a larger tol, more vanishing moments, or the dense matrix itself."
+)
 
 
 def default_wavelet(accuracy: Accuracy) -> str:
-    if accuracy.tol is None:
+    if not accuracy.bounded:
         return "db6"
-    return next(name for least, name in _WAVELETS if accuracy.tol >= least)
+    return next(name for least, name in _WAVELETS if (accuracy.tol or DEFAULT_TOL) >= least)
 
 
 @dataclass(frozen=True)
@@ -35,10 +45,13 @@ class Options:
     boundary: str | None = None
     levels: int | None = None
     basis: Any = None
+    atol: float | None = None
 
     def accuracy(self, dtype: np.dtype) -> Accuracy:
         single = np.finfo(dtype).bits == 32
-        return Accuracy.requested(self.tol, self.threshold, Accuracy(1e-5 if single else 1e-8))
+        return Accuracy.requested(
+            self.tol, self.threshold, self.atol, Accuracy(DEFAULT_SINGLE_TOL if single else DEFAULT_TOL)
+        )
 
     def frame(self, shape: tuple[int, int], accuracy: Accuracy) -> Frame:
         if min(shape) < 1:
@@ -47,31 +60,35 @@ class Options:
             return self._given_frame(shape)
         wavelet = default_wavelet(accuracy) if self.wavelet is None else self.wavelet
         boundary = "interval" if self.boundary is None else self.boundary
-        bases = {n: WaveletBasis(n, wavelet, boundary, self.levels) for n in set(shape)}
+        bases = {n: LineBasis(n, wavelet, boundary, self.levels) for n in set(shape)}
         return Frame(bases[shape[0]], bases[shape[1]])
 
     def _given_frame(self, shape: tuple[int, int]) -> Frame:
         if any(option is not None for option in (self.wavelet, self.boundary, self.levels)):
             raise ValueError("give either basis, or wavelet, boundary and levels, not both")
         pair = self.basis if isinstance(self.basis, tuple | list) else (self.basis, self.basis)
-        if len(pair) != 2 or not all(isinstance(basis, Basis) for basis in pair):
+        if len(pair) != 2 or not all(isinstance(basis, BasisOperator) for basis in pair):
             raise TypeError(f"basis must be a basis such as A.basis, or a pair of them, not {self.basis!r}")
-        frame = Frame(*pair)
+        frame = Frame(*map(basis_of, pair))
         if frame.shape != shape:
             raise ValueError(f"the basis suits a matrix of shape {frame.shape}, but this one has shape {shape}")
         return frame
 
 
-def finished(approximation: Approximation, accuracy: Accuracy, dtype: np.dtype) -> NonStandardForm:
-    """The form, with a warning if it gained nothing."""
-    form = NonStandardForm(approximation, accuracy, dtype)
-    m, n = form.shape
-    kept_all = accuracy == Accuracy(None, 0.0)
-    if min(m, n) >= _WARN_FROM and form._frame.depth and not kept_all and form.nnz >= 0.95 * m * n:
+def as_form(core: Approximation, accuracy: Accuracy, dtype: np.dtype, outside: Outside = INSIDE) -> NonStandardForm:
+    """The form, with a warning if it grows as N**2 or gained nothing."""
+    coefficients, (m, n) = core.coefficients, core.coefficients.frame.shape
+    announced = announce_fill(coefficients, False, accuracy, _REMEDY)
+    share = coefficients.packed.nnz / (m * n)
+    if (
+        not (announced or accuracy.keeps_all)
+        and min(m, n) >= _WARN_FROM
+        and coefficients.frame.depth
+        and share >= _FULL
+    ):
         warn(
-            f"this {m} x {n} matrix does not compress: the form is right, but keeps {form.nnz / (m * n):.0%} as many "
-            "numbers. Its entries are not smooth away from the diagonal, its rows and columns are out of order, or "
-            "it is too small for this tol. Try a larger tol, more vanishing moments, or the dense matrix itself.",
+            f"this {m} x {n} matrix does not compress: the form is right, but keeps {share:.0%} as many numbers. It "
+            f"may be too small for this tol. {_REMEDY}",
             CompressionWarning,
         )
-    return form
+    return NonStandardForm(Contents(core, accuracy, dtype, outside=outside))

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..bases.points import PointBasis
+from ..bases.points import ClusterBasis
 from ..forms.accuracy import EPS
 from ..forms.frame import Frame
-from ..forms.norm import length
+from ..forms.norm import vector_norm
 from .cells import Clusters
 from .lines import Lines
 from .oracle import Oracle
@@ -23,13 +23,13 @@ class Profile:
         self.basis = frame.rows if lines.axis else frame.columns
         exact = oracle.lines(*lines)
         # The median ignores a line's own singularity, which the others do not share.
-        self.typical = np.sort(np.abs(self.basis @ exact.T), axis=1)[:, (len(exact) - 1) // 2]
+        self.typical = np.sort(np.abs(self.basis.forward(exact.T)), axis=1)[:, (len(exact) - 1) // 2]
         #: A rough lower bound on the matrix's norm: that of a line, or of its product with a basis function.
-        self.norm = max(*map(length, exact), self.typical.max() * np.sqrt(self.count))
+        self.norm = max(*map(vector_norm, exact), self.typical.max() * np.sqrt(self.count))
 
     def rough(self, along: list[Clusters], across: list[Clusters], cut: float) -> list[np.ndarray]:
         """For each scale, the clusters with a finer wavelet that most lines need, however far off they are."""
-        parts = self.basis._by_scale(self.typical)[:-1]
+        parts = self.basis.by_scale(self.typical)[:-1]
         marked = [np.zeros(len(clusters.nodes), bool) for clusters in along]
         for j, part in enumerate(parts[: len(along) - 1]):
             own = np.flatnonzero(part * np.sqrt(min(across[j].size, self.count)) > cut) // along[j].width
@@ -39,13 +39,13 @@ class Profile:
         return marked
 
 
-def neighbour_entries(oracle: Oracle, basis: PointBasis) -> tuple[float, str | None]:
+def neighbour_entries(oracle: Oracle, basis: ClusterBasis) -> tuple[float, str | None]:
     """The largest entry between neighbours of a square kernel matrix, and its symmetry as `CellSampler` takes it.
 
     Every point is paired with itself, with the next one in the tree, and with one at a random distance in the
     tree, of any order of magnitude. So a symmetry that fails for even one point is not taken for granted.
     """
-    n, order, rng = basis.n, basis._order, np.random.default_rng(0)
+    n, order, rng = basis.n, basis.order, np.random.default_rng(0)
     peak, kinds = 0.0, ["symmetric", "hermitian"]
     for start in range(0, n, _BATCH):
         place = np.arange(start, min(start + _BATCH, n))

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from ..bases.interpolation import chebyshev_nodes, lagrange
 from ..bases.step import padded
-from ..bases.wavelet import WaveletBasis
+from ..bases.wavelet import LineBasis
 from ..blocks.pattern import distinct
 from ..blocks.stencil import Stencil, merge
 from ..blocks.tiles import TILE, Tiles
@@ -30,7 +30,7 @@ class Rule:
     ``edge_weights @ p(edge_nodes)``.
     """
 
-    basis: WaveletBasis
+    basis: LineBasis
     level: int
     nodes: np.ndarray
     weights: np.ndarray
@@ -38,21 +38,21 @@ class Rule:
     edge_weights: np.ndarray
 
     @classmethod
-    def finest(cls, basis: WaveletBasis) -> Rule:
+    def finest(cls, basis: LineBasis) -> Rule:
         return cls(basis, 0, np.zeros(1, int), np.ones(1), np.empty(0, int), np.empty((0, 0)))
 
     @property
     def _span(self) -> range:
-        return self.basis._scale(self.level).finer
+        return self.basis.scale(self.level).finer
 
     @property
     def _irregular(self) -> np.ndarray:
-        regular = self.basis._regular[self.level]
+        regular = self.basis.regular[self.level]
         return np.r_[: regular.start, regular.stop : len(self._span)]
 
     def coarser(self) -> Rule:
         """The rule of the next level: each function's children, interpolated to its own nodes."""
-        step, spacing = self.basis._steps[self.level], 2**self.level
+        step, spacing = self.basis.steps[self.level], 2**self.level
         children = self.nodes + spacing * (step.shift + np.arange(step.h.size))[:, None]
         centre = step.h @ children @ self.weights / (step.h.sum() * self.weights.sum())
         # Nodes stay inside the support, so that they meet no singularity which the wavelets did not.
@@ -68,7 +68,7 @@ class Rule:
         return Rule(self.basis, self.level + 1, nodes, weights, *self._coarser_edges())
 
     def _coarser_edges(self) -> tuple[np.ndarray, np.ndarray]:
-        step, regular = self.basis._steps[self.level], self.basis._regular[self.level + 1]
+        step, regular = self.basis.steps[self.level], self.basis.regular[self.level + 1]
         irregular = np.r_[: regular.start, regular.stop : step.scaling]
         i, j, values = step.entries(irregular[(irregular >= step.interior.start) & (irregular < step.interior.stop)])
         scaling = i >= padded(step.wavelets)
@@ -92,14 +92,14 @@ class Rule:
     @cached_property
     def tiled_nodes(self) -> np.ndarray:
         """The equally spaced nodes and then the others, eight to a row. What pads them is a valid index too."""
-        count = padded(self.basis._regular[self.level].stop + self.nodes.size - 1)
+        count = padded(self.basis.regular[self.level].stop + self.nodes.size - 1)
         uniform = np.clip(self.nodes[0] + 2**self.level * np.arange(count), 0, self.basis.n - 1)
         return np.r_[uniform, np.resize(self.edge_nodes, padded(self.edge_nodes.size))].reshape(-1, TILE)
 
     @cached_property
     def matrices(self) -> tuple[Tiles, Tiles]:
         """W, with its rows in extended coordinates, and ``W.T``."""
-        regular, start = self.basis._regular[self.level], self._span.start
+        regular, start = self.basis.regular[self.level], self._span.start
         count = regular.stop + self.nodes.size - 1
         rows = range(start + regular.start, start + regular.stop)
         i, j = np.indices(self.edge_weights.shape).reshape(2, -1)

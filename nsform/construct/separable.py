@@ -19,12 +19,14 @@ from .._memory import require_memory
 from .._progress import Advance, progress_bar
 from ..bases.axis import AxisStep, idle
 from ..bases.bricks import Layout, Pairs, kronecker
-from ..bases.tensor import GridBasis
+from ..bases.tensor import TensorBasis
 from ..blocks.packing import pack_repeated, uniform_cut
 from ..blocks.pattern import ranges
 from ..blocks.tiles import TILE, TILE_BYTES, Tiles, to_planes
-from ..forms.accuracy import CUT_SHARE, EPS, Accuracy, Approximation, cut_by_scale
+from ..forms.accuracy import CUT_SHARE, EPS, Accuracy
 from ..forms.coefficients import Coefficients
+from ..forms.cutting import cut_by_scale
+from ..forms.error import Approximation, Error
 from ..forms.frame import Frame
 from ..forms.norm import Map, estimate_norm
 
@@ -232,13 +234,13 @@ def _contract(core: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
     return core
 
 
-def _levels(operator: Separable, basis: GridBasis) -> Iterator[_Level]:
+def _levels(operator: Separable, basis: TensorBasis) -> Iterator[_Level]:
     regular = [range(operator.margin, n - operator.margin) for n in basis.grid]
     paths: list[list[AxisStep]] = [[] for _ in basis.grid]
     plan = [
-        (step.axes, step.layout, scale.d.start) for step, scale in zip(basis._tensor_steps, basis._scales, strict=True)
+        (step.axes, step.layout, scale.d.start) for step, scale in zip(basis.tensor_steps, basis.scales, strict=True)
     ]
-    for j, (axes, layout, start) in enumerate(plan or [([idle(n) for n in basis.grid], basis._samples, 0)]):
+    for j, (axes, layout, start) in enumerate(plan or [([idle(n) for n in basis.grid], basis.layout, 0)]):
         paths = [[*path, axis] for path, axis in zip(paths, axes, strict=True)]
         regular = [axis.regular(finer) if plan else finer for axis, finer in zip(axes, regular, strict=True)]
         parts = zip(operator.factors, paths, regular, layout.groups, operator.core.shape, strict=True)
@@ -256,7 +258,7 @@ def _packed(levels: Sequence[_Level], frame: Frame, cuts: np.ndarray, slack: flo
     return Coefficients(frame, pack_repeated(pieces, cut, slack))
 
 
-def whole_form(operator: Separable, basis: GridBasis, progress: bool) -> Coefficients:
+def whole_form(operator: Separable, basis: TensorBasis, progress: bool) -> Coefficients:
     """The form of a local operator, with nothing dropped."""
     with progress_bar(progress, "grid", 1.0) as advance:
         levels = list(_levels(operator, basis))
@@ -270,16 +272,16 @@ def _first_cut(levels: Sequence[_Level], accuracy: Accuracy, norm: float) -> tup
     return sizes, CUT_SHARE * (accuracy.tol or 0) * norm / per_cut
 
 
-def require_room(operator: Separable, norm: float, model: GridBasis, grid: Sequence[int], accuracy: Accuracy) -> None:
+def require_room(operator: Separable, norm: float, model: TensorBasis, grid: Sequence[int], accuracy: Accuracy) -> None:
     """Refuse a large grid at once, by what the operator takes on a small `model` of it."""
     levels = list(_levels(operator, model))
-    least = np.maximum(accuracy.scale_cuts(*_first_cut(levels, accuracy, norm)) * max(accuracy.slack, 1), _TINY)
+    least = np.maximum(accuracy.scale_cuts(*_first_cut(levels, accuracy, norm)) * max(accuracy.tile_margin, 1), _TINY)
     needed = sum(level.estimate_bytes(at, math.prod(grid) / model.n) for level, at in zip(levels, least, strict=True))
     require_memory(needed, f"This form on a grid of shape {grid}", _ADVICE)
 
 
 def checked_form(
-    operator: Separable, exact: tuple[Map, Map], basis: GridBasis, accuracy: Accuracy, progress: bool
+    operator: Separable, exact: tuple[Map, Map], basis: TensorBasis, accuracy: Accuracy, progress: bool
 ) -> Approximation:
     """The form, cut as far as its measured distance from the `exact` product and its adjoint allows."""
     frame, norm = Frame(basis, basis), estimate_norm(*exact, basis.n)
@@ -290,14 +292,14 @@ def checked_form(
         floor = EPS * norm / 64
         while True:
             cuts = accuracy.scale_cuts(sizes, max(cut, floor))
-            result = _packed(levels, frame, cuts, accuracy.slack, advance)
+            result = _packed(levels, frame, cuts, accuracy.tile_margin, advance)
             error = estimate_norm(
                 lambda x, form=result: form.apply(x) - exact[0](x),  # type: ignore[misc]
                 lambda y, form=result: form.adjoint.apply(y) - exact[1](y),  # type: ignore[misc]
                 basis.n,
             )
             if accuracy.tol is None or error <= allowed:
-                return Approximation(result, error)
+                return Approximation(result, Error.anywhere(error))
             if cut <= floor:
                 raise CompressionError(
                     f"rounding errors keep this form {error / norm:.1e} from the operator; try a larger tol"

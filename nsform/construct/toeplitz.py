@@ -21,17 +21,18 @@ from ..bases.basis import Basis
 from ..blocks.pattern import distinct, keys_of, positions
 from ..blocks.stencil import Stencil
 from ..blocks.tiles import TILE, Tiles, tile_count, to_planes
-from ..forms.accuracy import EPS, Accuracy, Approximation
+from ..forms.accuracy import EPS, Accuracy
+from ..forms.error import Approximation
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
-from ..forms.norm import length
+from ..forms.norm import vector_norm
 from ..forms.telescope import telescope
 from .adaptive import Sampler, discount
 from .corners import Corners
 from .diagonals import descend, descend_circle, in_rectangle, outside_rectangle, placed
 from .entries import can_sample, from_oracle
 from .lines import Lines, Source, checked
-from .options import Options, finished
+from .options import Options, as_form
 from .oracle import Oracle
 
 
@@ -114,7 +115,7 @@ def _form(c: np.ndarray, r: np.ndarray, options: Options, progress: bool) -> Non
     accuracy = options.accuracy(dtype)
     frame = options.frame((c.size, r.size), accuracy)
     diagonals = widened(np.concatenate([c[::-1], r[1:]]))
-    return finished(from_diagonals(diagonals, frame, accuracy, progress), accuracy, dtype)
+    return as_form(from_diagonals(diagonals, frame, accuracy, progress), accuracy, dtype)
 
 
 def from_diagonals(
@@ -132,12 +133,12 @@ def from_diagonals(
     m, n = frame.shape
     plain = Oracle(lambda i, j: diagonals[j - i + (m - 1)], (m, n))
     oracle = Oracle(lambda i, j: corners.added(plain.entries(i, j), i, j), (m, n)) if corners else plain
-    steps = [basis._steps[0] for basis in (frame.rows, frame.columns)] if can_sample(frame) else None
+    steps = [basis.steps[0] for basis in (frame.rows, frame.columns)] if can_sample(frame) else None
     if steps is None or steps[0].shift != steps[1].shift or not np.array_equal(steps[0].h, steps[1].h):
         return from_oracle(oracle, frame, accuracy, progress)
 
     finest = Stencil(range(m), range(n), 1 - m, diagonals)
-    circular = frame.rows._wraps and frame.rows == frame.columns and np.array_equal(diagonals[: n - 1], diagonals[n:])
+    circular = frame.rows.wraps and frame.rows == frame.columns and np.array_equal(diagonals[: n - 1], diagonals[n:])
     with progress_bar(progress, "toeplitz", 1.5) as advance:
         coarser, details = descend_circle(finest, frame) if circular else descend(finest, frame, order)
         sizes = _sizes(coarser, frame)
@@ -167,7 +168,7 @@ def _sizes(coarser: list[Stencil], frame: Frame) -> np.ndarray:
     last, (m, n) = coarser[-1], (len(scale.finer) for scale in frame.scale(len(coarser) - 1))
     offsets = last.offset + np.arange(last.taps.size)
     counts = np.maximum(np.minimum(m, n - offsets) - np.maximum(0, -offsets), 0)
-    bounds = [abs(last.taps @ (counts / np.sqrt(m * n))), *(length(t.taps) / np.sqrt(2) for t in coarser[::-1])]
+    bounds = [abs(last.taps @ (counts / np.sqrt(m * n))), *(vector_norm(t.taps) / np.sqrt(2) for t in coarser[::-1])]
     return np.maximum.accumulate(bounds)[:0:-1].take(np.arange(frame.depth + 1), mode="clip")
 
 
@@ -176,7 +177,7 @@ def _circulant_borders(levels: list[list[Stencil]], last: Stencil, frame: Frame,
     strips = [
         strip for j, level in enumerate(levels) for block in level for strip in outside_rectangle(block, frame, j)
     ]
-    start = frame.rows._scale(len(levels)).finer.start
+    start = frame.rows.scale(len(levels)).finer.start
     coarse = telescope(last.shifted(start, start).tiles(), frame, accuracy, len(levels))
     return Tiles.sum([*(strip.tiles() for strip in strips), *coarse])
 
@@ -198,7 +199,7 @@ def _without_tail(block: Stencil, budget: float) -> Stencil:
         small = np.abs(values) < cut
         if np.abs(values[small]).sum() <= budget:
             break
-        if length(values[small]) <= budget / 4:  # noise has a large sum, but a small symbol
+        if vector_norm(values[small]) <= budget / 4:  # noise has a large sum, but a small symbol
             tail = np.zeros(scipy.fft.next_fast_len(2 * block.taps.size), values.dtype)
             tail[used[small]] = values[small]
             if np.abs(scipy.fft.fft(tail)).max() <= budget:
@@ -233,7 +234,7 @@ def _border_seeds(
 
 def _border_tiles(basis: Basis, j: int) -> np.ndarray:
     """The tiles of scale j's scaling functions that lie before and after the regular ones."""
-    regular, count = basis._regular_tiles[j + 1], tile_count(len(basis._scale(j).s))
+    regular, count = basis.regular_tiles[j + 1], tile_count(len(basis.scale(j).s))
     return np.r_[: regular.start // TILE, regular.stop // TILE : count]
 
 

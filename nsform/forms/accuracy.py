@@ -1,29 +1,135 @@
-"""What accuracy was asked for, and how coefficients are cut to meet it."""
+"""What every operation promises, how `tol` is shared out, and the one loop that makes a result meet it.
+
+All norms are 2-norms. An operation guesses a *cut*, the size below which it drops coefficients, and then measures
+what that has cost. `refine` lowers the cut until the measured error is within the operation's share of `tol`. No
+promise rests on a guess: a bad first cut costs time, and nothing else.
+
+=====================  ===============================================  ==========================================
+operation              is measured to add at most                       and inherits, from its operands' errors E
+=====================  ===============================================  ==========================================
+constructor            ``CUT_SHARE + SAMPLING_SHARE +                   nothing
+                       DISCRETISATION_SHARE`` of ``tol |A|``
+scalar, transpose,     nothing                                          E, scaled
+sparse term,
+diagonal factor
+sum                    rounding                                         ``E_A + E_B``
+conversion             ``CONVERSION_SHARE`` of E                        E
+product                ``PRODUCT_SHARE`` of ``tol |A| |B|``             ``E_A B + A E_B``
+inverse X              ``CUT_SHARE + ITERATION_SHARE`` of ``tol |X|``   ``X E X``
+function F             the same, of ``tol |F|``                         E through the function's derivative
+factorization          ``FACTOR_SHARE * tol |A|``, backwards; and to    ``X E``, in a solution
+                       probes ``SOLUTION_SHARE * tol``, or what is
+                       inherited
+=====================  ===============================================  ==========================================
+
+Under `atol`, read `atol` for ``tol |A|``. Under `threshold` the cut is given, and the error is only measured. What
+is added and what is inherited both go into the result's `Error`, scale by scale. Where rounding keeps an operation
+from its share, or the error reaches `NO_DIGIT`, it warns or raises.
+"""
 
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..blocks.packing import Cut, pack_stream, replayed
-from ..blocks.stencil import Piece
-from .coefficients import Coefficients
-from .frame import Frame
+# Shares of tol. Those of one operation add up to at most 1, as norms are estimated from below.
 
-EPS = float(np.finfo(float).eps)
-TIGHTEST_TOL = 1e-14
-#: The 2-norm of all that a cut drops from a singular integral operator is about this many times the cut.
-ERROR_PER_CUT = 40
-#: The part of tol that a constructor spends on its final cut. The rest covers its other errors, and the
-#: amount by which estimates of norms fall short.
+#: The final cut of a result. It decides the result's size, so it gets the most.
 CUT_SHARE = 0.6
+#: What a sampler misses or gets wrong, as exact rows and columns show it.
+SAMPLING_SHARE = 0.25
+#: Turning a function into entries: integrating a kernel, or separating a symbol.
+DISCRETISATION_SHARE = 0.125
+#: A product, which is cut just once.
+PRODUCT_SHARE = 0.75
+#: All the steps of an inverse or a function, before the final cut.
+ITERATION_SHARE = 0.4
+#: A change of form, as a share of the error that the form has. So an exact form stays exact.
+CONVERSION_SHARE = 0.25
+#: The backward error of factors. With the form's own error, that leaves room under the 10 tol promised of a residual.
+FACTOR_SHARE = 3.0
+#: The error of a solution that is good enough however exact the operator is: the same 10 tol.
+SOLUTION_SHARE = 10.0
+#: A result may miss its share by this factor before the user is warned, since the bounds on iterations are loose.
+SHORTFALL = 10.0
+#: The relative error from which a result may have no correct digit, and the user is warned.
+NO_DIGIT = 0.25
+
+# Rounding floors, each relative to the largest number that goes into the result. No cut and no test goes lower.
+
+#: One stored coefficient, or one sum of two.
+EPS = float(np.finfo(float).eps)
+#: The lowest cut inside an algorithm: what it drops is below the rounding of the next sum.
+LOWEST_CUT = EPS / 4
+#: How many roundings one two-scale step, or a user's formula, adds up to: some hundred terms with random signs.
+STEP_ULPS = 16
+STEP_ROUNDING = STEP_ULPS * EPS
+#: A product with a vector, down all scales and up again. A smaller measured error cannot be told from zero.
+APPLY_ROUNDING = 4 * STEP_ROUNDING
+#: The tightest tol that such a measurement can confirm.
+TIGHTEST_TOL = 1e-14
+#: The condition number that rounding alone can give a singular operator.
+SINGULAR_CONDITION = 0.1 / EPS
+
+# First cuts. These save attempts, and promise nothing.
+
+#: The norm of all that a cut drops from a singular integral operator on a line, in cuts. See `Basis.cut_factor`.
+ERROR_PER_CUT = 40
+#: The same where only whole tiles are dropped, as inside an iteration or an elimination.
+ERROR_PER_TILE_CUT = 16
+#: A tile is dropped whole, or else stored in float32, if that moves no entry by more than this many cuts: its side.
+TILE_MARGIN = 8.0
+#: What is dropped on the way, before the final cut, lies this far below it, so that it hardly shows beside that.
+NEGLIGIBLE = 1 / 64
+#: The default tol for double and for single precision: half the digits of one, and two short of all of the other.
+DEFAULT_TOL, DEFAULT_SINGLE_TOL = 1e-8, 1e-5
+#: A result keeps its operand's threshold while that is within this factor of the same relative size. So the
+#: paper's experiments, whose operators have norms near 1, run at one threshold throughout.
+_SAME_THRESHOLD = 8.0
+
+# The loop.
+
+_AIM = 0.7  # of the allowed error, at the second attempt. It halves with each further one.
+_LARGEST_STEP = 1e-6  # the most that one attempt lowers the cut by: so large a miss says little about the next
+_ATTEMPTS = 10  # enough to go from any cut to rounding
+
+Result = TypeVar("Result")
 
 
-def checked_threshold(value: Any) -> float:
+class Trial(NamedTuple, Generic[Result]):
+    """One attempt: what it made, its measured error, and the error that it is allowed."""
+
+    result: Result
+    error: float
+    allowed: float
+
+    @property
+    def met(self) -> bool:
+        return self.error <= self.allowed
+
+
+def refine(attempt: Callable[[float], Trial[Result]], *, floor: float = 0.0, most: int = _ATTEMPTS) -> Trial[Result]:
+    """Call ``attempt(factor)``, which multiplies its cuts by `factor`, until its error is allowed.
+
+    The factor starts at 1. After miss k = 0, 1, ... it is multiplied by ``0.7 * 2**-k * allowed / error``, since
+    errors are about proportional to cuts. It stops at `floor`, where the cuts reach rounding, or after `most`
+    attempts. The last trial is returned either way, and the caller says what it means if that is not `met`.
+    """
+    factor, misses = 1.0, 0
+    while True:
+        trial = attempt(factor)
+        if trial.met or factor <= floor or misses + 1 == most:
+            return trial
+        step = _AIM / 2**misses * trial.allowed / trial.error
+        factor, misses = max(factor * (step if step > _LARGEST_STEP else _LARGEST_STEP), floor), misses + 1
+        del trial  # before its successor takes as much memory again
+
+
+def valid_threshold(value: Any) -> float:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf:
         raise ValueError(f"a threshold must be a finite number, zero or more, not {value!r}")
     return float(value)
@@ -31,18 +137,24 @@ def checked_threshold(value: Any) -> float:
 
 @dataclass(frozen=True)
 class Accuracy:
-    """A relative 2-norm error `tol`, or, if that is None, the paper's absolute `threshold`."""
+    """An error of at most `tol` times the norm, and at most `atol`. With neither, the paper's `threshold` holds."""
 
     tol: float | None
     threshold: float = 0.0
+    atol: float | None = None
 
     @classmethod
-    def requested(cls, tol: Any, threshold: Any, default: Accuracy) -> Accuracy:
+    def requested(cls, tol: Any, threshold: Any, atol: Any, default: Accuracy) -> Accuracy:
         """Check a user's options."""
-        if tol is not None and threshold is not None:
-            raise ValueError("give either tol or threshold, not both")
+        given = [name for name, value in (("tol", tol), ("threshold", threshold), ("atol", atol)) if value is not None]
+        if len(given) > 1:
+            raise ValueError(f"give either {given[0]} or {given[1]}, not both")
         if threshold is not None:
-            return cls(None, checked_threshold(threshold))
+            return cls(None, valid_threshold(threshold))
+        if atol is not None:
+            if not isinstance(atol, numbers.Real) or not 0 < float(atol) < np.inf:
+                raise ValueError(f"atol must be a positive, finite number, not {atol!r}")
+            return cls(None, atol=float(atol))
         if tol is None:
             return default
         if not isinstance(tol, numbers.Real) or not TIGHTEST_TOL <= float(tol) < 1:
@@ -51,109 +163,64 @@ class Accuracy:
             )
         return cls(float(tol))
 
-    def scaled(self, factor: float) -> Accuracy:
-        return Accuracy(self.tol, self.threshold * factor)
-
-    def joined(self, other: Accuracy) -> Accuracy:
-        """The accuracy of a sum or product: the tighter tol, or else the lower threshold."""
-        tols = [tol for tol in (self.tol, other.tol) if tol is not None]
-        return Accuracy(min(tols)) if tols else Accuracy(None, min(self.threshold, other.threshold))
-
-    def cut(self, norm: float) -> float:
-        """The size below which an operator with this norm can probably spare its coefficients."""
-        return self.threshold if self.tol is None else CUT_SHARE * self.tol * norm / ERROR_PER_CUT
-
-    def scale_cuts(self, sizes: np.ndarray, cut: float) -> np.ndarray:
-        """The cut on each scale: the threshold, or `cut` lowered in proportion to the scale's size.
-
-        The coarse blocks of a differential operator are tiny, and yet they decide its smallest eigenvalues.
-        Lowering stops at the finest scale's rounding errors.
-        """
-        if self.tol is None or sizes[0] == 0:
-            return np.full(sizes.shape, self.threshold)
-        return np.maximum(cut * (sizes / sizes[0]), min(cut, EPS * sizes[0]))
+    def __str__(self) -> str:
+        bounds = [
+            f"{name} {value:.3g}" for name, value in (("tol", self.tol), ("atol", self.atol)) if value is not None
+        ]
+        return ", ".join(bounds) or f"threshold {self.threshold:.3g}"
 
     @property
-    def slack(self) -> float:
-        """A tile is dropped whole, or else stored in float32, if that moves no entry by more than this many cuts."""
-        return 0.0 if self.tol is None else 8.0
+    def bounded(self) -> bool:
+        """Whether the error has a bound to meet, as under tol and atol."""
+        return self.tol is not None or self.atol is not None
 
+    @property
+    def keeps_all(self) -> bool:
+        return not self.bounded and self.threshold == 0
 
-class Approximation(NamedTuple):
-    """Coefficients, and their estimated 2-norm distance from the operator that they stand for."""
+    @property
+    def tile_margin(self) -> float:
+        """`TILE_MARGIN`, or 0 under a threshold, which rounds nothing."""
+        return TILE_MARGIN if self.bounded else 0.0
 
-    coefficients: Coefficients
-    error: float
+    def allowed(self, norm: float) -> float:
+        """The error that an operator with this norm may have. Under a threshold that is any."""
+        return min(np.inf if self.tol is None else self.tol * norm, np.inf if self.atol is None else self.atol)
 
-    def scaled(self, factor: complex) -> Approximation:
-        return Approximation(self.coefficients.scaled(factor), self.error * abs(factor))
+    def relative(self, norm: float) -> float:
+        """The tol that this amounts to, for an operator with this norm."""
+        if self.tol is not None and self.atol is None:
+            return self.tol
+        error = self.allowed(norm) if self.bounded else TILE_MARGIN * self.threshold
+        return float(np.clip(error / norm if norm else 0, TIGHTEST_TOL, NO_DIGIT / 2))
 
+    def scaled(self, factor: float) -> Accuracy:
+        """The same accuracy for a multiple of the operator."""
+        return Accuracy(self.tol, self.threshold * factor, None if self.atol is None else self.atol * factor)
 
-def cut_by_scale(frame: Frame, cuts: np.ndarray, coarse: float | None = None) -> Cut:
-    """An entry between two scales gets the geometric mean of their cuts. The `coarse` block may have its own."""
-    means = np.where(cuts == cuts[:, None], cuts, np.outer(np.sqrt(cuts), np.sqrt(cuts)))
-    means[-1, -1] = cuts[-1] if coarse is None else coarse
-    return lambda row, col: means[frame.scales_of(row, col)]
+    def inherited(self, growth: float) -> Accuracy:
+        """The accuracy of a result whose norm is `growth` times its operand's: as good, relative to that."""
+        scaled = self.scaled(growth)
+        threshold = np.clip(self.threshold, scaled.threshold / _SAME_THRESHOLD, scaled.threshold * _SAME_THRESHOLD)
+        return Accuracy(self.tol, float(threshold), scaled.atol)
 
+    def joined(self, other: Accuracy) -> Accuracy:
+        """The accuracy of a sum or product: the tighter tol and atol, or else the lower threshold."""
+        if not (self.bounded or other.bounded):
+            return Accuracy(None, min(self.threshold, other.threshold))
+        tols, atols = ([x for x in pair if x is not None] for pair in ((self.tol, other.tol), (self.atol, other.atol)))
+        return Accuracy(min(tols, default=None), atol=min(atols, default=None))
 
-def cut_to_accuracy(frame: Frame, pieces: Sequence[Piece], accuracy: Accuracy) -> Approximation:
-    """`cut_stream` for coefficients that are all at hand."""
-    return cut_stream(frame, lambda: pieces, frame.sizes(pieces), accuracy)
+    def cut(self, norm: float, cut_factor: float = 1.0) -> float:
+        """The first cut for an operator with this norm."""
+        return CUT_SHARE * self.allowed(norm) * cut_factor / ERROR_PER_CUT if self.bounded else self.threshold
 
+    def scale_cuts(self, peaks: np.ndarray, cut: float) -> np.ndarray:
+        """The cut on each scale: the threshold, or `cut` lowered in proportion to the scale's `peaks`.
 
-def cut_stream(
-    frame: Frame,
-    produce: Callable[[], Iterable[Piece]],
-    sizes: np.ndarray,
-    accuracy: Accuracy,
-    inspect: Callable[[Coefficients, Coefficients, float], object] | None = None,
-    costly: bool = False,
-    caution: float = 1.0,
-) -> Approximation:
-    """Pack coefficients as they are produced, without those that `accuracy` can spare.
-
-    Under tol, the norm of what is dropped and rounded away is measured. The cut is lowered, and the
-    coefficients are produced again, until that is at most ``CUT_SHARE * tol`` times the norm of what is kept.
-
-    Parameters
-    ----------
-    sizes : array
-        For each level j, a rough lower bound on the norm of T_j.
-    inspect : callable, optional
-        Is shown what was kept and what was lost, which add up to what was produced, and the norm.
-    costly : bool
-        Whether the pieces are all tiles, and cost more to produce again than to recover from the last attempt.
-    caution : float
-        Under tol, start with a cut this many times lower than usual, and never raise it.
-    """
-
-    def attempt(cut: float, pieces: Iterable[Piece]) -> list[Coefficients]:
-        cuts = accuracy.scale_cuts(sizes, cut)
-        # The coarse block of a differential operator is large at the ends, and far larger than its eigenvalues.
-        coarse = max(cuts[-1] * 1e-5, min(cuts[-1], EPS * sizes[-1])) if cuts[-1] < cuts[0] / 2 else None
-        both = pack_stream(pieces, sizes[0], cut_by_scale(frame, cuts, coarse), accuracy.slack)
-        return [Coefficients(frame, packed) for packed in both]
-
-    def again(cut: float, kept: Coefficients, rest: Coefficients) -> Iterable[Piece]:
-        """The pieces for another cut. The float32 of `rest` serves while the cut is within reach of its digits."""
-        return replayed(kept.packed, rest.packed) if costly and 1e-3 * first_cut < cut < 1e3 * first_cut else produce()
-
-    cut = first_cut = accuracy.cut(sizes[0] / caution)
-    kept, rest = attempt(cut, produce())
-    norm = kept.estimate_norm(steps=4)
-    if accuracy.tol is not None:
-        allowed, margin = CUT_SHARE * accuracy.tol * norm, 0.7
-        if caution == 1 and norm > 4 * sizes[0] and rest.norm < allowed / 4:  # the sizes understated the norm
-            cut = accuracy.cut(norm / 2)
-            kept, rest = attempt(cut, again(cut, kept, rest))
-        while rest.norm > allowed:
-            cut *= margin * allowed / rest.norm
-            margin /= 2
-            pieces = again(cut, kept, rest)
-            del kept, rest  # before their successors take as much memory again
-            kept, rest = attempt(cut, pieces)
-    if inspect is not None:
-        inspect(kept, rest, norm)
-    error = rest.norm
-    del rest
-    return Approximation(Coefficients(frame, kept.packed.consolidated()), error)
+        Where the coarse blocks are tiny, as a differential operator's are, they decide the smallest eigenvalues.
+        Lowering stops at the finest scale's rounding errors.
+        """
+        if not self.bounded or peaks[0] == 0:
+            return np.full(peaks.shape, self.threshold)
+        return np.maximum(cut * (peaks / peaks[0]), min(cut, EPS * peaks[0]))

@@ -11,9 +11,9 @@ from .._memory import aligned_empty
 from .._workers import run_parts, workers
 from ..bases.transform import workspace
 from ..blocks.packed import Packed
-from ..blocks.tiles import TILE, Tiles
+from ..blocks.tiles import TILE
 from .frame import Frame
-from .norm import STEPS, estimate_norm
+from .norm import USUAL, Map, estimate_norm
 
 _THREADS_FROM = 2**15  # entries of the operand
 _PANELS_FROM = 3  # columns
@@ -34,6 +34,11 @@ class Coefficients:
         return Coefficients(self.frame, self.packed.scaled(factor))
 
     @cached_property
+    def _results_from(self) -> int:
+        """A form adds nothing to s_0, unless that is the coarse scale."""
+        return self.frame.rows.scale(0).d.start
+
+    @cached_property
     def adjoint(self) -> Coefficients:
         return Coefficients(self.frame.transposed(), self.packed.transpose().conjugate())
 
@@ -43,22 +48,33 @@ class Coefficients:
         return self.estimate_norm()
 
     @cached_property
-    def sizes(self) -> np.ndarray:
-        """`Frame.sizes` of these coefficients."""
-        store, frame = self.packed.store, self.frame.transposed() if self.packed.transposed else self.frame
-        tiles = [Tiles(*group) for group in store.groups] + [part.shared for part in store.repeated]
-        return abs(self.packed.factor) * frame.sizes([*tiles, *store.stencils])
+    def peaks(self) -> np.ndarray:
+        """`Frame.peaks` of these coefficients."""
+        frame = self.frame.transposed() if self.packed.transposed else self.frame
+        return abs(self.packed.factor) * frame.peaks(self.packed.stored_pieces())
 
-    def estimate_norm(self, steps: int = STEPS) -> float:
+    def level_norms(self) -> np.ndarray:
+        """A bound on the 2-norm of each level: Schur's test on the norms of its tiles, plus that on its stencils."""
+        frame, (row, col, norms) = self.frame, self.packed.tile_norms()
+        level, bounds = np.minimum(*frame.scales_of(row, col)), np.ones(frame.depth + 1)
+        for index, basis in ((row, frame.rows), (col, frame.columns)):
+            count = basis.extent // TILE
+            sums = np.bincount(level * count + index, norms, (frame.depth + 1) * count)
+            bounds *= np.sqrt(sums.reshape(-1, count).max(axis=1))
+        for stencil in self.packed.stencils():
+            bounds[frame.level_of(stencil)] += np.abs(stencil.taps).sum()
+        return bounds
+
+    def estimate_norm(self, steps: int = USUAL) -> float:
         return 0.0 if self.packed.empty else estimate_norm(self.apply, self.adjoint.apply, self.frame.columns.n, steps)
+
+    def minus(self, other: Coefficients) -> tuple[Map, Map]:
+        """The product with the difference, and with its adjoint."""
+        return lambda x: self.apply(x) - other.apply(x), lambda y: self.adjoint.apply(y) - other.adjoint.apply(y)
 
     def distance(self, other: Coefficients) -> float:
         """An estimate of the 2-norm of the difference, from below."""
-        return estimate_norm(
-            lambda x: self.apply(x) - other.apply(x),
-            lambda y: self.adjoint.apply(y) - other.adjoint.apply(y),
-            self.frame.columns.n,
-        )
+        return estimate_norm(*self.minus(other), self.frame.columns.n)
 
     def apply(self, x: np.ndarray, dtype: np.dtype | None = None) -> np.ndarray:
         """The product with a vector or with the columns of a matrix, as a new array. Sums are in float64."""
@@ -87,13 +103,13 @@ class Coefficients:
     def _apply_real_vector(self, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """`_apply` without its loops, which would be a tenth of the time for a few thousand rows."""
         rows, columns = self.frame.rows, self.frame.columns
-        work, y = workspace(columns._size + rows._size), np.empty(rows.shape[0], dtype)
-        source, target = work[: columns._size], work[columns._size :]
+        work, y = workspace(columns.extent + rows.extent), np.empty(rows.n, dtype)
+        source, target = work[: columns.extent], work[columns.extent :]
         threads = workers() if x.size >= _THREADS_FROM else 1
-        target[rows._results_from :].fill(0)
-        columns._analyse(x, source, threads)
+        target[self._results_from :].fill(0)
+        columns.analyse(x, source, threads)
         self.packed.add_product(0, 1.0, source, target, _UNMARKED, threads)
-        rows._synthesise(target, self.packed.factor.real, y, threads)
+        rows.synthesise(target, self.packed.factor.real, y, threads)
         return y
 
     def _apply(self, x: np.ndarray, y: np.ndarray, threads: int) -> None:
@@ -101,25 +117,25 @@ class Coefficients:
         rows, columns, packed = self.frame.rows, self.frame.columns, self.packed
         inputs = (x.real, x.imag) if x.dtype.kind == "c" else (x,)
         outputs = (y.real, y.imag) if y.dtype.kind == "c" else (y,)
-        size = columns._size + len(outputs) * rows._size
+        size = columns.extent + len(outputs) * rows.extent
         work = workspace(size) if x.ndim == 1 else workspace(size * TILE).reshape(size, TILE)
-        source, rest = work[: columns._size], work[columns._size :]
-        targets = rest[: rows._size], rest[rows._size :]
-        start = rows._results_from
-        marked = x.ndim == 2 and not (packed.store.stencils or packed.store.repeated)
-        filled = np.zeros((2, rows._size // TILE if marked else 0), bool)
+        source, rest = work[: columns.extent], work[columns.extent :]
+        targets = rest[: rows.extent], rest[rows.extent :]
+        start = self._results_from
+        marked = x.ndim == 2 and packed.only_own_tiles
+        filled = np.zeros((2, rows.extent // TILE if marked else 0), bool)
         if not filled.size:
             for target in targets[: len(outputs)]:
                 target[start:].fill(0)
         for part, values in enumerate(inputs):
-            columns._analyse(values, source, threads)
-            for plane in range(packed.store.planes):
+            columns.analyse(values, source, threads)
+            for plane in range(packed.planes):
                 sign = -1.0 if part & plane else 1.0  # i * i
                 k = part ^ plane  # 1 if the product is imaginary
                 packed.add_product(plane, sign, source, targets[k], filled[k], threads)
         for target, marks, values in zip(targets, filled, outputs, strict=False):
             if marks.size:
                 target[start:].reshape(-1, TILE, TILE)[~marks[start // TILE :]] = 0
-            rows._synthesise(target, 1.0 if packed.factor.imag else packed.factor.real, values, threads)
+            rows.synthesise(target, 1.0 if packed.factor.imag else packed.factor.real, values, threads)
         if packed.factor.imag:
             y *= packed.factor

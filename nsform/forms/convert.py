@@ -11,9 +11,11 @@ import numpy as np
 from .._memory import require_memory
 from ..blocks.packing import pack
 from ..blocks.tiles import Tiles
-from .accuracy import EPS, ERROR_PER_CUT, Accuracy, Approximation, cut_by_scale
+from .accuracy import CONVERSION_SHARE, EPS, ERROR_PER_CUT, STEP_ROUNDING, TILE_MARGIN, Accuracy, Trial, refine
 from .coefficients import Coefficients
-from .fill import require_room, unpacked_bytes
+from .cutting import cut_by_scale
+from .error import Approximation, Error
+from .fill import Refusal, require_room, unpacked_bytes
 from .frame import Frame
 
 #: Converts the entries of one level whose columns are coarser than their rows, given each scale's cut.
@@ -26,8 +28,8 @@ def to_standard(source: Approximation, accuracy: Accuracy, max_scale_gap: int | 
         for k in range(j + 1, frame.depth + 1):
             if not len(beta) or (max_scale_gap is not None and k - j > max_scale_gap):
                 break
-            scale = frame.columns._scale(k)
-            beta = scale.split_columns(beta, np.sqrt(cuts[j]) * np.sqrt(cuts[-1]) / 8)
+            scale = frame.columns.scale(k)
+            beta = scale.split_columns(beta, np.sqrt(cuts[j]) * np.sqrt(cuts[-1]) / TILE_MARGIN)
             fingers.append(beta if k == frame.depth else beta.window(cols=scale.d).compacted())
             beta = beta.window(cols=scale.s)
         return fingers
@@ -35,23 +37,22 @@ def to_standard(source: Approximation, accuracy: Accuracy, max_scale_gap: int | 
     if max_scale_gap is None:
         original = source.coefficients
         require_room(
-            original.apply,
+            (original.apply, original.adjoint.apply),
             original.frame,
-            _allowed(source, accuracy) * original.frame.cut_factor / (2 * ERROR_PER_CUT),
+            _first_cut(source, accuracy),
             True,
             copies=2,
             held=unpacked_bytes([original]),
-            what="The fill-in of this standard form",
-            advice="Try a larger tol, keep the non-standard form",
+            refusal=Refusal("The fill-in of this standard form", "Try a larger tol, keep the non-standard form"),
         )
     return _convert(source, accuracy, descend, check=max_scale_gap is None)
 
 
 def to_nonstandard(source: Approximation, accuracy: Accuracy) -> Approximation:
     def ascend(fingers: Tiles, frame: Frame, j: int, cuts: np.ndarray) -> list[Tiles]:
-        beta = fingers.window(cols=frame.columns._coarse)
+        beta = fingers.window(cols=frame.columns.coarse)
         for k in range(frame.depth - 1, j, -1):
-            scale = frame.columns._scale(k)
+            scale = frame.columns.scale(k)
             beta = scale.merge_columns(Tiles.union([fingers.window(cols=scale.d), beta]), cuts[j] / 2)
         return [beta]
 
@@ -63,29 +64,35 @@ def drop_distant_scales(source: Approximation, max_scale_gap: int) -> Approximat
     frame, tiles = source.coefficients.frame, source.coefficients.packed.tiles()
     near = np.abs(np.subtract(*frame.scales_of(tiles.row, tiles.col))) <= max_scale_gap
     result = Coefficients(frame, pack([tiles.select(near)]))
-    return Approximation(result, source.error + result.distance(source.coefficients))
+    return Approximation(result, source.error + Error.between(result, source.coefficients))
 
 
 def _allowed(source: Approximation, accuracy: Accuracy) -> float:
-    """Under tol, a conversion adds at most a quarter to the error, so an exact form stays exact."""
+    """A share of the form's error, or of half its allowance if it has more. It is measured between two applies."""
     norm = source.coefficients.norm
-    return max(min(source.error / 4, (accuracy.tol or 0) * norm / 8), 32 * EPS * norm)
+    error = min(source.error.total, accuracy.allowed(norm) / 2) if accuracy.bounded else 0.0
+    return max(CONVERSION_SHARE * error, 2 * STEP_ROUNDING * norm)
+
+
+def _first_cut(source: Approximation, accuracy: Accuracy) -> float:
+    """Half the allowed error goes to the sweep, and half to the final cut."""
+    return _allowed(source, accuracy) * source.coefficients.frame.cut_factor / (2 * ERROR_PER_CUT)
 
 
 def _convert(source: Approximation, accuracy: Accuracy, sweep: Sweep, check: bool) -> Approximation:
     original = source.coefficients
     frame, tiles = original.frame, original.packed.tiles()
-    sizes = frame.sizes([tiles])
-    allowed = _allowed(source, accuracy)
-    cut = allowed * frame.cut_factor / (2 * ERROR_PER_CUT)
-    while True:
-        cuts = accuracy.scale_cuts(sizes, cut)
-        pieces = _sweep_levels(frame, tiles, sweep, np.maximum(cuts, 2 * EPS * sizes))
-        result = Coefficients(frame, pack(pieces, cut_by_scale(frame, cuts), accuracy.slack))
-        added = result.distance(original)
-        if added <= allowed or not check or accuracy.tol is None or cut < EPS * sizes[0]:
-            return Approximation(result, source.error + added)
-        cut *= min(0.5 * allowed / added, 0.3)
+    peaks, cut = frame.peaks([tiles]), _first_cut(source, accuracy)
+    allowed = _allowed(source, accuracy) if check and accuracy.bounded else np.inf
+
+    def attempt(factor: float) -> Trial[Approximation]:
+        cuts = accuracy.scale_cuts(peaks, cut * factor)
+        pieces = _sweep_levels(frame, tiles, sweep, np.maximum(cuts, 2 * EPS * peaks))
+        result = Coefficients(frame, pack(pieces, cut_by_scale(frame, cuts), accuracy.tile_margin))
+        added = Error.between(result, original, cuts)
+        return Trial(Approximation(result, source.error + added), added.total, allowed)
+
+    return refine(attempt, floor=EPS * peaks[0] / (cut or 1)).result
 
 
 def _sweep_levels(frame: Frame, tiles: Tiles, sweep: Sweep, cuts: np.ndarray) -> list[Tiles]:
@@ -95,8 +102,8 @@ def _sweep_levels(frame: Frame, tiles: Tiles, sweep: Sweep, cuts: np.ndarray) ->
         rows, columns = frame.scale(j)
         top, left = level.window(rows.d), level.window(cols=columns.d)
         pieces.append(top.window(cols=columns.d))
-        pieces += sweep(top.window(cols=range(columns.s.start, frame.columns._size)), frame, j, cuts)
-        gamma = left.window(range(rows.s.start, frame.rows._size)).transposed()
+        pieces += sweep(top.window(cols=range(columns.s.start, frame.columns.extent)), frame, j, cuts)
+        gamma = left.window(range(rows.s.start, frame.rows.extent)).transposed()
         pieces += [piece.transposed() for piece in sweep(gamma, frame.transposed(), j, cuts)]
         require_memory(sum(piece.nbytes for piece in pieces), "The converted form")
     return pieces

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..blocks.tiles import Tiles
-from .accuracy import checked_threshold
+from .accuracy import valid_threshold
 from .frame import Frame
 
 
@@ -36,7 +36,7 @@ class CoefficientMatrix(sp.csr_array):
     def threshold(self, value: float) -> CoefficientMatrix:
         """A copy without the entries whose absolute value is below `value`."""
         result = self.copy()
-        result.data[np.abs(result.data) < checked_threshold(value)] = 0
+        result.data[np.abs(result.data) < valid_threshold(value)] = 0
         result.eliminate_zeros()
         return result
 
@@ -59,8 +59,8 @@ def blocks(frame: Frame, tiles: Tiles, dtype: np.dtype) -> list[Blocks]:
 
 def standard_matrix(frame: Frame, tiles: Tiles) -> sp.csr_array:
     """``W A W.T``."""
-    matrix = tiles.to_csr(range(frame.rows._size), range(frame.columns._size))
-    return matrix[frame.rows._places][:, frame.columns._places]
+    matrix = tiles.to_csr(range(frame.rows.extent), range(frame.columns.extent))
+    return matrix[frame.rows.places][:, frame.columns.places]
 
 
 def nonstandard_matrix(scales: list[Blocks], coarse: sp.csr_array) -> sp.csr_array:

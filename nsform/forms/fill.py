@@ -1,53 +1,114 @@
-"""A forecast of fill-in, so that an operation that cannot fit is refused before its work is done.
+"""Fill-in: a forecast that refuses what cannot fit before its work is done, and a warning for what is not sparse.
 
-On scattered points a result can be nearly dense: in 3-D because a cluster has so many neighbours, and in any
-dimension because a product sums over irregular points, and is then rough in one variable for all of the other.
+A result can be nearly dense on any basis: if an operand is rough in one variable for all of the other, as a product
+that sums over irregular points is, or in 3-D because a cluster has so many neighbours.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from .._errors import CompressionWarning, warn
 from .._memory import memory_limit, require_memory
 from ..bases.transform import workspace
 from ..blocks.tiles import TILE, TILE_BYTES, tile_count
+from .accuracy import Accuracy
 from .coefficients import Coefficients
 from .frame import Frame
 from .norm import Map
 
-_SCALES = 3  # the finest, which hold most of a form
-_PROBES = 3  # tile columns on each
+_PROBED_SCALES = np.array([0, 0, 0, 1, 1, 1, 2, 2])  # one panel, on the finest scales, which hold most of a form
+_DENSE_BYTES = 16  # a complex entry
+
+#: The most coefficients a row that kernels which are smooth off the diagonal were seen to need, down to tol=1e-12,
+#: by the dimension: on equally spaced samples, and on scattered points.
+_LONGEST_ROWS = {False: {1: 500, 2: 8_000, 3: 60_000}, True: {1: 500, 2: 2_500, 3: 10_000}}
+_STANDARD_ROWS = 4  # the fingers of a standard form make its rows up to this many times longer
+_HALVING = 1.5  # in O(N) the rows of a scale are about as long as the next one's. In O(N**2) they are twice as long.
+_LEAST_SHARE = 0.005  # of the dense matrix, below which a form is not called full however its rows grow
+
+
+class Refusal(NamedTuple):
+    """The subject of the sentence that refuses an operation, and its advice."""
+
+    what: str
+    advice: str
 
 
 def unpacked_bytes(operands: Sequence[Coefficients]) -> int:
     """What the tiles of some forms take in float64."""
-    return sum(group.data.size * 8 for operand in operands for group in operand.packed.store.groups)
+    return sum(operand.packed.unpacked_bytes for operand in operands)
 
 
 def require_room(
-    apply: Map, frame: Frame, cut: float, standard: bool, *, copies: int, held: int, what: str, advice: str
+    maps: tuple[Map, Map], frame: Frame, cut: float, standard: bool, *, copies: int, held: int, refusal: Refusal
 ) -> None:
-    """Refuse to form an operator on scattered points if `copies` of it do not fit beside `held` bytes.
+    """Refuse to form an operator if `copies` of it do not fit beside `held` bytes.
 
-    `apply` gives its product with a few columns. The tiles above `cut` are counted in the images of some wavelets.
+    `maps` are its product and its adjoint's, with columns. The tiles above `cut` are counted in the images of some
+    wavelets: those of alpha and gamma by the first, and those of alpha and beta by the second.
     """
-    rows, columns = frame.rows, frame.columns
-    if not (rows._scattered or columns._scattered) or held + 16 * copies * rows.n * columns.n <= memory_limit():
+    if held + _DENSE_BYTES * copies * frame.rows.n * frame.columns.n <= memory_limit():
         return
-    rng, first, needed = np.random.default_rng(0), 0, float(held)
-    for j in range(min(columns.levels, _SCALES)):
-        require_memory(needed, what, advice)
-        scale, count = rows._scale(j), columns.sizes[j]
-        beyond = [*rows._parts[j + 1 :]] if standard else [scale.s]
-        found = []
-        for start in first + TILE * rng.integers(tile_count(count), size=_PROBES):
-            image = apply(columns.rmatmat(np.eye(columns.n, TILE, -start)))
-            peaks, parts = np.zeros(rows._size // TILE), (image.real, image.imag)[: 1 + np.iscomplexobj(image)]
-            for part in parts:
-                rows._analyse(part, work := workspace(rows._size * TILE).reshape(-1, TILE))
-                peaks = np.maximum(peaks, np.abs(work).reshape(peaks.size, -1).max(axis=1))
-            alpha, *gamma = ((peaks[p.start // TILE : tile_count(p.stop)] > cut).sum() for p in (scale.d, *beyond))
-            found.append(len(parts) * (alpha + 2 * sum(gamma)))  # beta is taken to be as full as gamma
-        needed += copies * float(np.median(found)) * tile_count(count) * TILE_BYTES
-        first += count
-    require_memory(needed, what, advice)
+    needed = float(held)
+    for apply, side in zip(maps, (frame, frame.transposed()), strict=True):
+        require_memory(needed, *refusal)
+        needed += copies * TILE_BYTES * _tiles_below_wavelets(apply, side, cut, standard)
+    require_memory(needed, *refusal)
+
+
+def _tiles_below_wavelets(apply: Map, frame: Frame, cut: float, standard: bool) -> float:
+    """About how many tiles gamma and half of alpha have, on the finest scales."""
+    rows, columns, rng = frame.rows, frame.columns, np.random.default_rng(0)
+    scales = _PROBED_SCALES[columns.levels > _PROBED_SCALES]
+    if not scales.size:
+        return 0.0
+    work = workspace(max(rows.extent, columns.extent) * TILE).reshape(-1, TILE)
+    work.fill(0)
+    for k, j in enumerate(
+        scales
+    ):  # a tile's wavelets together, so that each entry of the image is near its tile's peak
+        d = columns.scale(j).d
+        chosen = d[TILE * rng.integers(tile_count(len(d))) :][:TILE]
+        work[chosen.start : chosen.stop, k] = rng.choice([-0.5, 0.5], len(chosen))
+    columns.synthesise(work[: columns.extent], 1.0, probes := np.empty((columns.n, scales.size)))
+    image, counts = apply(probes), np.zeros(scales.size)
+    for part in (image.real, image.imag) if np.iscomplexobj(image) else (image,):
+        rows.analyse(part, work := workspace(rows.extent * TILE).reshape(-1, TILE))
+        for k, j in enumerate(scales):
+            spans = [rows.scale(j).d, *(rows.parts[j + 1 :] if standard else [rows.scale(j).s])]
+            large = [np.flatnonzero(np.abs(work[span.start : span.stop, k]) > cut) // TILE for span in spans]
+            alpha, *gamma = (np.count_nonzero(np.diff(tiles, prepend=-1)) for tiles in large)
+            counts[k] += alpha / 2 + sum(gamma)
+    # The lower median passes over a probe that fell on one of the few long rows.
+    typical = {j: np.quantile(counts[scales == j], 0.5, method="lower") for j in set(scales)}
+    return float(sum(count * tile_count(columns.sizes[j]) for j, count in typical.items()))
+
+
+def keeps_fixed_share(coefficients: Coefficients, standard: bool) -> bool:
+    """Whether the form grows as N**2: its rows are long, and those of its fullest scale are longer than the next's."""
+    frame, packed = coefficients.frame, coefficients.packed
+    longest = max(_LONGEST_ROWS[basis.scattered][basis.dimension] for basis in (frame.rows, frame.columns))
+    m, n = frame.shape
+    least = max(longest * (_STANDARD_ROWS if standard else 1) * (m + n) / 2, _LEAST_SHARE * m * n)
+    if not frame.depth or m * n <= least or packed.nnz <= least:
+        return False
+    row, col, nonzeros, _ = packed.census()
+    counts = np.bincount(np.minimum(*frame.scales_of(row, col)), nonzeros, frame.depth + 1)
+    wavelets = [len(down.d) + len(across.d) for down, across in frame.scales()] + [sum(map(len, frame.coarse))]
+    lengths, fullest = counts / wavelets, int(counts.argmax())
+    return fullest < frame.depth and lengths[fullest] > _HALVING * lengths[fullest + 1]
+
+
+def announce_fill(coefficients: Coefficients, standard: bool, accuracy: Accuracy, remedy: str) -> bool:
+    """Warn, with this `remedy`, of a form that keeps a fixed share of N**2. Returns whether it did."""
+    if accuracy.keeps_all or not keeps_fixed_share(coefficients, standard):
+        return False
+    m, n = coefficients.frame.shape
+    warn(
+        f"this {m} x {n} operator does not compress: the form is right, but keeps "
+        f"{coefficients.packed.nnz / (m * n):.0%} as many numbers as the dense matrix, and so grows as N**2. {remedy}",
+        CompressionWarning,
+    )
+    return True

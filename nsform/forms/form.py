@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import operator
-import sys
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,39 +13,30 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._inputs import coo_copy, is_sparse, result_dtype, whole_number
 from .._memory import format_bytes
-from ..bases.basis import Basis, map_columns
+from .._operator import Operator, is_scalar
+from ..bases.faces import BasisOperator, face_of
 from . import edit, telescope
-from .accuracy import Accuracy, Approximation, checked_threshold
-from .addition import add
+from .accuracy import Accuracy, valid_threshold
+from .contents import Contents
+from .error import Approximation
 from .export import CoefficientMatrix
 from .frame import Frame
-from .product import product
+from .outside import weighted
 from .summary import table_of_scales
 
+_COLUMNS = 64  # of the identity at a time, for `toarray`
 
-class Form(LinearOperator):
+
+class Form(Operator):
     """The base of `NonStandardForm` and `StandardForm`: an immutable operator, held in wavelet coordinates."""
 
-    _standard: bool
-
-    def __init__(self, approximation: Approximation, accuracy: Accuracy, dtype: np.dtype) -> None:
-        if not isinstance(approximation, Approximation):
+    def __init__(self, contents: Contents) -> None:
+        if not isinstance(contents, Contents):
             raise TypeError("forms are made by nsform.compress, nsform.from_entries and the other constructors")
-        self._approximation = approximation
-        self._coefficients = approximation.coefficients
-        self._accuracy = accuracy
-        super().__init__(dtype, self._coefficients.frame.shape)
+        self._contents = contents
+        super().__init__(contents.dtype, contents.frame.shape)
 
     # What each kind of form supplies
-
-    @classmethod
-    def _from_form(cls, form: Form) -> Self:
-        """Any form as one of this kind."""
-        raise NotImplementedError
-
-    @classmethod
-    def _from_sparse(cls, matrix: sp.coo_array, frame: Frame, accuracy: Accuracy) -> Self:
-        raise NotImplementedError
 
     def to_nonstandard(self) -> Form:
         raise NotImplementedError
@@ -59,21 +50,17 @@ class Form(LinearOperator):
     # Attributes
 
     @property
-    def _frame(self) -> Frame:
-        return self._coefficients.frame
-
-    @property
-    def row_basis(self) -> Basis:
+    def row_basis(self) -> BasisOperator:
         """The basis of the results."""
-        return self._frame.rows
+        return face_of(self._contents.frame.rows)
 
     @property
-    def column_basis(self) -> Basis:
+    def column_basis(self) -> BasisOperator:
         """The basis of the operands."""
-        return self._frame.columns
+        return face_of(self._contents.frame.columns)
 
     @property
-    def basis(self) -> Basis | tuple[Basis, Basis]:
+    def basis(self) -> BasisOperator | tuple[BasisOperator, BasisOperator]:
         """The basis, or ``(row_basis, column_basis)`` where they differ. Constructors take either."""
         rows, columns = self.row_basis, self.column_basis
         return rows if rows == columns else (rows, columns)
@@ -85,13 +72,16 @@ class Form(LinearOperator):
 
     @property
     def nnz(self) -> int:
-        """The number of coefficients kept, whether or not a stencil holds many of them as one."""
-        return self._coefficients.packed.nnz
+        """The number of coefficients kept, whether or not a stencil holds many of them as one.
+
+        Diagonal factors and a sparse term count with their own entries.
+        """
+        return self._contents.core.coefficients.packed.nnz + self._contents.outside.nnz
 
     @property
     def nbytes(self) -> int:
         """The bytes that the coefficients and their indices take. The basis is shared, and is not counted."""
-        return self._coefficients.packed.nbytes
+        return self._contents.nbytes
 
     @property
     def compression(self) -> float:
@@ -101,17 +91,14 @@ class Form(LinearOperator):
     @property
     def error_estimate(self) -> float:
         """The estimated 2-norm distance from the operator that the form stands for, relative to its norm."""
-        error = self._approximation.error
-        return error / max(self._coefficients.norm, error) if error else 0.0
+        return self._contents.relative_error
 
     def __str__(self) -> str:
-        tol, threshold = self._accuracy.tol, self._accuracy.threshold
-        asked = f"threshold {threshold:.3g}" if tol is None else f"tol {tol:.3g}"
         return (
             f"{type(self).__name__}, {self.shape[0]} x {self.shape[1]}, {self.dtype}, in {self.basis!r}\n"
-            f"{table_of_scales(self._coefficients)}\n"
+            f"{table_of_scales(self._contents)}\n"
             f"{self.nnz:,} coefficients in {format_bytes(self.nbytes)}, compression {self.compression:,.2f}, "
-            f"{asked}, error estimate {self.error_estimate:.1e}"
+            f"{self._contents.accuracy}, error estimate {self.error_estimate:.1e}"
         )
 
     __repr__ = __str__
@@ -119,13 +106,10 @@ class Form(LinearOperator):
     # Numbers out
 
     def _apply(self, x: np.ndarray) -> np.ndarray:
-        return self._coefficients.apply(x, result_dtype(self.dtype, x.dtype))
+        return self._contents.apply(x, result_dtype(self.dtype, x.dtype))
 
-    def _matmat(self, x: Any) -> np.ndarray:
-        return map_columns(self._apply, x)
-
-    def _rmatmat(self, x: Any) -> np.ndarray:
-        return self._adjoint()._matmat(x)
+    def _apply_adjoint(self, x: np.ndarray) -> np.ndarray:
+        return self._contents.adjoint.apply(x, result_dtype(self.dtype, x.dtype))
 
     def toarray(self) -> np.ndarray:
         """The dense matrix that the form stands for. This takes O(m n) time and memory."""
@@ -133,21 +117,28 @@ class Form(LinearOperator):
         if m < n:
             return self.T.toarray().T
         dense = np.empty((m, n), self.dtype)
-        for k in range(0, n, 64):
-            dense[:, k : k + 64] = self._coefficients.apply(np.eye(n, min(64, n - k), -k))
+        for k in range(0, n, _COLUMNS):
+            dense[:, k : k + _COLUMNS] = self._contents.apply(np.eye(n, min(_COLUMNS, n - k), -k))
         return dense
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        # In ``sparse @ form``, scipy.sparse leaves the product to the form only if it looks like an opaque object.
-        if sys._getframe(1).f_globals.get("__name__") == "scipy.sparse._base":
-            return np.array(None)
-        raise TypeError("a form does not turn into a dense array by itself; call its toarray() if you mean that")
+        """An opaque object, as any `LinearOperator` is: scipy.sparse leaves ``sparse @ form`` only to such a one."""
+        if dtype is not None and np.dtype(dtype) != object:
+            raise TypeError("a form does not turn into a dense array by itself; call its toarray() if you mean that")
+        opaque = np.empty((), object)
+        opaque[()] = self
+        return opaque
 
     def diagonal(self, k: int = 0) -> np.ndarray:
         """The entries (i, i + k) of the matrix that the form stands for, in time proportional to `nnz`."""
         i = np.arange(max(0, -operator.index(k)), min(self.shape[0], self.shape[1] - k))
-        tiles = self._coefficients.packed.tiles()
-        return telescope.entries(self._frame, tiles, self._standard, i, i + k).astype(self.dtype)
+        contents, outside = self._contents, self._contents.outside
+        values = telescope.entries(
+            contents.frame, contents.core.coefficients.packed.tiles(), contents.standard, i, i + k
+        )
+        for weights, index in ((outside.left, i), (outside.right, i + k)):
+            values = weighted(None if weights is None else weights[index], values)
+        return (values if outside.sparse is None else values + outside.sparse.diagonal(k)).astype(self.dtype)
 
     def trace(self, offset: int = 0) -> Any:
         """The sum of a diagonal."""
@@ -155,18 +146,15 @@ class Form(LinearOperator):
 
     # Forms out
 
-    def _with(self, approximation: Approximation) -> Self:
-        return type(self)(approximation, self._accuracy, self.dtype)
-
     def threshold(self, value: float) -> Self:
         """A new form without the coefficients whose absolute value is below `value`.
 
         If that drops any, operations on the new form cut at `value` too.
         """
-        value = checked_threshold(value)
-        result = edit.threshold(self._approximation, value)
-        dropped = result.coefficients.packed.nnz < self.nnz
-        return type(self)(result, Accuracy(None, value) if dropped else self._accuracy, self.dtype)
+        value, whole = valid_threshold(value), self._contents.absorbed()
+        core = edit.threshold(whole.core, value)
+        dropped = core.coefficients.packed.nnz < whole.core.coefficients.packed.nnz
+        return type(self)(replace(whole, core=core, accuracy=Accuracy(None, value) if dropped else whole.accuracy))
 
     def truncate(self, bandwidth: int) -> Self:
         """A new form with only the coefficients (i, l) of each block for which ``|i - l| <= bandwidth``.
@@ -174,13 +162,14 @@ class Form(LinearOperator):
         Distances go around the circle in a periodic basis. Between two scales of a standard form they are
         counted on the coarser one. The coarse block stays whole.
         """
-        return self._with(edit.truncate(self._approximation, whole_number(bandwidth, "bandwidth", 0)))
+        bandwidth, whole = whole_number(bandwidth, "bandwidth", 0), self._contents.absorbed()
+        return type(self)(replace(whole, core=edit.truncate(whole.core, bandwidth)))
 
     def _transpose(self) -> Self:
-        return self._with(self._approximation._replace(coefficients=self._coefficients.transposed()))
+        return type(self)(self._contents.transposed())
 
     def _adjoint(self) -> Self:
-        return self._with(self._approximation._replace(coefficients=self._coefficients.adjoint))
+        return type(self)(self._contents.adjoint)
 
     def conj(self) -> Self:
         """The complex conjugate."""
@@ -188,66 +177,38 @@ class Form(LinearOperator):
 
     def _scaled(self, scalar: Any) -> Self:
         factor = complex(scalar) if np.iscomplexobj(scalar) else float(scalar)
-        result = self._approximation.scaled(factor)
-        if not np.isfinite(result.coefficients.packed.factor):
+        if not np.isfinite(factor * self._contents.core.coefficients.packed.factor):
             raise ValueError(f"multiplying this form by {scalar} would not give finite coefficients")
         weak = type(scalar) in (complex, float) or not isinstance(scalar, np.generic | np.ndarray)
         dtype = np.result_type(self.dtype, factor) if weak else result_dtype(self.dtype, scalar.dtype)
-        return type(self)(result, self._accuracy.scaled(abs(factor)), dtype)
-
-    def _sparse_operand(self, matrix: Any, rows: Basis | None, columns: Basis | None) -> Self:
-        """A sparse matrix as a form like this one, on the bases given. A missing one is made to match."""
-        known = rows or columns
-        assert known is not None
-        frame = Frame(rows or known._resized(matrix.shape[0]), columns or known._resized(matrix.shape[1]))
-        return self._from_sparse(coo_copy(matrix), frame, self._accuracy)
-
-    def _times(self, other: Form) -> Self:
-        accuracy, other = self._accuracy.joined(other._accuracy), self._from_form(other)
-        result = product(self._approximation, other._approximation, accuracy, self._standard)
-        return type(self)(result, accuracy, np.result_type(self.dtype, other.dtype))
-
-    def _mismatch(self, sign: str, other: Any) -> ValueError:
-        return ValueError(f"dimension mismatch: a form of shape {self.shape} {sign} an operand of shape {other.shape}")
+        return type(self)(replace(self._contents.scaled(factor), dtype=dtype))
 
     def dot(self, x: Any) -> Any:
         """The product with an array (an array), or with a number, sparse matrix or form (a form).
 
         With any other operator, or a form in another basis, the result is scipy's lazy product.
         """
-        if _is_scalar(x):
+        frame = self._contents.frame
+        if is_scalar(x):
             return self._scaled(x)
-        if isinstance(x, LinearOperator):
-            return self._times(x) if isinstance(x, Form) and x.row_basis == self.column_basis else super().dot(x)
-        x = x if is_sparse(x) or np.ma.isMaskedArray(x) else np.asarray(x)
-        if x.shape[-2 if x.ndim > 1 else 0] != self.shape[1]:
+        if isinstance(x, Form) and x._contents.frame.rows == frame.columns:
+            return type(self)(self._contents.times(x._contents))
+        if not (is_sparse(x) and x.ndim == 2):
+            return super().dot(x)
+        if x.shape[0] != self.shape[1]:
             raise self._mismatch("times", x)
-        if is_sparse(x) and x.ndim == 2:
-            same_size = x.shape[1] == self.shape[0] != self.shape[1]
-            return self._times(self._sparse_operand(x, self.column_basis, self.row_basis if same_size else None))
-        return self._matmat(x[:, None])[:, 0] if x.ndim == 1 else self._matmat(x)
+        columns = frame.rows if x.shape[1] == self.shape[0] != self.shape[1] else frame.columns.resized(x.shape[1])
+        return type(self)(self._contents.times_sparse(coo_copy(x), Frame(frame.columns, columns)))
 
     def __matmul__(self, other: Any) -> Any:
         if type(other) is np.ndarray and other.shape == self.shape[1:]:  # spares small forms scipy's checks
             return self._apply(other)
-        if _is_scalar(other):
+        if is_scalar(other):
             raise ValueError("Scalar operands are not allowed, use '*' instead")
         return self.dot(other)
 
-    def __rmul__(self, other: Any) -> Any:
-        if _is_scalar(other):
-            return self._scaled(other)
-        if isinstance(other, LinearOperator):
-            return other.dot(self)
-        other = other if is_sparse(other) else np.asanyarray(other)
-        if other.shape[-1] != self.shape[0]:
-            raise self._mismatch("on the right of", other)
-        if other.ndim > 2:
-            return self.T.dot(other.swapaxes(-1, -2)).swapaxes(-1, -2)
-        return self.T.dot(other.T).T
-
     def __truediv__(self, other: Any) -> Self:
-        if not _is_scalar(other):
+        if not is_scalar(other):
             raise ValueError("a form can only be divided by a number")
         if other == 0:
             raise ZeroDivisionError("a form was divided by zero")
@@ -266,11 +227,10 @@ class Form(LinearOperator):
         if other.shape != self.shape:
             raise self._mismatch("plus", other)
         if is_sparse(other):
-            other = self._sparse_operand(other, self.row_basis, self.column_basis)
-        if not (isinstance(other, Form) and other._frame == self._frame):
-            return super().__add__(other)
-        total = add(self._approximation, self._from_form(other)._approximation)
-        return type(self)(total, self._accuracy.joined(other._accuracy), np.result_type(self.dtype, other.dtype))
+            return type(self)(self._contents.plus_sparse(coo_copy(other)))
+        if isinstance(other, Form) and other._contents.frame == self._contents.frame:
+            return type(self)(self._contents.plus(other._contents))
+        return super().__add__(other)
 
     __radd__ = __add__
 
@@ -288,16 +248,29 @@ class Form(LinearOperator):
             raise ValueError(f"only a square form has powers, and this one has shape {self.shape}")
         if not isinstance(power, numbers.Integral) or int(power) < 0:
             raise ValueError(f"the power must be an integer, 0 or more, not {power!r}; see nsform.inv and nsform.sqrtm")
-        if self.row_basis != self.column_basis:
+        base = result = self._contents
+        if base.frame.rows != base.frame.columns:
             return super().__pow__(power)
         if power == 0:
-            return self._sparse_operand(sp.eye_array(self.shape[0], dtype=self.dtype), self.row_basis, self.row_basis)
-        result = self
+            accuracy = base.accuracy.inherited(1 / (base.norm or 1))
+            result = Contents(Approximation(telescope.identity(base.frame)), accuracy, base.dtype, base.standard)
         for bit in bin(int(power))[3:]:
-            result = result._times(result)
-            result = result._times(self) if bit == "1" else result
-        return result
+            result = result.times(result)
+            result = result.times(base) if bit == "1" else result
+        return type(self)(result)
 
 
-def _is_scalar(value: Any) -> bool:
-    return isinstance(value, numbers.Number | np.bool_) or (isinstance(value, np.ndarray) and value.ndim == 0)
+def contents_of(form: Any, function: str) -> Contents:
+    """What a form holds. `function` is named in the error if it is no form."""
+    if isinstance(form, Form):
+        return form._contents
+    if isinstance(form, LinearOperator):
+        found = "a lazy scipy operator, which has no coefficients to compute with"
+        advice = (
+            "Sums and products are forms only if all their operands are forms in one basis, or scipy.sparse "
+            "arrays. Build each with basis=A.basis, by nsform.compress or nsform.from_entries."
+        )
+    else:
+        found = "a sparse matrix" if is_sparse(form) else type(form).__name__
+        advice = "nsform.compress makes a form of a matrix."
+    raise TypeError(f"{function} needs a form, a NonStandardForm or a StandardForm, but got {found}. {advice}")

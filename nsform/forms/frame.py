@@ -35,24 +35,24 @@ class Frame:
 
     @property
     def coarse(self) -> tuple[range, range]:
-        return self.rows._coarse, self.columns._coarse
+        return self.rows.coarse, self.columns.coarse
 
     @property
     def cut_factor(self) -> float:
-        return min(self.rows._cut_factor, self.columns._cut_factor)
+        return min(self.rows.cut_factor, self.columns.cut_factor)
 
     def transposed(self) -> Frame:
         return Frame(self.columns, self.rows)
 
     def scale(self, j: int) -> tuple[Scale, Scale]:
-        return self.rows._scale(j), self.columns._scale(j)
+        return self.rows.scale(j), self.columns.scale(j)
 
     def scales(self) -> Iterator[tuple[Scale, Scale]]:
         return map(self.scale, range(self.depth))
 
     def scales_of(self, row: np.ndarray, col: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scales of tile rows and of tile columns."""
-        down, across = self.rows._scale_of(row), self.columns._scale_of(col)
+        down, across = self.rows.scale_of(row), self.columns.scale_of(col)
         down[down == self.rows.levels] = across[across == self.columns.levels] = self.depth
         return down, across
 
@@ -68,7 +68,7 @@ class Frame:
         bounds = np.cumsum(np.bincount(level, minlength=self.depth + 1))[:-1]
         return [tiles.select(members) for members in np.split(order, bounds)]
 
-    def sizes(self, pieces: Sequence[Piece]) -> np.ndarray:
+    def peaks(self, pieces: Sequence[Piece]) -> np.ndarray:
         """For each j, the largest entry of level j or up: a lower bound on the norm of T_j."""
         peaks = np.zeros(self.depth + 1)
         for piece in pieces:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,9 @@ import scipy.sparse as sp
 
 from .._inputs import whole_number
 from ..blocks.tiles import TILE
-from . import convert, export, telescope
-from .accuracy import Accuracy
+from . import convert, export
+from .contents import Contents
 from .form import Form
-from .frame import Frame
 
 
 class NonStandardForm(Form):
@@ -33,42 +33,27 @@ class NonStandardForm(Form):
     'NonStandardForm'
     """
 
-    _standard = False
-
-    @classmethod
-    def _from_form(cls, form: Form) -> NonStandardForm:
-        if isinstance(form, NonStandardForm):
-            return form
-        return cls(convert.to_nonstandard(form._approximation, form._accuracy), form._accuracy, form.dtype)
-
-    @classmethod
-    def _from_sparse(cls, matrix: sp.coo_array, frame: Frame, accuracy: Accuracy) -> NonStandardForm:
-        return cls(telescope.sparse_operand(matrix, frame, accuracy), accuracy, matrix.dtype)
-
     @property
     def blocks(self) -> list[export.Blocks]:
         """``alpha``, ``beta`` and ``gamma`` of each scale as new `csr_array`, finest first."""
-        return export.blocks(self._frame, self._coefficients.packed.tiles(), self.dtype)
+        return _blocks(self._contents.absorbed())
 
     @property
     def coarse(self) -> np.ndarray:
         """The block T_n between the coarsest scaling functions, as a new dense array."""
-        return self._coarse().toarray()
-
-    def _coarse(self) -> sp.csr_array:
-        rows, cols = self._frame.coarse
-        corner = self._coefficients.packed.restricted(lambda i, j: (TILE * i >= rows.start) & (TILE * j >= cols.start))
-        return corner.stored_tiles().to_csr(rows, cols).astype(self.dtype)
+        return _coarse(self._contents.absorbed()).toarray()
 
     def _csr(self) -> sp.csr_array:
-        return export.nonstandard_matrix(self.blocks, self._coarse())
+        whole = self._contents.absorbed()
+        return export.nonstandard_matrix(_blocks(whole), _coarse(whole))
 
     def to_pydata(self) -> Any:
         """The coefficients as a `sparse.COO` array indexed by scale, block, row and column.
 
         Blocks 0, 1 and 2 are alpha, beta and gamma. Block 3 of the last scale is `coarse`.
         """
-        return export.nonstandard_pydata(self.blocks, self._coarse())
+        whole = self._contents.absorbed()
+        return export.nonstandard_pydata(_blocks(whole), _coarse(whole))
 
     def to_nonstandard(self) -> NonStandardForm:
         """The form itself."""
@@ -83,8 +68,10 @@ class NonStandardForm(Form):
             Drop the interactions between scales that are further apart. The coarsest scaling functions
             count as one scale past the coarsest wavelets. `error_estimate` includes what is lost.
         """
-        gap = None if max_scale_gap is None else whole_number(max_scale_gap, "max_scale_gap", 0)
-        return StandardForm(convert.to_standard(self._approximation, self._accuracy, gap), self._accuracy, self.dtype)
+        if max_scale_gap is None:
+            return StandardForm(self._contents.converted(standard=True))
+        gap, whole = whole_number(max_scale_gap, "max_scale_gap", 0), self._contents.absorbed()
+        return StandardForm(replace(whole, core=convert.to_standard(whole.core, whole.accuracy, gap), standard=True))
 
 
 class StandardForm(Form):
@@ -103,18 +90,9 @@ class StandardForm(Form):
     True
     """
 
-    _standard = True
-
-    @classmethod
-    def _from_form(cls, form: Form) -> StandardForm:
-        return form.to_standard()
-
-    @classmethod
-    def _from_sparse(cls, matrix: sp.coo_array, frame: Frame, accuracy: Accuracy) -> StandardForm:
-        return NonStandardForm._from_sparse(matrix, frame, accuracy).to_standard()
-
     def _csr(self) -> sp.csr_array:
-        return export.standard_matrix(self._frame, self._coefficients.packed.tiles())
+        core = self._contents.absorbed().core.coefficients
+        return export.standard_matrix(core.frame, core.packed.tiles())
 
     def to_pydata(self) -> Any:
         """`matrix` as a `sparse.COO` array."""
@@ -124,11 +102,26 @@ class StandardForm(Form):
 
     def to_nonstandard(self) -> NonStandardForm:
         """The same operator in the non-standard form."""
-        return NonStandardForm._from_form(self)
+        return NonStandardForm(self._contents.converted(standard=False))
 
     def to_standard(self, max_scale_gap: int | None = None) -> StandardForm:
         """The form itself, or a new one without the interactions between scales more than this far apart."""
         if max_scale_gap is None:
             return self
-        gap = whole_number(max_scale_gap, "max_scale_gap", 0)
-        return self._with(convert.drop_distant_scales(self._approximation, gap))
+        gap, whole = whole_number(max_scale_gap, "max_scale_gap", 0), self._contents.absorbed()
+        return StandardForm(replace(whole, core=convert.drop_distant_scales(whole.core, gap)))
+
+
+def form_of(contents: Contents) -> NonStandardForm | StandardForm:
+    """The form that holds these contents."""
+    return StandardForm(contents) if contents.standard else NonStandardForm(contents)
+
+
+def _blocks(whole: Contents) -> list[export.Blocks]:
+    return export.blocks(whole.frame, whole.core.coefficients.packed.tiles(), whole.dtype)
+
+
+def _coarse(whole: Contents) -> sp.csr_array:
+    (rows, cols), packed = whole.frame.coarse, whole.core.coefficients.packed
+    corner = packed.restricted(lambda i, j: (TILE * i >= rows.start) & (TILE * j >= cols.start))
+    return corner.stored_tiles().to_csr(rows, cols).astype(whole.dtype)

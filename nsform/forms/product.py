@@ -25,36 +25,40 @@ from .._progress import show_stage
 from ..bases.scale import Scale
 from ..blocks.packing import Cut, pack
 from ..blocks.tiles import TILE, Tiles
-from .accuracy import EPS, ERROR_PER_CUT, Accuracy, Approximation, cut_by_scale
+from .accuracy import EPS, ERROR_PER_CUT, LOWEST_CUT, PRODUCT_SHARE, Accuracy, Trial, refine
 from .coefficients import Coefficients
-from .fill import require_room, unpacked_bytes
+from .cutting import cut_by_scale
+from .error import Approximation, Error, inherited_by_product
+from .fill import Refusal, require_room, unpacked_bytes
 from .frame import Frame, separate
-from .norm import estimate_norm
+from .norm import Map, estimate_norm
 from .telescope import split
 from .unpacked import Unpacked
 
 _CHUNK = 256 * TILE  # rows that are swept together, so that they stay in cache
 _SHORT = 16  # tiles; what a longer row or column drops adds up, so its cut is lower
-_SHARE = 0.75  # of tol * |A| * |B| that a product may be measured to add
+_LONG = 4  # a row or column with this many times the usual number of tiles is long
+_COPIES = 4  # of its result that a product holds at its peak
+_ITERATES = 4  # the further operators of that size that an iteration holds
 
 
-def long_lines(tiles: np.ndarray, size: int) -> np.ndarray:
+def long_fibres(tiles: np.ndarray, size: int) -> np.ndarray:
     """Which of `size` tile indices occur far more often than the rest."""
     counts = np.bincount(tiles, minlength=size)
-    return counts > max(_SHORT, 4 * np.median(counts[counts > 0]) if tiles.size else 0)
+    return counts > max(_SHORT, _LONG * np.median(counts[counts > 0]) if tiles.size else 0)
 
 
-def line_discount(row: np.ndarray, col: np.ndarray) -> np.ndarray:
+def length_factor(row: np.ndarray, col: np.ndarray) -> np.ndarray:
     """How much lower the cut is for each tile of a pattern, given how long its row and its column are."""
     return np.sqrt(_SHORT / np.maximum(np.maximum(np.bincount(row)[row], np.bincount(col)[col]), _SHORT))
 
 
-def with_line_discount(cut: Cut) -> Cut:
-    return lambda row, col: cut(row, col) * line_discount(row, col)
+def with_length_factor(cut: Cut) -> Cut:
+    return lambda row, col: cut(row, col) * length_factor(row, col)
 
 
 def thinned(tiles: Tiles, cut: float) -> Tiles:
-    return tiles.select(tiles.peaks >= cut * line_discount(tiles.row, tiles.col))
+    return tiles.select(tiles.peaks >= cut * length_factor(tiles.row, tiles.col))
 
 
 def multiply(a: Unpacked, b: Unpacked, cuts: np.ndarray | float) -> Unpacked:
@@ -76,7 +80,7 @@ def _hold(pieces: list[Tiles], piece: Tiles) -> None:
 def _standard(a: Unpacked, b: Unpacked, cuts: np.ndarray) -> list[Tiles]:
     pieces: list[Tiles] = []
     right = b.tiles.by_peak()
-    for j, part in enumerate(a.frame.rows._parts):
+    for j, part in enumerate(a.frame.rows.parts):
         show_stage("multiplying", j, a.frame.rows.levels + 1)
         _hold(pieces, a.tiles.window(part).times(right, cut=np.sqrt(cuts[j]) * np.sqrt(cuts[-1])))
     return pieces
@@ -88,18 +92,18 @@ def _nonstandard(a: Unpacked, b: Unpacked, cuts: np.ndarray) -> list[Tiles]:
     corner = u = v = Tiles.zeros()  # what is passed down: corner + u.T @ v
     for j, cut in enumerate(cuts[:-1]):
         show_stage("multiplying", j, len(cuts) - 1)
-        (rows, columns), inner, coarser_cut = frame.scale(j), a.frame.columns._scale(j), cuts[-1]
+        (rows, columns), inner, coarser_cut = frame.scale(j), a.frame.columns.scale(j), cuts[-1]
         left, right = a.level(j), b.level(j)
         beta, gamma = left.window(rows.d, inner.s), right.window(inner.s, columns.d).transposed()
         terms = [
             *split(corner, rows, columns, coarser_cut / 2),
-            *times_coarser(beta, b.frame, b.levels, j, b.sizes[min(j + 1, b.frame.depth)], cut / 2),
+            *times_coarser(beta, b.frame, b.levels, j, b.peaks[min(j + 1, b.frame.depth)], cut / 2),
         ]
-        for band in times_coarser(gamma, flipped.frame, flipped.levels, j, a.sizes[min(j + 1, a.frame.depth)], cut / 2):
+        for band in times_coarser(gamma, flipped.frame, flipped.levels, j, a.peaks[min(j + 1, a.frame.depth)], cut / 2):
             terms.append(band.transposed())
 
-        size = a.frame.columns._size // TILE
-        long = long_lines(left.window(rows.s).col, size) | long_lines(right.window(cols=columns.s).row, size)
+        size = a.frame.columns.extent // TILE
+        long = long_fibres(left.window(rows.s).col, size) | long_fibres(right.window(cols=columns.s).row, size)
         terms.append(left.select(~long[left.col]).times(right, cut=coarser_cut))
         if len(u) or long.any():
             u_cut, v_cut = (coarser_cut / (2 * other.peak) if other.peak else np.inf for other in (v, u))
@@ -136,50 +140,72 @@ def times_coarser(block: Tiles, frame: Frame, levels: Sequence[Tiles], j: int, s
     return bands
 
 
-def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bool) -> Approximation:
-    """The product of two forms. Under tol it is measured to add at most ``tol * |A| * |B|`` to their errors."""
-    left, right = a.coefficients, b.coefficients
-    frame, bound = Frame(left.frame.rows, right.frame.columns), left.norm * right.norm
-    if not np.isfinite(bound):
-        raise OverflowError("the product overflows float64; scale the operands down")
-    cut = accuracy.cut(bound * frame.cut_factor)
-    require_room(
-        lambda x: left.apply(right.apply(x)),
-        frame,
-        cut,
-        standard,
-        copies=4,
-        held=unpacked_bytes([left, left, right]),
-        what="The fill-in of this product",
-        advice="Try a larger tol, apply the factors in turn" + ("" if standard else ", multiply their standard forms"),
-    )
-    inherited = a.error * right.norm + b.error * left.norm
-    first, second = Unpacked.of(left, standard), Unpacked.of(right, standard)
-    depth = max(left.frame.depth, right.frame.depth)
-    sizes = np.prod([form.sizes.take(np.arange(depth + 1), mode="clip") for form in (first, second)], axis=0)
-    # A differential operator's smallest eigenvalues are far below tol. They survive if its products are as
-    # accurate as their operands, and if nothing is dropped on the way down to the coarse block.
-    falling = depth > 0 and sizes[-2] < sizes[0] / 2 and not frame.rows._scattered
-    differential = accuracy.tol is not None and (falling or inherited < 256 * EPS * bound)
-    if differential:
-        cut = min(cut, max(inherited / ERROR_PER_CUT, EPS * sizes[0] / 8))
-    while True:
-        cuts = accuracy.scale_cuts(sizes, cut)
-        cuts[-1] = min(cuts[-1], EPS * sizes[max(depth - 1, 0)]) if differential else cuts[-1]
-        tiles, final = multiply(first, second, np.maximum(cuts, EPS * sizes)).tiles, cut_by_scale(frame, cuts)
-        packed = pack([tiles], final if accuracy.tol is None else with_line_discount(final), accuracy.slack)
-        del tiles
-        result = Coefficients(frame, packed)
-        added = product_error(result, left, right)
-        if accuracy.tol is None or added <= _SHARE * accuracy.tol * bound or cut < EPS * sizes[0]:
-            return Approximation(result, inherited + added)
-        cut *= min(0.5 * accuracy.tol * bound / added, 0.3)
+def _maps(left: Coefficients, right: Coefficients) -> tuple[Map, Map]:
+    return lambda x: left.apply(right.apply(x)), lambda y: right.adjoint.apply(left.adjoint.apply(y))
+
+
+def _miss(result: Coefficients, left: Coefficients, right: Coefficients) -> tuple[Map, Map]:
+    """The product with ``result - left @ right``, and with its adjoint."""
+    forward, backward = _maps(left, right)
+    return lambda x: result.apply(x) - forward(x), lambda y: result.adjoint.apply(y) - backward(y)
 
 
 def product_error(result: Coefficients, left: Coefficients, right: Coefficients) -> float:
     """An estimate of ``|result - left @ right|``."""
-    return estimate_norm(
-        lambda x: result.apply(x) - left.apply(right.apply(x)),
-        lambda y: result.adjoint.apply(y) - right.adjoint.apply(left.adjoint.apply(y)),
-        result.frame.columns.n,
-    )
+    return estimate_norm(*_miss(result, left, right), result.frame.columns.n)
+
+
+def require_room_to_iterate(left: Coefficients, right: Coefficients, cut: float, standard: bool) -> None:
+    """Refuse an iteration whose iterates, if they are like this product, would not fit."""
+    refusal = Refusal("The fill-in of this iteration", "Try a larger tol")
+    frame, held = Frame(left.frame.rows, right.frame.columns), unpacked_bytes([left, left, right])
+    require_room(_maps(left, right), frame, cut, standard, copies=_COPIES + _ITERATES, held=held, refusal=refusal)
+
+
+def iterate(a: Unpacked, b: Unpacked, cut: float) -> Unpacked:
+    """`multiply` as a step of an iteration, which must have room for it."""
+    require_room_to_iterate(a.coefficients, b.coefficients, cut, a.standard)
+    return multiply(a, b, cut)
+
+
+def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bool) -> Approximation:
+    """The product of two forms, measured to add at most `PRODUCT_SHARE` of ``tol * |A| * |B|`` to their errors."""
+    left, right = a.coefficients, b.coefficients
+    frame, bound = Frame(left.frame.rows, right.frame.columns), left.norm * right.norm
+    if not np.isfinite(bound):
+        raise OverflowError("the product overflows float64; scale the operands down")
+    cut = accuracy.cut(bound, frame.cut_factor)
+    advice = "Try a larger tol, apply the factors in turn" + ("" if standard else ", multiply their standard forms")
+    held, refusal = unpacked_bytes([left, left, right]), Refusal("The fill-in of this product", advice)
+    require_room(_maps(left, right), frame, cut, standard, copies=_COPIES, held=held, refusal=refusal)
+
+    inherited = inherited_by_product(a, b)
+    first, second = Unpacked.of(left, standard), Unpacked.of(right, standard)
+    depth = max(left.frame.depth, right.frame.depth)
+    peaks = np.prod([form.peaks.take(np.arange(depth + 1), mode="clip") for form in (first, second)], axis=0)
+    first_cuts = _first_cuts(accuracy, peaks, cut, inherited.on(depth) * frame.cut_factor)
+
+    def attempt(factor: float) -> Trial[Approximation]:
+        cuts = first_cuts * factor
+        final = cut_by_scale(frame, cuts[[*range(frame.depth), -1]])
+        tiles = multiply(first, second, np.maximum(cuts, EPS * peaks)).tiles
+        packed = pack([tiles], with_length_factor(final) if accuracy.bounded else final, accuracy.tile_margin)
+        del tiles
+        result = Coefficients(frame, packed)
+        added = Error.measured(*_miss(result, left, right), frame, cuts)
+        return Trial(Approximation(result, inherited + added), added.total, PRODUCT_SHARE * accuracy.allowed(bound))
+
+    return refine(attempt, floor=EPS * peaks[0] / (first_cuts[0] or 1)).result
+
+
+def _first_cuts(accuracy: Accuracy, peaks: np.ndarray, cut: float, inherited: np.ndarray) -> np.ndarray:
+    """The cuts that `accuracy` asks for, lowered on each scale towards the error that the product inherits there.
+
+    Singular values below tol survive in a product that is as accurate as its operands. The fall of the peaks bounds
+    how low they lie: by its square, because the ends of an interval keep peaks from falling more than half as fast.
+    """
+    cuts = accuracy.scale_cuts(peaks, cut)
+    if not accuracy.bounded or not peaks[0]:
+        return cuts
+    fall, matching = peaks[-2:][0] / peaks[0], np.maximum.accumulate(inherited[::-1])[::-1] / ERROR_PER_CUT
+    return np.minimum(cuts, np.max([matching, cuts * fall**2, LOWEST_CUT * peaks], axis=0))

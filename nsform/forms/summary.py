@@ -3,12 +3,12 @@
 import numpy as np
 
 from ..blocks.tiles import TILE
-from .coefficients import Coefficients
+from .contents import Contents
 
 
-def table_of_scales(coefficients: Coefficients) -> str:
-    """For each scale: its wavelets, the coefficients in alpha, right of it and below it, and the largest."""
-    frame, packed = coefficients.frame, coefficients.packed
+def table_of_scales(contents: Contents) -> str:
+    """For each scale: its wavelets, the coefficients in alpha, right of it and below it, the largest, and its error."""
+    frame, packed = contents.frame, contents.core.coefficients.packed
     counts, peaks = np.zeros((frame.depth + 1, 3), int), np.zeros(frame.depth + 1)
     rows, cols, nonzeros, largest = packed.census()
     down, across = frame.scales_of(rows, cols)
@@ -18,7 +18,8 @@ def table_of_scales(coefficients: Coefficients) -> str:
     np.add.at(counts, (level, block), nonzeros)
     np.maximum.at(peaks, level, largest)
 
-    lines = [("scale", "size", "alpha", "beta", "gamma", "a row", "largest")]
+    lines = [("scale", "size", "alpha", "beta", "gamma", "a row", "largest", "error")]
+    errors = contents.core.error.on(frame.depth)
     for j in range(frame.depth + 1):
         coarse = j == frame.depth
         height, width = map(len, frame.coarse if coarse else (scale.d for scale in frame.scale(j)))
@@ -26,6 +27,10 @@ def table_of_scales(coefficients: Coefficients) -> str:
         cells = (alpha, "", "") if coarse else (alpha, beta, gamma)
         per_row = counts[j].sum() / max(height, width)
         name = "coarse" if coarse else str(j + 1)
-        lines.append((name, f"{height} x {width}", *cells, f"{per_row:.1f}", f"{peaks[j]:.1e}"))
+        lines.append((name, f"{height} x {width}", *cells, f"{per_row:.1f}", f"{peaks[j]:.1e}", f"{errors[j]:.1e}"))
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
+    outside = contents.outside
+    parts = [f"{side} weights" for side, part in (("row", outside.left), ("column", outside.right)) if part is not None]
+    parts += [] if outside.sparse is None else [f"a sparse term of {outside.sparse.nnz:,} entries"]
+    table = ["  ".join(map(str.rjust, line, widths)) for line in lines]
+    return "\n".join([*table, f"outside the transform: {', '.join(parts)}"] if parts else table)

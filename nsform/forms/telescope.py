@@ -13,8 +13,10 @@ from ..blocks.packing import pack
 from ..blocks.pattern import distinct, keys_of
 from ..blocks.stencil import Piece, Stencil
 from ..blocks.tiles import TILE, TILE_BYTES, Tiles
-from .accuracy import TIGHTEST_TOL, Accuracy, Approximation, cut_to_accuracy
+from .accuracy import EPS, NEGLIGIBLE, STEP_ROUNDING, Accuracy
 from .coefficients import Coefficients
+from .cutting import cut_to_accuracy
+from .error import Approximation, Error
 from .frame import Frame, separate
 
 _TILES_PER_ENTRY = 12
@@ -24,7 +26,7 @@ _CHUNK = 4096  # tiles of input at a time, so that the half-transformed block st
 
 def in_samples(matrix: sp.coo_array, frame: Frame) -> Tiles:
     """A user's matrix as the block T_0."""
-    i, j = frame.rows._internal(matrix.row), frame.columns._internal(matrix.col)
+    i, j = frame.rows.position_of(matrix.row), frame.columns.position_of(matrix.col)
     block = Tiles.from_coo(i, j, widened(matrix.data))
     # A lone entry makes a dozen tiles on every scale. If that could be too many, count them first.
     if _TILES_PER_ENTRY * frame.depth * block.nbytes > memory_limit():
@@ -49,11 +51,13 @@ def split(block: Tiles, rows: Scale, columns: Scale, cut: float = 0.0) -> Iterat
 def telescope(
     block: Tiles, frame: Frame, accuracy: Accuracy, first: int = 0, advance: Advance = no_progress
 ) -> list[Tiles]:
-    """The levels of the non-standard form that T_first makes up. What is dropped is a thousandth of `accuracy`."""
+    """The levels of the non-standard form that T_first makes up. What is dropped is negligible beside the cut."""
     pieces, held = [], 0
     for j in range(first, frame.depth):
         rows, columns = frame.scale(j)
-        budget = accuracy.cut(block.peak) / (64 * np.sqrt(frame.depth * (2 + len(block) / _CHUNK)))
+        budget = (
+            NEGLIGIBLE * accuracy.cut(block.peak) / np.sqrt(frame.depth * (2 + len(block) / _CHUNK))
+        )  # for each band
         coarser = []
         for band in split(block, rows, columns):
             detail, smooth = separate(band, rows, columns)
@@ -69,20 +73,21 @@ def telescope(
 def identity(frame: Frame) -> Coefficients:
     """The identity in either form, as stencils on the same rectangles as those of a Toeplitz matrix."""
     pieces: list[Piece] = []
-    for part, regular in zip(frame.rows._parts, [*frame.rows._regular_tiles[1:], range(0)], strict=True):
+    for part, regular in zip(frame.rows.parts, [*frame.rows.regular_tiles[1:], range(0)], strict=True):
         inner = range(part.start + regular.start, part.start + regular.stop)
         others = np.r_[part.start : inner.start, inner.stop : part.stop]
         pieces += [*Stencil(inner, inner, 0, np.ones(1)).runs(), Tiles.from_coo(others, others, np.ones(others.size))]
     return Coefficients(frame, pack(pieces))
 
 
-def sparse_operand(matrix: sp.coo_array, frame: Frame, accuracy: Accuracy) -> Approximation:
-    """A sparse matrix in non-standard form, accurate enough to be combined with a form of that accuracy."""
+def sparse_operand(matrix: sp.coo_array, frame: Frame) -> Approximation:
+    """A sparse matrix in non-standard form, to rounding. So it serves beside a form of any size and accuracy."""
     scalar = matrix.nnz == matrix.shape[0] and np.all((matrix.row == matrix.col) & (matrix.data == matrix.data[0]))
     if scalar and frame.rows == frame.columns:
-        return Approximation(identity(frame).scaled(matrix.data[0].item()), 0.0)
-    accuracy = Accuracy(max((accuracy.tol or 0) / 4, TIGHTEST_TOL / 4))
-    return cut_to_accuracy(frame, telescope(in_samples(matrix, frame), frame, accuracy), accuracy)
+        return Approximation(identity(frame).scaled(matrix.data[0].item()))
+    accuracy = Accuracy(STEP_ROUNDING)
+    result = cut_to_accuracy(frame, telescope(in_samples(matrix, frame), frame, accuracy), accuracy)
+    return result.plus_error(Error.anywhere(EPS * float(np.abs(matrix.data).max(initial=0))))
 
 
 def entries(frame: Frame, tiles: Tiles, standard: bool, i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -90,7 +95,7 @@ def entries(frame: Frame, tiles: Tiles, standard: bool, i: np.ndarray, j: np.nda
 
     The steps are undone from coarse to fine, on just the tiles that those entries depend on.
     """
-    i, j = frame.rows._internal(i), frame.columns._internal(j)
+    i, j = frame.rows.position_of(i), frame.columns.position_of(j)
     keys = keys_of(i // TILE, j // TILE)
     wanted = needed = Tiles.zeros(distinct(keys))
     masks = []

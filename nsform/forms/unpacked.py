@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..blocks.packed import Group, Packed, Store
+from ..blocks.packed import Packed
 from ..blocks.tiles import Tiles
 from .coefficients import Coefficients
 from .frame import Frame
@@ -36,15 +36,13 @@ class Unpacked:
         return self.frame.by_level(self.tiles)
 
     @cached_property
-    def sizes(self) -> np.ndarray:
-        return self.frame.sizes([self.tiles])
+    def peaks(self) -> np.ndarray:
+        return self.frame.peaks([self.tiles])
 
     @cached_property
     def coefficients(self) -> Coefficients:
         """The same operator, ready to be applied."""
-        tiles = self.tiles
-        tiles = tiles if np.array_equal(tiles.slot, np.arange(len(tiles.data))) else tiles.compacted()
-        return Coefficients(self.frame, Packed(Store([Group(tiles.row, tiles.col, tiles.data)], [])))
+        return Coefficients(self.frame, Packed.around(self.tiles))
 
     def level(self, j: int) -> Tiles:
         return self.levels[j] if j < self.frame.depth else Tiles.zeros()

@@ -16,10 +16,10 @@ from ..bases.axis import AxisStep
 from ..bases.basis import Basis
 from ..bases.clusters import full_depth
 from ..bases.filtered import FilteredBasis
-from ..bases.points import PointBasis
+from ..bases.points import ClusterBasis
 from ..bases.step import Step
-from ..bases.tensor import GridBasis, checked_shape
-from ..bases.wavelet import WaveletBasis
+from ..bases.tensor import TensorBasis, checked_shape
+from ..bases.wavelet import LineBasis
 from ..blocks.pattern import distinct
 from ..blocks.tiles import TILE
 from .archive import MORE_MEMORY, Node, Tree
@@ -31,36 +31,36 @@ _DEFECT = 1e-11  # the most that a stored step may miss being orthogonal by
 
 
 def describe_basis(basis: Basis) -> Tree:
-    if isinstance(basis, PointBasis):
+    if isinstance(basis, ClusterBasis):
         return {
             "kind": "points",
-            "dimension": basis._dimension,
-            "width": basis._width,
-            "order": basis._order.astype(np.uint32),
-            "steps": [{"blocks": blocks} for blocks in basis._blocks],
+            "dimension": basis.dimension,
+            "width": basis.width,
+            "order": basis.order.astype(np.uint32),
+            "steps": [{"blocks": blocks} for blocks in basis.blocks],
         }
-    if isinstance(basis, WaveletBasis):
-        steps = [_describe_step(step) for step in basis._steps]
-        return {"kind": "wavelet", "n": basis.n, **_describe_wavelet(basis, basis._steps), "steps": steps}
-    assert isinstance(basis, GridBasis)
+    if isinstance(basis, LineBasis):
+        steps = [_describe_step(step) for step in basis.steps]
+        return {"kind": "wavelet", "n": basis.n, **_describe_wavelet(basis, basis.steps), "steps": steps}
+    assert isinstance(basis, TensorBasis)
     return {
         "kind": "grid",
         "shape": list(basis.grid),
-        "brick": list(basis._samples.brick),
-        **_describe_wavelet(basis, [axis.step for step in basis._tensor_steps for axis in step.axes]),
+        "brick": list(basis.layout.brick),
+        **_describe_wavelet(basis, [axis.step for step in basis.tensor_steps for axis in step.axes]),
         "steps": [
             {
                 "brick": list(step.layout.brick),
                 "axes": [{**_describe_step(axis.step), "cyclic": axis.cyclic} for axis in step.axes],
             }
-            for step in basis._tensor_steps
+            for step in basis.tensor_steps
         ],
     }
 
 
 def _describe_wavelet(basis: FilteredBasis, steps: list[Step]) -> Tree:
-    h = next((step.h for step in steps if step.h.size), wavelets.filters(basis._source)[0])
-    return {"wavelet": basis.wavelet, "boundary": basis.boundary, "h": h}
+    h = next((step.h for step in steps if step.h.size), wavelets.filters(basis.wavelet)[0])
+    return {"wavelet": basis.wavelet_name, "boundary": basis.boundary, "h": h}
 
 
 def _describe_step(step: Step) -> Tree:
@@ -87,7 +87,7 @@ def _read_wavelet_basis(node: Node) -> Basis:
         steps.append(step := _read_step(child, size, h))
         child.require(step.h.size and step.wavelets, "a step has no filter or no wavelets")
         size = step.scaling
-    return WaveletBasis._from_steps(n, wavelet, boundary, steps)
+    return LineBasis.from_steps(n, wavelet, boundary, steps)
 
 
 def _read_grid_basis(node: Node) -> Basis:
@@ -104,7 +104,7 @@ def _read_grid_basis(node: Node) -> Basis:
             step = _read_step(member, steps[-1].step.scaling if steps else n, h)
             steps.append(AxisStep(step, member.flag("cyclic")))
         child.require(any(steps[-1].step.wavelets for steps in axes), "a step has no wavelets")
-    return GridBasis._from_axes(shape, wavelet, axes, boundary, bricks)
+    return TensorBasis.from_axes(shape, wavelet, axes, boundary, bricks)
 
 
 def _read_wavelet(node: Node) -> tuple[np.ndarray, Any, str]:
@@ -115,7 +115,7 @@ def _read_wavelet(node: Node) -> tuple[np.ndarray, Any, str]:
         0 < h.size <= _LONGEST_FILTER
         and h.size % 2 == 0
         and np.abs(h).max() <= 1
-        and np.abs(wavelets._defects(h)).max() < _DEFECT,
+        and np.abs(wavelets.defects(h)).max() < _DEFECT,
         "h is not the filter of an orthonormal wavelet",
     )
     with suppress(ValueError):  # a custom wavelet may have any name
@@ -178,4 +178,4 @@ def _read_point_basis(node: Node) -> Basis:
             child.require(np.abs(blocks.swapaxes(1, 2) @ (blocks @ v) - v).max() < _DEFECT, "a step is not orthogonal")
         levels.append(blocks)
         size = width * (count - 1) + min(last, width)
-    return PointBasis(order, dimension, width, levels)
+    return ClusterBasis(order, dimension, width, levels)

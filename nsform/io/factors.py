@@ -11,9 +11,11 @@ from ..blocks.packed import Group
 from ..blocks.pattern import distinct, keys_of
 from ..blocks.tiles import TILE, tiles_of
 from ..forms.frame import Frame
-from ..linalg.factorization import Factorization
+from ..linalg.factored import Factored
+from ..linalg.factorization import Factorization, factored_of
+from ..linalg.pivoted import PivotedSolver
 from ..linalg.selection import Solver
-from ..linalg.solvers import MultiresolutionSolver, PivotedSolver
+from ..linalg.solvers import MultiresolutionSolver
 from .archive import NUMBERS, Node, Planes, Tree, Unreadable, pair
 from .bases import LARGEST, describe_basis, read_basis
 from .forms import describe_operator, read_operator
@@ -21,11 +23,11 @@ from .patches import Blocks, Parts, describe_patches, read_patches, read_values
 
 
 def describe_factorization(factorization: Factorization) -> Tree:
-    solver = factorization._solver
+    solver = factored_of(factorization).solver
     common = {
         "kind": "factorization",
         "dtype": factorization.dtype.name,
-        "unit": factorization._unit,
+        "unit": factored_of(factorization).unit,
         "condition": factorization.condition_estimate,
     }
     if isinstance(solver, PivotedSolver):
@@ -39,7 +41,7 @@ def describe_factorization(factorization: Factorization) -> Tree:
         "basis": describe_basis(solver.frame.rows),
         # The padding is an identity matrix that nothing is coupled to, so no other row is exchanged with it.
         "lu": solver.lu[np.ix_(inside, inside)],
-        "exchanges": np.searchsorted(inside, solver.exchanges[inside]).astype(np.uint32),
+        "exchanges": np.searchsorted(inside, solver.pivots[inside]).astype(np.uint32),
         "scales": [_describe_scale(blocks, factors) for factors in solver.levels],
     }
 
@@ -63,10 +65,10 @@ def _with_padding(inverses: np.ndarray, parts: Parts, pivots: np.ndarray, value:
 
 def _describe_scale(blocks: Blocks, factors: Factors) -> Tree:
     inverses = factors.inverses
-    if not _inside(blocks.rows, factors.pivots[-1:]).all():
-        inverses = _with_padding(inverses.copy(), blocks.rows, factors.pivots, 0)
+    if not _inside(blocks.rows, factors.eliminated[-1:]).all():
+        inverses = _with_padding(inverses.copy(), blocks.rows, factors.eliminated, 0)
     return {
-        "pivots": blocks.rows.locate(TILE * factors.pivots.astype(np.int64))[1].astype(np.uint32),
+        "pivots": blocks.rows.locate(TILE * factors.eliminated.astype(np.int64))[1].astype(np.uint32),
         "inverses": Planes(inverses),
         "lower": None if factors.lower is None else describe_patches(blocks, *factors.lower),
         "upper": describe_patches(blocks, *factors.upper),
@@ -77,7 +79,8 @@ def read_factorization(node: Node, dtype: np.dtype) -> Factorization:
     unit, condition = node.magnitude("unit"), node.magnitude("condition")
     node.require(unit > 0, "the unit is zero")
     pivoted = node.choice("method", "multiresolution", "pivoted") == "pivoted"
-    return Factorization((_read_pivoted if pivoted else _read_multiresolution)(node, dtype), unit, dtype, condition)
+    solver = (_read_pivoted if pivoted else _read_multiresolution)(node, dtype)
+    return Factorization(Factored(solver, unit, dtype, condition, 1.0))
 
 
 def _read_pivoted(node: Node, dtype: np.dtype) -> Solver:
@@ -95,7 +98,7 @@ def _read_multiresolution(node: Node, dtype: np.dtype) -> Solver:
     node.require(len(children) == basis.levels, "there is not one set of factors for each scale")
     lu = node.array("lu", ["<f8", "<c16"] if dtype.kind == "c" else ["<f8"], None, None)
     levels, delayed = [], np.empty(0, int)
-    for child, scale in zip(children, basis._scales, strict=True):
+    for child, scale in zip(children, basis.scales, strict=True):
         first = child.indices("pivots", min(len(scale.d), LARGEST), None).astype(np.int64)
         child.require(
             not (first % TILE).any() and (np.diff(first) > 0).all(),
@@ -105,7 +108,7 @@ def _read_multiresolution(node: Node, dtype: np.dtype) -> Solver:
         delayed = np.r_[delayed, np.setdiff1d(tiles_of(scale.d), pivots, assume_unique=True)]
         levels.append(_read_scale(child, blocks, pivots, np.r_[delayed, tiles_of(scale.s)], lu.dtype.kind == "c"))
 
-    tiles = np.r_[delayed, tiles_of(basis._coarse)]
+    tiles = np.r_[delayed, tiles_of(basis.coarse)]
     inside = np.flatnonzero(_inside(blocks.rows, tiles))
     node.require(lu.shape == (inside.size,) * 2, f"lu has shape {lu.shape}, but {inside.size} unknowns are left")
     exchanges = node.indices("exchanges", inside.size, inside.size)

@@ -12,35 +12,38 @@ from ..blocks.pattern import distinct, keys_of
 from ..blocks.repeated import Repeated
 from ..blocks.stencil import Stencil
 from ..blocks.tiles import TILE, Tiles
-from ..forms.accuracy import TIGHTEST_TOL, Accuracy, Approximation
+from ..forms.accuracy import TIGHTEST_TOL, Accuracy
 from ..forms.coefficients import Coefficients
-from ..forms.form import Form
+from ..forms.contents import Contents
+from ..forms.error import Approximation, Error
+from ..forms.form import Form, contents_of
 from ..forms.frame import Frame
-from ..forms.kinds import NonStandardForm, StandardForm
+from ..forms.kinds import form_of
 from .archive import DOUBLES, INTEGERS, Node, Tree, pair
 from .bases import LARGEST, describe_basis, read_basis
 from .patches import Blocks, describe_patches, read_patches, read_values
 
-KINDS: dict[str, type[Form]] = {"non-standard form": NonStandardForm, "standard form": StandardForm}
+KINDS = {"non-standard form": False, "standard form": True}
 
 
 def describe_form(form: Form) -> Tree:
+    contents = contents_of(form, "save").absorbed()
     return {
-        "kind": next(name for name, kind in KINDS.items() if isinstance(form, kind)),
+        "kind": next(name for name, standard in KINDS.items() if standard == contents.standard),
         "dtype": form.dtype.name,
-        "tol": form._accuracy.tol,
-        "threshold": form._accuracy.threshold if form._accuracy.tol is None else None,
-        "error": form._approximation.error,
-        **describe_operator(form._coefficients, form._standard),
+        "tol": contents.accuracy.tol,
+        "threshold": contents.accuracy.threshold if contents.accuracy.tol is None else None,
+        "error": contents.core.error.total,
+        **describe_operator(contents.core.coefficients, contents.standard),
     }
 
 
-def read_form(node: Node, kind: type[Form], dtype: np.dtype) -> Form:
+def read_form(node: Node, standard: bool, dtype: np.dtype) -> Form:
     node.require(node.is_null("tol") != node.is_null("threshold"), "just one of tol and threshold must be given")
     accuracy = Accuracy(None, node.magnitude("threshold")) if node.is_null("tol") else Accuracy(node.magnitude("tol"))
     node.require(accuracy.tol is None or TIGHTEST_TOL <= accuracy.tol < 1, "tol is out of range")
-    error = node.magnitude("error")
-    return kind(Approximation(read_operator(node, kind._standard, dtype), error), accuracy, dtype)
+    error = Error.anywhere(node.magnitude("error"))
+    return form_of(Contents(Approximation(read_operator(node, standard, dtype), error), accuracy, dtype, standard))
 
 
 def describe_operator(operator: Coefficients, standard: bool) -> Tree:

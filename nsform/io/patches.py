@@ -25,7 +25,7 @@ class Parts:
     """Where the parts of a basis lie in its extended coordinates."""
 
     def __init__(self, basis: Basis) -> None:
-        spans = basis._all_parts
+        spans = basis.all_parts
         self.starts = np.array([span.start for span in spans])
         self.sizes = np.array([len(span) for span in spans])
         self._stops = self.starts + self.sizes

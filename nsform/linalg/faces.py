@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .. import wavelets
 from ..bases.axis import axis_steps, idle
-from ..bases.tensor import GridBasis
+from ..bases.tensor import TensorBasis
 
 _REACH = 2  # the most cells that a stencil spans to either side, if its grid is to be recognised
 _STRIDES = 8  # the most that are tried
@@ -36,7 +36,7 @@ def grid_shape(matrix: sp.coo_array) -> tuple[int, ...] | None:
     return shape if len(shape) > 1 else None
 
 
-def suited_basis(A: LinearOperator, shape: tuple[int, ...], wavelet: Any) -> GridBasis:
+def suited_basis(A: LinearOperator, shape: tuple[int, ...], wavelet: Any) -> TensorBasis:
     """A basis with the operator's ends on each axis, whose supports are square as the operator sees them."""
     taps, axes = tuple(wavelets.filters(wavelet)[0]), []
     for axis, n in enumerate(shape):
@@ -47,13 +47,13 @@ def suited_basis(A: LinearOperator, shape: tuple[int, ...], wavelet: Any) -> Gri
         else:
             axes.append(axis_steps(n, taps, False, (int(pinned[0]), int(pinned[1])), modes=True))
     delayed = [[idle(n)] * delay + steps for n, delay, steps in zip(shape, _delays(A, shape), axes, strict=True)]
-    return GridBasis._from_axes(shape, wavelet, delayed)
+    return TensorBasis.from_axes(shape, wavelet, delayed)
 
 
-def lattice(basis: GridBasis) -> np.ndarray:
+def lattice(basis: TensorBasis) -> np.ndarray:
     """A number for each function. Modulo 16, it differs between neighbours, and between the kinds in one cell."""
     numbers = []
-    for layout in (step.layout for step in basis._tensor_steps):
+    for layout in (step.layout for step in basis.tensor_steps):
         axes = zip(np.unravel_index(layout.order[0], layout.shape), layout.wavelets, (1, 3, 7), (8, 4, 2), strict=False)
         numbers.append(
             sum(np.where(i < count, stride * i + shift, stride * (i - count)) for i, count, stride, shift in axes)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -10,14 +9,15 @@ from scipy.linalg import LinAlgWarning
 from scipy.sparse.linalg import LinearOperator
 
 from .._errors import warn
-from .._inputs import is_sparse, numeric_array, require_finite, result_dtype
+from .._inputs import is_sparse, map_columns, numeric_array, require_finite, result_dtype
 from .._memory import format_bytes
+from .._operator import Operator
 from .._progress import progress_bar
-from ..bases.basis import map_columns
-from ..forms.accuracy import EPS, TIGHTEST_TOL, Accuracy
+from ..forms.accuracy import FACTOR_SHARE, NO_DIGIT, SOLUTION_SHARE, Accuracy
 from ..forms.form import Form
-from .operands import as_tol, require_form
-from .selection import Solver, checked_factors
+from .factored import Factored, factor_form
+from .operands import square_contents
+from .selection import REFINABLE
 
 
 class SlogdetResult(NamedTuple):
@@ -36,21 +36,27 @@ class Factorization:
         Those of the form.
     condition_estimate : float
         An estimate of the 2-norm condition number, from below.
+    error_estimate : float
+        About the largest relative error that the form's own error and the factors can give a solution. Diagonal
+        factors of the form do not count in it, though they do in the condition number.
     """
 
-    def __init__(self, solver: Solver, unit: float, dtype: np.dtype, condition_estimate: float) -> None:
-        self._solver, self._unit = solver, unit  # the solver is for the operator over `unit`
-        self.shape, self.dtype, self.condition_estimate = solver.frame.shape, dtype, condition_estimate
+    def __init__(self, factored: Factored) -> None:
+        if not isinstance(factored, Factored):
+            raise TypeError("a Factorization is made by nsform.factorize")
+        self._factored = factored
+        self.shape, self.dtype = factored.solver.frame.shape, factored.dtype
+        self.condition_estimate, self.error_estimate = factored.condition, min(factored.error, 1.0)
 
     @property
     def nbytes(self) -> int:
         """The bytes that the factors take."""
-        return self._solver.nbytes
+        return self._factored.nbytes
 
     @property
     def inverse(self) -> LinearOperator:
         """The inverse as a `LinearOperator`, with an adjoint. It can be ``M=`` in scipy's solvers."""
-        return _Inverse(self)
+        return _Inverse(self._factored)
 
     def solve(self, b: Any, trans: str = "N") -> np.ndarray:
         """Solve ``A x = b`` for a vector or for the columns of a matrix.
@@ -62,23 +68,14 @@ class Factorization:
         b = b if is_sparse(b) else numeric_array(b, "b")
         if b.ndim not in (1, 2) or b.shape[0] != self.shape[0]:
             raise ValueError(f"b must have shape ({self.shape[0]},) or ({self.shape[0]}, k), not {b.shape}")
-        x = map_columns(lambda columns: self._solve(columns, trans), b if b.ndim == 2 else b[:, None])
+        x = map_columns(lambda columns: _solve(self._factored, columns, trans), b if b.ndim == 2 else b[:, None])
         return x.reshape(b.shape)
-
-    def _solve(self, b: np.ndarray, trans: str) -> np.ndarray:
-        require_finite(b if b.shape[1] != 1 else b[:, 0], "the right-hand side")
-        x = self._solver.solve(b.conj() if trans == "T" else b, trans != "N")
-        x /= self._unit
-        return (x.conj() if trans == "T" else x).astype(result_dtype(self.dtype, b.dtype), copy=False)
 
     def slogdet(self) -> SlogdetResult:
         """The sign of the determinant, complex for a complex form, and the logarithm of its absolute value."""
-        solver = self._solver
-        sign = np.exp(1j * solver.log_determinant.imag)
-        return SlogdetResult(
-            sign if self.dtype.kind == "c" else np.sign(sign.real),
-            np.float64(solver.log_determinant.real + self.shape[0] * math.log(self._unit)),
-        )
+        log = self._factored.log_determinant
+        sign = np.exp(1j * log.imag)
+        return SlogdetResult(sign if self.dtype.kind == "c" else np.sign(sign.real), np.float64(log.real))
 
     def __matmul__(self, other: Any) -> NoReturn:
         raise TypeError("a Factorization is not an operator: use F.solve(b), or F.inverse @ b")
@@ -90,32 +87,50 @@ class Factorization:
         )
 
 
-class _Inverse(LinearOperator):
-    def __init__(self, factorization: Factorization) -> None:
-        super().__init__(factorization.dtype, factorization.shape)
-        self._factorization = factorization
+def factored_of(factorization: Factorization) -> Factored:
+    """What a factorization holds."""
+    return factorization._factored
 
-    def _matmat(self, x: Any) -> np.ndarray:
-        return map_columns(lambda columns: self._factorization._solve(columns, "N"), x)
 
-    def _rmatmat(self, x: Any) -> np.ndarray:
-        return map_columns(lambda columns: self._factorization._solve(columns, "H"), x)
+def _solve(factored: Factored, b: np.ndarray, trans: str) -> np.ndarray:
+    require_finite(b if b.shape[1] != 1 else b[:, 0], "the right-hand side")
+    x = factored.solve(b.conj() if trans == "T" else b, trans != "N")
+    return (x.conj() if trans == "T" else x).astype(result_dtype(factored.dtype, b.dtype), copy=False)
+
+
+class _Inverse(Operator):
+    def __init__(self, factored: Factored) -> None:
+        super().__init__(factored.dtype, factored.solver.frame.shape)
+        self._factored = factored
+
+    def _apply(self, x: np.ndarray) -> np.ndarray:
+        return _solve(self._factored, x, "N")
+
+    def _apply_adjoint(self, x: np.ndarray) -> np.ndarray:
+        return _solve(self._factored, x, "H")
 
 
 def factorize(
-    A: Form, *, tol: float | None = None, threshold: float | None = None, progress: bool = False
+    A: Form,
+    *,
+    tol: float | None = None,
+    threshold: float | None = None,
+    atol: float | None = None,
+    progress: bool = False,
 ) -> Factorization:
     """Factor a square form in O(N), to solve with it and to take its determinant.
 
     The wavelet unknowns are eliminated scale by scale, with half the work if A is Hermitian. The factors are
-    then tested, so that solutions meet ``norm(A x - b) <= 10 * tol * norm(A) * norm(x)``. If they fail,
-    because a wavelet block is ill-conditioned, A is factored again more accurately, and last with pivoting.
+    then tested on probes from every scale. Solutions meet ``norm(A x - b) <= 10 * tol * norm(A) * norm(x)``, and
+    are about as accurate as A's own error allows, or to 10 tol. If the factors fail, A is factored again more
+    accurately, and last with pivoting.
 
     Parameters
     ----------
     A : NonStandardForm or StandardForm
-    tol, threshold : float, optional
-        The accuracy of the factors. The default is A's own. A loose one makes a cheap preconditioner.
+    tol, threshold, atol : float, optional
+        The accuracy of the factors. The default is A's own. A looser one makes a cheap preconditioner, which is
+        held only to the residual.
     progress : bool
         Show a progress bar.
 
@@ -127,7 +142,7 @@ def factorize(
     Warns
     -----
     scipy.linalg.LinAlgWarning
-        If the condition number exceeds 1 / tol, so that a solution may have no correct digit.
+        If a solution may have no correct digit, as its `error_estimate` is 0.25 or more.
 
     Examples
     --------
@@ -137,24 +152,28 @@ def factorize(
     >>> np.allclose(A @ F.solve(np.ones(5000)), 1)
     True
     """
-    form = require_form(A, "factorize", square=True)
-    accuracy = Accuracy.requested(tol, threshold, form._accuracy)
-    working = as_tol(accuracy, form._coefficients.norm)
+    contents = square_contents(A, "factorize")
+    accuracy = Accuracy.requested(tol, threshold, atol, contents.accuracy)
+    working, own = (asked.relative(contents.norm) for asked in (accuracy, contents.accuracy))
+    goal = np.inf if working > own else min(SOLUTION_SHARE * working, REFINABLE / 2)
     with progress_bar(progress, "factorize", 1.1) as advance:
-        checked = checked_factors(form, working, advance, lenient=True)
-    lost = checked.condition * max(working, form.error_estimate)
-    if tol is None and form.error_estimate < TIGHTEST_TOL:  # exact, so only the factors err, and scale by scale
-        lost = checked.scaled_condition * working + checked.condition * EPS
-    if lost >= 1:
+        factored, *_ = factor_form(contents, working / (FACTOR_SHARE if atol else 1), goal, advance, lenient=True)
+    warn_of_lost_digits(factored.error, factored.condition)
+    return Factorization(factored)
+
+
+def warn_of_lost_digits(error: float, condition: float) -> None:
+    if error >= NO_DIGIT:
         warn(
-            f"the condition number is about {checked.condition:.1e}, so at tol={working:.1e} a solution has a small "
-            "residual but may have no correct digit. Build and factorize it with a smaller tol, or regularise it.",
+            f"the condition number is about {condition:.1e}, so a solution has a small residual but may have no "
+            "correct digit. Build and factorize the form with a smaller tol, or regularise it.",
             LinAlgWarning,
         )
-    return Factorization(checked.solver, checked.unit, form.dtype, checked.condition)
 
 
-def solve(A: Form, b: Any, *, tol: float | None = None, threshold: float | None = None) -> np.ndarray:
+def solve(
+    A: Form, b: Any, *, tol: float | None = None, threshold: float | None = None, atol: float | None = None
+) -> np.ndarray:
     """Solve ``A x = b``. This is ``factorize(A).solve(b)``: keep the factorization to solve again.
 
     Examples
@@ -163,4 +182,4 @@ def solve(A: Form, b: Any, *, tol: float | None = None, threshold: float | None 
     >>> nsform.solve(nsform.compress([[2, 0], [1, 1]]), [2, 3])
     array([1., 2.])
     """
-    return factorize(A, tol=tol, threshold=threshold).solve(b)
+    return factorize(A, tol=tol, threshold=threshold, atol=atol).solve(b)

@@ -1,32 +1,53 @@
 """The exponential, sine, cosine and square root of a form.
 
-None of these iterations corrects itself. Each therefore measures what its products drop, bounds how the later
-steps amplify that, and runs again with lower cuts if the bound exceeds `tol`.
+None of these iterations corrects itself. Each therefore measures what its products drop, and bounds how the later
+steps amplify that.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgWarning
 
-from .._errors import warn
-from .._progress import Advance, no_progress, progress_bar
-from ..forms.accuracy import EPS, Accuracy, cut_to_accuracy
-from ..forms.coefficients import Coefficients
-from ..forms.form import Form
-from ..forms.product import multiply, product_error
+from .._progress import Advance, progress_bar
+from ..forms.accuracy import (
+    APPLY_ROUNDING,
+    EPS,
+    ERROR_PER_TILE_CUT,
+    ITERATION_SHARE,
+    LOWEST_CUT,
+    SHORTFALL,
+    STEP_ROUNDING,
+    Trial,
+    refine,
+)
+from ..forms.contents import Contents
+from ..forms.error import Error
+from ..forms.norm import SHARP
+from ..forms.product import iterate, product_error, require_room_to_iterate
 from ..forms.unpacked import Unpacked
-from .inverse import Kind
-from .operands import as_tol, require_form, scale_weights
+from .operands import Kind, Request, square_contents
+from .results import Computed, delivered
 from .schulz import defect
-from .selection import checked_factors
+from .selection import accepted_factors
 
-_ERROR_PER_CUT = 16  # of one product, roughly
-_SHARE = 0.4  # of tol, for all that the steps drop; the final cut has the rest
+_LARGEST = 1e300  # a norm that leaves no room for one more sum
+_NORM_MARGIN = 1.1  # a norm is estimated from below, by up to this factor
+_SERIES_SHARE = 1 / 8  # of a function's tol, for each of the few products and the tail of its series
+_TAIL_SHARE = 1 / 4  # of that again, for the terms that a series leaves out
+_LOOSEST = 0.1  # tol of a product, however little its result counts
+_ATTEMPTS = 3  # each repeats all the work, and by the third the cuts are at rounding
+_STEPS_PER_LOG = 1.3  # a small eigenvalue of Z Y grows 2.25 times a step, and 1 / log(2.25) is this
+_SPARE_STEPS = 20  # of the square root, for the quadratic end and for a condition number estimated from below
+_QUADRATIC = 0.01  # a defect that does not halve from here on has reached the cuts
+_MAGNIFIED = (
+    "the norm of the operator, or cancellation, magnifies rounding and the form's own error that much. Scale the "
+    "operator down, build it with a smaller tol, or accept this by passing a larger one."
+)
 
 
 class Inexact(NamedTuple):
@@ -42,9 +63,9 @@ class Inexact(NamedTuple):
 
 def _times(a: Inexact, b: Inexact, working: float) -> Inexact:
     """The product, cut to a relative accuracy of about `working`."""
-    if not (bound := a.norm * b.norm) < 1e300:
+    if not (bound := a.norm * b.norm) < _LARGEST:
         raise OverflowError("the result overflows float64; scale the operator down, or shift it")
-    result = multiply(a.value, b.value, max(working / _ERROR_PER_CUT, EPS / 4) * bound)
+    result = iterate(a.value, b.value, max(working / ERROR_PER_TILE_CUT, LOWEST_CUT) * bound)
     added = product_error(result.coefficients, a.value.coefficients, b.value.coefficients)
     return Inexact(result, a.error * b.norm + b.error * a.norm + added)
 
@@ -56,7 +77,7 @@ def _sum(terms: Sequence[Inexact], factors: Sequence[float]) -> Inexact:
 
 def _degree(working: float) -> int:
     """Where the exponential series can stop, for an argument of norm up to 1."""
-    return next(m for m in range(2, 20) if math.factorial(m + 1) * max(working, EPS) > 4)
+    return next(m for m in count(2) if math.factorial(m + 1) * max(working, EPS) * _TAIL_SHARE > 1)
 
 
 def _polynomials(x: Inexact, coefficients: Sequence[Sequence[float]], working: float) -> list[Inexact]:
@@ -69,24 +90,32 @@ def _polynomials(x: Inexact, coefficients: Sequence[Sequence[float]], working: f
         start = max(len(series) - 2, 0) // width * width
         total = _sum(powers[: len(series) - start], series[start:])
         for k in range(start - width, -1, -width):
-            higher = _times(total, powers[-1], min(working / (total.norm or 1), 0.1))
+            higher = _times(total, powers[-1], min(working / (total.norm or 1), _LOOSEST))
             total = _sum([*powers[:-1], higher], [*series[k : k + width], 1.0])
-        results.append(total._replace(error=total.error + working / 4 * min(x.norm, 1)))  # and the terms left out
+        results.append(total._replace(error=total.error + _TAIL_SHARE * working * min(x.norm, 1)))
     return results
 
 
-def _exponential(x: Unpacked, halvings: int, tol: float, advance: Advance) -> Inexact:
-    working = tol / 2**halvings / 8
+def _exponential(x: Unpacked, halvings: int, own: Error, tol: float, advance: Advance) -> tuple[Inexact, float]:
+    """The exponential of ``A = 2**halvings * x``, and what A's `own` error E does to it.
+
+    That is the integral of ``exp(t A) E exp((1 - t) A)`` over t from 0 to 1, of which each squaring is one panel.
+    """
+    working = _SERIES_SHARE * tol / 2**halvings
     series = [1 / math.factorial(k) for k in range(_degree(working) + 1)]
     (result,) = _polynomials(Inexact(x, 0.0), [series], working)
+    own = own if own.total > SHORTFALL * tol else Error.anywhere(own.total)  # too small to be worth probing
+    damped, hump = own.total / 2**halvings, 0.0
     for k in range(halvings):
         advance(1)
-        result = _times(result, result, tol / 2 ** (halvings - 1 - k) / (2 * halvings))
-    return result
+        value, norm = result.value.coefficients, result.norm
+        damped += 2.0 ** (k - halvings) * own.through(value.apply, value.adjoint.apply, value.frame, norm) / (norm or 1)
+        result, hump = _times(result, result, tol / 2 ** (halvings - 1 - k) / (2 * halvings)), norm**2
+    return result, damped * max(result.norm, hump)
 
 
 def _sine_and_cosine(x: Unpacked, halvings: int, tol: float, advance: Advance) -> tuple[Inexact, Inexact]:
-    working, argument = tol / 2**halvings / 16, Inexact(x, 0.0)
+    working, argument = _SERIES_SHARE * tol / 2 ** (halvings + 1), Inexact(x, 0.0)
     series = [[(-1) ** k / math.factorial(2 * k + odd) for k in range(_degree(working) // 2 + 1)] for odd in (1, 0)]
     sinc, cosine = _polynomials(_times(argument, argument, working), series, working)
     sine = _times(argument, sinc, working)
@@ -96,8 +125,8 @@ def _sine_and_cosine(x: Unpacked, halvings: int, tol: float, advance: Advance) -
     s, c, error = sine.value, cosine.value, sine.error + cosine.error
     for k in range(halvings):
         advance(1)
-        working = tol / 2 ** (halvings - 1 - k) / (8 * halvings)
-        growth = 2 * max(_norm_of_sum(c.coefficients, sign, s.coefficients) for sign in (1j, -1j))
+        working = tol / 2 ** (halvings - 1 - k) * _SERIES_SHARE / halvings
+        growth = 2 * max(c.coefficients.distance(s.coefficients.scaled(sign)) for sign in (1j, -1j))
         sine, cosine = Inexact(s, 0.0), Inexact(c, 0.0)
         half = _times(sine, cosine, working)
         cosine = _times(_sum([cosine, sine], [1, 1]), _sum([cosine, sine], [1, -1]), working)
@@ -105,57 +134,50 @@ def _sine_and_cosine(x: Unpacked, halvings: int, tol: float, advance: Advance) -
     return Inexact(s, error), Inexact(c, error)
 
 
-def _norm_of_sum(a: Coefficients, factor: complex, b: Coefficients) -> float:
-    return a.distance(b.scaled(-factor))
-
-
 def _evaluate(
     name: str,
-    A: Kind,
-    tol: float | None,
-    threshold: float | None,
+    contents: Contents,
+    request: Request,
     progress: bool,
     compute: Callable[[float, Advance], tuple[Inexact, float]],
-) -> Kind:
-    """Run ``compute(working tol)``, which also says how much it magnifies A's absolute error, until it meets tol."""
-    accuracy = Accuracy.requested(tol, threshold, A._accuracy)
-    working = _SHARE * as_tol(accuracy, 1.0)
+    guess: float = 1.0,
+) -> Contents:
+    """Refine ``compute(working tol)``, which also says what it inherits. `guess` is about the norm of the result."""
+    working = ITERATION_SHARE * request.tol(contents, guess)
     with progress_bar(progress, name, None) as advance:
-        before = np.inf
-        while True:
-            result, sensitivity = compute(working, advance)
-            allowed = _SHARE * as_tol(accuracy, result.norm) * result.norm
-            if result.error <= allowed or result.error > before / 2 or working < EPS:
-                break
-            before, working = result.error, working * np.clip(0.5 * allowed / result.error, 1e-6, 0.1)
-    error = result.error + sensitivity * A._approximation.error
-    # The error of a differential operator is relative to each scale, and so is not magnified like that.
-    swamped = error > 0.1 * result.norm and scale_weights(A) is None
-    if swamped or result.error > 25 * max(allowed, 16 * EPS * result.norm):
-        warn(
-            f"{name} can promise a relative error of only {min(error / (result.norm or error), 1):.1e}: the norm of "
-            "the operator, or cancellation, magnifies rounding and the form's own error that much. Scale the operator "
-            "down, build it with a smaller tol, or accept this by passing a larger one.",
-            LinAlgWarning,
-        )
-    cut = cut_to_accuracy(result.value.frame, [result.value.tiles], accuracy)
-    return type(A)(cut._replace(error=cut.error + error), accuracy, A.dtype)
+
+        def attempt(factor: float) -> Trial[tuple[Inexact, float]]:
+            result, inherited = compute(working * factor, advance)
+            allowed = max(ITERATION_SHARE * request.tol(contents, result.norm), STEP_ROUNDING) * result.norm
+            return Trial((result, inherited), result.error, allowed)
+
+        (result, inherited), added, allowed = refine(attempt, floor=EPS / working, most=_ATTEMPTS)
+    computed = Computed(result.value, added, allowed / ITERATION_SHARE, inherited, _MAGNIFIED)
+    return delivered(name, computed, request.accuracy(contents, result.norm), contents)
 
 
-def _halved(form: Form) -> tuple[Unpacked, int]:
+def _halved(contents: Contents) -> tuple[Unpacked, int]:
     """The form, halved until its norm is below 1, and how often that was."""
-    if (halvings := max(0, math.frexp(1.1 * form._coefficients.norm)[1])) > 52:
-        raise ValueError(f"the norm of the operator is {form._coefficients.norm:.1e}: rounding would leave no digit")
-    return Unpacked.of(form._coefficients, form._standard).scaled(0.5**halvings), halvings
+    if contents.norm * EPS > 1:
+        raise ValueError(f"the norm of the operator is {contents.norm:.1e}: rounding would leave no digit")
+    halvings = max(0, math.frexp(_NORM_MARGIN * contents.norm)[1])
+    return Unpacked.of(contents.core.coefficients, contents.standard).scaled(0.5**halvings), halvings
 
 
-def expm(A: Kind, *, tol: float | None = None, threshold: float | None = None, progress: bool = False) -> Kind:
+def expm(
+    A: Kind,
+    *,
+    tol: float | None = None,
+    threshold: float | None = None,
+    atol: float | None = None,
+    progress: bool = False,
+) -> Kind:
     """The exponential of a square form, by Taylor's series for ``A / 2**s`` and s squarings.
 
     Parameters
     ----------
     A : NonStandardForm or StandardForm
-    tol, threshold : float, optional
+    tol, threshold, atol : float, optional
         The default is A's own. The result is within `tol` of the function of the form. Its `error_estimate`
         adds a bound on what A's own error can do, which grows with the norm of A.
     progress : bool
@@ -164,7 +186,8 @@ def expm(A: Kind, *, tol: float | None = None, threshold: float | None = None, p
     Warns
     -----
     scipy.linalg.LinAlgWarning
-        If rounding errors, which the squarings magnify by about the norm of A, may exceed 10 tol.
+        If rounding errors, which the squarings magnify by about the norm of A, may exceed 10 tol, or if A's own
+        error may leave no correct digit.
 
     Examples
     --------
@@ -174,26 +197,35 @@ def expm(A: Kind, *, tol: float | None = None, threshold: float | None = None, p
     >>> np.allclose(heat @ np.ones(512), 1)
     True
     """
-    x, halvings = _halved(require_form(A, "expm", one_basis=True))
+    contents, request = square_contents(A, "expm", one_basis=True).absorbed(), Request.of(tol, threshold, atol)
+    x, halvings = _halved(contents)
 
     def compute(working: float, advance: Advance) -> tuple[Inexact, float]:
-        result = _exponential(x, halvings, working, advance)
-        return result, result.norm
+        return _exponential(x, halvings, contents.core.error, working, advance)
 
-    return _evaluate("expm", A, tol, threshold, progress, compute)
+    return type(A)(_evaluate("expm", contents, request, progress, compute))
 
 
-def _trigonometric(name: str, A: Kind, tol: float | None, threshold: float | None, progress: bool) -> Kind:
-    x, halvings = _halved(require_form(A, name, one_basis=True))
+def _trigonometric(name: str, A: Kind, request: Request, progress: bool) -> Kind:
+    contents = square_contents(A, name, one_basis=True).absorbed()
+    (x, halvings), small = _halved(contents), min(contents.norm, 1.0)
 
     def compute(working: float, advance: Advance) -> tuple[Inexact, float]:
         sine, cosine = _sine_and_cosine(x, halvings, working, advance)
-        return (sine, cosine.norm) if name == "sinm" else (cosine, sine.norm)
+        inherited = contents.core.error.total * max(sine.norm, cosine.norm)
+        return (sine, inherited) if name == "sinm" else (cosine, inherited * small)
 
-    return _evaluate(name, A, tol, threshold, progress, compute)
+    return type(A)(_evaluate(name, contents, request, progress, compute, small if name == "sinm" else 1.0))
 
 
-def sinm(A: Kind, *, tol: float | None = None, threshold: float | None = None, progress: bool = False) -> Kind:
+def sinm(
+    A: Kind,
+    *,
+    tol: float | None = None,
+    threshold: float | None = None,
+    atol: float | None = None,
+    progress: bool = False,
+) -> Kind:
     """The sine of a square form, by Taylor's series and the double-angle formulas. See `expm` for the options.
 
     Examples
@@ -202,10 +234,17 @@ def sinm(A: Kind, *, tol: float | None = None, threshold: float | None = None, p
     >>> nsform.sinm(nsform.compress([[np.pi / 6]])).toarray().round(7)
     array([[0.5]])
     """
-    return _trigonometric("sinm", A, tol, threshold, progress)
+    return _trigonometric("sinm", A, Request.of(tol, threshold, atol), progress)
 
 
-def cosm(A: Kind, *, tol: float | None = None, threshold: float | None = None, progress: bool = False) -> Kind:
+def cosm(
+    A: Kind,
+    *,
+    tol: float | None = None,
+    threshold: float | None = None,
+    atol: float | None = None,
+    progress: bool = False,
+) -> Kind:
     """The cosine of a square form, by Taylor's series and the double-angle formulas. See `expm` for the options.
 
     Examples
@@ -214,10 +253,17 @@ def cosm(A: Kind, *, tol: float | None = None, threshold: float | None = None, p
     >>> nsform.cosm(nsform.compress([[np.pi / 3]])).toarray().round(7)
     array([[0.5]])
     """
-    return _trigonometric("cosm", A, tol, threshold, progress)
+    return _trigonometric("cosm", A, Request.of(tol, threshold, atol), progress)
 
 
-def sqrtm(A: Kind, *, tol: float | None = None, threshold: float | None = None, progress: bool = False) -> Kind:
+def sqrtm(
+    A: Kind,
+    *,
+    tol: float | None = None,
+    threshold: float | None = None,
+    atol: float | None = None,
+    progress: bool = False,
+) -> Kind:
     """The positive definite square root of a Hermitian positive definite form.
 
     This is the coupled Newton-Schulz iteration, in about 1.3 log(condition) + 5 steps of three products.
@@ -235,34 +281,50 @@ def sqrtm(A: Kind, *, tol: float | None = None, threshold: float | None = None, 
     array([[2., 1.],
            [1., 2.]])
     """
-    coefficients = require_form(A, "sqrtm", one_basis=True)._coefficients
-    norm = coefficients.estimate_norm(steps=12)
-    if coefficients.distance(coefficients.adjoint) > 4 * A._approximation.error + 100 * EPS * norm:
+    contents, request = square_contents(A, "sqrtm", one_basis=True).absorbed(), Request.of(tol, threshold, atol)
+    coefficients, own = contents.core
+    norm = coefficients.estimate_norm(SHARP)
+    if coefficients.distance(coefficients.adjoint) > 2 * (2 * own.total + APPLY_ROUNDING * norm):
         raise np.linalg.LinAlgError("sqrtm needs a Hermitian positive definite operator, and this one is not Hermitian")
-    condition = checked_factors(A, as_tol(A._accuracy, norm), no_progress).condition
-    a = Unpacked.of(coefficients, A._standard).scaled(1 / norm)
+    # The first product shows whether the iterates can fit, and factoring would take far longer.
+    unit, root = coefficients.scaled(1 / (norm or 1)), math.sqrt(norm)
+    require_room_to_iterate(
+        unit, unit, _root_cut(ITERATION_SHARE * request.tol(contents, root), 1.0), contents.standard
+    )
+    condition = accepted_factors(contents.converted(False).core, contents.accuracy.relative(norm)).condition
+    a = Unpacked.of(unit, contents.standard)
 
     def compute(working: float, advance: Advance) -> tuple[Inexact, float]:
-        root, error = _square_root(a, condition, working, advance)
-        return Inexact(root.scaled(math.sqrt(norm)), error * math.sqrt(norm)), math.sqrt(condition / norm) / 2
+        y, residual = _square_root(a, condition, working, advance)
+        error, inherited = (root * _root_error(miss, condition) for miss in (residual, own.total / norm))
+        return Inexact(y.scaled(root), error), inherited
 
-    return _evaluate("sqrtm", A, tol, threshold, progress, compute)
+    return type(A)(_evaluate("sqrtm", contents, request, progress, compute, root))
+
+
+def _root_error(error: float, condition: float) -> float:
+    """How far the roots of two positive definite operators of norm 1 can be apart, if they themselves are this far."""
+    return min(error * math.sqrt(condition) / 2, math.sqrt(error))
+
+
+def _root_cut(tol: float, condition: float) -> float:
+    """The products of all steps count, but only the last few, of three each, count in full."""
+    return max(2 * _SERIES_SHARE * tol / math.sqrt(condition) / ERROR_PER_TILE_CUT, LOWEST_CUT)
 
 
 def _square_root(a: Unpacked, condition: float, tol: float, advance: Advance) -> tuple[Unpacked, float]:
-    """The root of an operator of norm near 1, and its error. Y tends to the root, and Z to its inverse."""
-    cut = max(tol / math.sqrt(condition) / (4 * _ERROR_PER_CUT), EPS / 4)
-    y, z = a, (identity := a.identity())
+    """The root Y of an operator of norm near 1, and ``|Y Y - A|``. Z tends to its inverse."""
+    y, z, cut = a, (identity := a.identity()), _root_cut(tol, condition)
     before = np.inf
-    for _ in range(int(1.3 * math.log(condition)) + 20):
-        t = Unpacked.combination([identity, multiply(z, y, cut)], [1.5, -0.5])
-        y, z = multiply(y, t, cut), multiply(t, z, cut * z.sizes[0])
+    for _ in range(int(_STEPS_PER_LOG * math.log(max(condition, 1))) + _SPARE_STEPS):
+        t = Unpacked.combination([identity, iterate(z, y, cut)], [1.5, -0.5])
+        y, z = iterate(y, t, cut), iterate(t, z, cut * z.peaks[0])
         advance(1)
-        if not (left := defect(z.coefficients, y.coefficients)) < 1.1:
+        if not (left := defect(z.coefficients, y.coefficients)) < _NORM_MARGIN:
             break
         # An eigenvalue that is still off by a factor 1 - left is off by left / 2 times its root.
-        if left <= tol / 4 or before / 2 < left < 0.01:
-            return y, product_error(a.coefficients, y.coefficients, y.coefficients) * math.sqrt(condition) / 2
+        if left <= _TAIL_SHARE * tol or before / 2 < left < _QUADRATIC:
+            return y, product_error(a.coefficients, y.coefficients, y.coefficients)
         before = left
     raise np.linalg.LinAlgError(
         "sqrtm needs a positive definite operator, and its iteration diverged: this one has a negative eigenvalue, "

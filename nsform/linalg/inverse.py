@@ -3,35 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import TypeVar
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import LinAlgWarning
 
-from .._errors import ConvergenceError, warn
+from .._errors import ConvergenceError
 from .._memory import require_memory
-from .._progress import no_progress, progress_bar, show_stage
-from ..blocks.elimination import Breakdown
+from .._progress import no_progress, progress_bar
 from ..blocks.packing import pack
-from ..blocks.tiles import Tiles
-from ..forms.accuracy import EPS, Accuracy, Approximation, cut_to_accuracy
+from ..forms.accuracy import EPS, ITERATION_SHARE, NO_DIGIT, TILE_MARGIN, Accuracy, Trial, refine
 from ..forms.coefficients import Coefficients
-from ..forms.fill import require_room, unpacked_bytes
-from ..forms.form import Form
-from ..forms.kinds import NonStandardForm, StandardForm
-from ..forms.norm import estimate_norm
-from ..forms.product import multiply, thinned, times_coarser
+from ..forms.contents import Contents
+from ..forms.error import Approximation, Error
+from ..forms.fill import unpacked_bytes
+from ..forms.form import contents_of
+from ..forms.frame import Frame
+from ..forms.norm import ROUGH, SHARP, estimate_norm
+from ..forms.outside import Outside
+from ..forms.product import iterate
 from ..forms.unpacked import Unpacked
-from .operands import as_tol, require_form, scale_weights
-from .reduction import Reduction
-from .schulz import Outcome, Report, equilibrate, rescaled, residual, schulz
-from .selection import Checked, checked_factors, inverse_maps, level_cuts, refined
-from .solvers import MultiresolutionSolver
+from .balance import Balanced
+from .factored import Factored, factor_form
+from .inversion import COPIES, REFUSAL, WELL_CONDITIONED, ill_conditioned, inverse_of, scaled_condition
+from .operands import Kind, Request, square_contents
+from .results import Computed, delivered
+from .schulz import Outcome, Report, schulz
+from .selection import REFINABLE, Candidate
 
-Kind = TypeVar("Kind", bound=Form)
 Callback = Callable[[float, int], object]
-_COPIES = 3  # of its result that block inversion holds
+Factors = tuple[Factored, Balanced, Candidate]
+_CUTS_PER_TOL = 100  # a step's two products drop about 32 cuts, and the iteration has 0.4 of tol
 
 
 def pinv(
@@ -39,6 +41,7 @@ def pinv(
     *,
     tol: float | None = None,
     threshold: float | None = None,
+    atol: float | None = None,
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Kind:
@@ -46,12 +49,13 @@ def pinv(
 
     ``X <- X (2 - A X)`` runs from a multiple of the adjoint until ``norm(A X A - A) <= tol * norm(A)``, which
     takes about 2 log2(condition) steps. Singular values below ``tol * norm(A)``, or below A's own error, count
-    as zero. A regular differential operator is instead inverted as in `inv`, in steps that do not grow with N.
+    as zero. An ill-conditioned operator that stays nonsingular if each scale is off by tol of its own size, as a
+    differential one does, is instead inverted as in `inv`, in steps that do not grow with N.
 
     Parameters
     ----------
     A : NonStandardForm or StandardForm
-    tol, threshold : float, optional
+    tol, threshold, atol : float, optional
         The default is A's own. The result is within about tol times the condition number.
     callback : callable, optional
         Is called after each step as ``callback(residual, nnz)``, with ``norm(A X A - A) / norm(A)`` and the
@@ -73,12 +77,17 @@ def pinv(
     >>> np.allclose(nsform.pinv(nsform.compress(matrix)).toarray(), np.linalg.pinv(matrix), atol=1e-12)
     True
     """
-    accuracy = Accuracy.requested(tol, threshold, require_form(A, "pinv")._accuracy)
+    contents, request = contents_of(A, "pinv"), Request.of(tol, threshold, atol)
     with _reporting("pinv", callback, progress) as report:
-        if (inverse := _inverse_if_differential(A, accuracy, report)) is not None:
-            return inverse
-        outcome, norm = _generalized(A, accuracy, report)
-    return _finished(A, outcome.inverse.scaled(1 / norm), accuracy, outcome.error, outcome.inverse.coefficients.norm)
+        factors = _nonsingular_factors(contents, request)
+        if factors is not None and (factors[0].condition > WELL_CONDITIONED or contents.outside.weighted):
+            return type(A)(_inverse("pinv", contents, request, factors, report))
+        del factors
+        contents = contents.absorbed()
+        outcome, _, norm = _generalized(contents, request, report)
+    size = outcome.inverse.coefficients.norm / norm
+    result = _computed(outcome.inverse.scaled(1 / norm), size, outcome, contents, atol)
+    return type(A)(delivered("pinv", result, request.accuracy(contents, size), contents))
 
 
 def inv(
@@ -86,6 +95,7 @@ def inv(
     *,
     tol: float | None = None,
     threshold: float | None = None,
+    atol: float | None = None,
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Kind:
@@ -93,12 +103,12 @@ def inv(
 
     Only well-conditioned matrices are inverted: each scale's wavelet block by itself, rescaled to its own
     size. That is one step, of O(N). If such a block is singular or the result fails its check, the Schulz
-    iteration takes over, with a differential operator rescaled by its diagonal preconditioner.
+    iteration takes over, with an ill-conditioned operator rescaled by its diagonal preconditioner.
 
     Parameters
     ----------
     A : NonStandardForm or StandardForm
-    tol, threshold, callback, progress
+    tol, threshold, atol, callback, progress
         As in `pinv`. The result is measured to be within `tol` of the inverse of the form, unless A's own
         error or rounding, times the condition number, is more. Its `error_estimate` includes those.
 
@@ -114,9 +124,11 @@ def inv(
     >>> np.allclose(nsform.inv(A) @ (A @ np.ones(2000)), 1)
     True
     """
-    accuracy = Accuracy.requested(tol, threshold, require_form(A, "inv", square=True)._accuracy)
+    contents, request = square_contents(A, "inv"), Request.of(tol, threshold, atol)
+    # An inverse is no smaller than the form itself, which is known before that is factored.
+    require_memory(COPIES * unpacked_bytes([contents.core.coefficients]), *REFUSAL)
     with _reporting("inv", callback, progress) as report:
-        return _inverse(A, accuracy, report)
+        return type(A)(_inverse("inv", contents, request, _factors(contents, request), report))
 
 
 def null_projector(
@@ -124,6 +136,7 @@ def null_projector(
     *,
     tol: float | None = None,
     threshold: float | None = None,
+    atol: float | None = None,
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Kind:
@@ -136,17 +149,20 @@ def null_projector(
     >>> nsform.null_projector(A) @ np.arange(8)  # the mean
     array([3.5, 3.5, 3.5, 3.5, 3.5, 3.5, 3.5, 3.5])
     """
-    accuracy = Accuracy.requested(tol, threshold, require_form(A, "null_projector")._accuracy)
-    a = Unpacked.of(A._coefficients, A._standard)
-    identity = a.transposed().identity()
+    contents, request = contents_of(A, "null_projector"), Request.of(tol, threshold, atol)
+    frame = Frame(contents.frame.columns, contents.frame.columns)
+    accuracy = request.accuracy(contents, 1.0)
+    nothing = Contents(Approximation(Coefficients(frame, pack([]))), accuracy, contents.dtype, contents.standard)
     with _reporting("null_projector", callback, progress) as report:
-        regular = _inverse_if_differential(A, accuracy, report) is not None
-        outcome, norm = (None, 1.0) if regular else _generalized(A, accuracy, report)
-    if outcome is None or (outcome.full_rank and A.shape[0] >= A.shape[1]):
-        return type(A)(Approximation(Coefficients(identity.frame, pack([])), 0.0), accuracy, A.dtype)
-    product = multiply(outcome.inverse, a.scaled(1 / norm), max(accuracy.cut(1.0), EPS))
-    projector = Unpacked.combination([identity, product], [1, -1])
-    return _finished(A, projector, accuracy, outcome.error, outcome.inverse.coefficients.norm)
+        if _nonsingular_factors(contents, request) is not None:
+            return type(A)(nothing)
+        contents = contents.absorbed()
+        outcome, a, _ = _generalized(contents, Request(Accuracy(accuracy.relative(1.0)) if tol else None), report)
+    if outcome.full_rank and A.shape[0] >= A.shape[1]:
+        return type(A)(nothing)
+    product = iterate(outcome.inverse, a, max(accuracy.cut(1.0), EPS))
+    projector = Unpacked.combination([product.identity(), product], [1, -1])
+    return type(A)(delivered("null_projector", _computed(projector, 1.0, outcome, contents), accuracy, contents))
 
 
 @contextmanager
@@ -155,129 +171,89 @@ def _reporting(label: str, callback: Callback | None, progress: bool) -> Iterato
         raise TypeError(f"callback must be a function of (residual, nnz), not {callback!r}")
     with progress_bar(progress, label, None) as advance:
 
-        def report(current: float, iterate: Unpacked) -> None:
+        def report(current: Callable[[], float], latest: Unpacked) -> None:
             advance(1)
             if callback is not None:
-                callback(current, iterate.coefficients.packed.nnz)
+                callback(current(), latest.coefficients.packed.nnz)
 
         yield report
 
 
-def _finished(form: Kind, result: Unpacked, accuracy: Accuracy, error: float, condition: float) -> Kind:
-    """Cut a result with this relative error, to which the form's own error adds `condition` times itself."""
-    error += condition * form.error_estimate
-    if error > 0.1:
-        warn(
-            f"the result may have no correct digit: the condition number is about {condition:.1e}, too large for the "
-            "accuracy of the form. Build it with a smaller tol, or give pinv a larger one, to drop more of it.",
-            LinAlgWarning,
+def _factors(contents: Contents, request: Request, pivoting: bool = True) -> Factors:
+    """Factors that serve, with refinement, as the truth to measure an inverse against."""
+    own, asked = contents.accuracy.relative(contents.norm), request.tol(contents, 1 / (contents.norm or 1))
+    return factor_form(contents, min(own, asked), REFINABLE, no_progress, pivoting=pivoting)
+
+
+def _cutoff(contents: Contents, request: Request) -> float:
+    """The singular values that count as zero, relative to the norm. An absolute accuracy of X does not say that."""
+    return (request.given and request.given.tol) or contents.accuracy.relative(contents.norm)
+
+
+def _nonsingular_factors(contents: Contents, request: Request) -> Factors | None:
+    """Factors, if no singular value counts as zero: neither the form's error nor tol on each scale can make one so."""
+    if contents.frame.rows != contents.frame.columns:
+        return None
+    try:
+        factors = _factors(contents, request, pivoting=False)
+    except np.linalg.LinAlgError:
+        return None
+    factored, _, found = factors
+    cutoff = _cutoff(contents, request)
+    if request.given and request.given.tol and factored.weights and cutoff * factored.condition >= 1:
+        return None  # the user's own cutoff is on the singular values of the operator, weights and all
+    return factors if found.inverse_error < NO_DIGIT and cutoff * scaled_condition(found) < 1 else None
+
+
+def _generalized(contents: Contents, request: Request, report: Report) -> tuple[Outcome, Unpacked, float]:
+    """The generalized inverse of a form over its norm, that quotient, and the norm."""
+    norm = contents.core.coefficients.estimate_norm(SHARP) or 1.0
+    a = Unpacked.of(contents.core.coefficients, contents.standard).scaled(1 / norm)
+    cutoff = _cutoff(contents, request)
+    rcond, tol = min(max(cutoff, 2 * contents.relative_error), NO_DIGIT), min(cutoff, request.tol(contents, 1 / norm))
+    cut = tol / (_CUTS_PER_TOL if (request.given or contents.accuracy).bounded else TILE_MARGIN)
+    atol = (request.given and request.given.atol) or np.inf
+
+    def attempt(factor: float) -> Trial[Outcome]:
+        outcome = schulz(a, tol * factor, rcond, cut * factor, report)
+        if outcome.error == np.inf:  # the error between the null spaces grew as the root of the cut, or faster
+            return Trial(outcome, (outcome.residual / rcond) ** 2 + 1, 1 / _CUTS_PER_TOL)
+        return Trial(outcome, outcome.error * outcome.inverse.coefficients.norm / norm, ITERATION_SHARE * atol)
+
+    outcome = refine(attempt, floor=EPS / cut).result
+    if outcome.error == np.inf:
+        raise ConvergenceError(
+            f"the Schulz iteration did not converge: |A X A - A| / |A| fell only to {outcome.residual:.1e}, not to "
+            f"{rcond:.1e}. The singular values of A run on down to rounding. Try a larger tol, which treats more of "
+            "them as zero."
         )
-    cut = cut_to_accuracy(result.frame, [result.tiles], accuracy)
-    kind = StandardForm if result.standard else NonStandardForm
-    return form._from_form(kind(cut._replace(error=cut.error + error * cut.coefficients.norm), accuracy, form.dtype))
+    return outcome, a, norm
 
 
-def _generalized(form: Form, accuracy: Accuracy, report: Report) -> tuple[Outcome, float]:
-    """The generalized inverse of the form over its norm, and that norm."""
-    norm = form._coefficients.estimate_norm(steps=12) or 1.0
-    a = Unpacked.of(form._coefficients, form._standard).scaled(1 / norm)
-    tol = as_tol(accuracy, norm)
-    cut = tol / 100 if accuracy.tol is not None else min(accuracy.threshold * min(norm, 1), tol / 8)
-    return schulz(a, tol, min(max(tol, 2 * form.error_estimate), 0.3), cut, report), norm
+def _computed(
+    value: Unpacked, norm: float, outcome: Outcome, contents: Contents, atol: float | None = None
+) -> Computed:
+    """A result of this norm, which has the relative errors of the generalized inverse."""
+    condition = outcome.inverse.coefficients.norm
+    inherited = 2 * condition * contents.relative_error * norm  # Wedin's bound: both singular subspaces move too
+    return Computed(value, outcome.error * norm, atol or np.inf, inherited, ill_conditioned(condition))
 
 
-def _inverse_if_differential(form: Kind, accuracy: Accuracy, report: Report) -> Kind | None:
-    """Rescaling changes a generalized inverse, so it is valid only where that is the inverse."""
-    if form.shape[0] == form.shape[1] and scale_weights(form) is not None:
-        with suppress(np.linalg.LinAlgError):
-            return _inverse(form, accuracy, report)
-    return None
-
-
-def _inverse(form: Kind, accuracy: Accuracy, report: Report) -> Kind:
-    source, refusal = (
-        form.to_nonstandard(),
-        ("The fill-in of this inverse", "Pass inv a larger tol, solve with factorize"),
+def _inverse(name: str, contents: Contents, request: Request, factors: Factors, report: Report) -> Contents:
+    """The inverse of M, between the reciprocals of the weights."""
+    factored, balanced, found = factors
+    left, right = (None if w is None else 1 / w for w in (balanced.weights.right, balanced.weights.left))
+    outside, norm = Outside(left, right), found.inverse_norm / found.unit
+    inner = replace(balanced.inner, standard=False)
+    accuracy = request.given.scaled(1 / outside.peak_weight) if request.given else request.accuracy(inner, norm)
+    result = delivered(name, inverse_of(inner, found, accuracy.relative(norm), report), accuracy, contents)
+    result = replace(result, accuracy=accuracy.scaled(outside.peak_weight), outside=outside)
+    if balanced.exact:
+        return result
+    missed = estimate_norm(
+        lambda b: result.apply(b) - factored.solve(b),
+        lambda b: result.adjoint.apply(b) - factored.solve(b, adjoint=True),
+        contents.frame.rows.n,
+        ROUGH,
     )
-    if source.row_basis._scattered:  # no smaller than the form itself, which is known before it is factored
-        require_memory(_COPIES * unpacked_bytes([source._coefficients]), *refusal)
-    norm = source._coefficients.norm
-    checked = checked_factors(source, min(as_tol(form._accuracy, norm), as_tol(accuracy, 1 / (norm or 1))), no_progress)
-    condition, unit = checked.condition, checked.unit
-    operator = source._coefficients.scaled(1 / unit)
-    tol = as_tol(accuracy, condition / norm)
-    # The inverse of the form's own errors is dense, so there is no use in following it closely.
-    inherited = min(checked.scaled_condition, 10) * form.error_estimate
-    allowed = max(0.3 * tol, inherited)
-    solve, solve_adjoint = inverse_maps(checked.solver)
-    forward, backward = refined(operator.apply, solve), refined(operator.adjoint.apply, solve_adjoint)
-    require_room(
-        refined(operator.apply, lambda b: checked.solver.solve(b, False)),
-        operator.frame.transposed(),
-        max(tol / 64, EPS * condition) * condition * unit / norm,
-        False,
-        copies=_COPIES,
-        held=unpacked_bytes([operator]),
-        what=refusal[0],
-        advice=refusal[1],
-    )
-    error = np.inf
-    for x in _attempts(form, operator, checked, allowed, report):
-        applied = x.coefficients
-        error = estimate_norm(
-            lambda v: applied.apply(v) - forward(v),  # noqa: B023
-            lambda v: applied.adjoint.apply(v) - backward(v),  # noqa: B023
-            form.shape[0],
-            steps=4,
-        )
-        if (error := error / applied.norm) <= max(allowed, EPS * max(condition, 100)):
-            return _finished(form, x.scaled(1 / unit), accuracy, error + EPS * condition / 4, checked.scaled_condition)
-    raise ConvergenceError(
-        f"the inverse reached a relative error of only {error:.1e}, not tol={tol:.1e}; the condition number is about "
-        f"{condition:.1e}. Try a larger tol, or solve with nsform.factorize."
-    )
-
-
-def _attempts(form: Form, operator: Coefficients, checked: Checked, tol: float, report: Report) -> Iterator[Unpacked]:
-    """Inverses of `operator`, which is the form over a unit, from the cheapest to the surest."""
-    solver, condition, weights = checked.solver, checked.scaled_condition, scale_weights(form)
-    if isinstance(solver, MultiresolutionSolver) and solver.remaining[0] == form.row_basis._coarse.start:
-        for working in (tol / 4, tol / 40):
-            try:
-                x = _by_scales(operator, working, checked, weights)
-            except Breakdown:
-                break
-            report(residual(operator, x.coefficients), x)
-            yield x
-
-    unit = checked.unit
-    source = form if weights is None else form.to_standard()
-    a = Unpacked.of(source._coefficients, source._standard).scaled(1 / unit)
-    if weights is not None:
-        a, rows, columns = equilibrate(a)
-    norm = a.coefficients.estimate_norm(steps=12)
-    for cut in (tol / 30, tol / (30 * condition)):
-        x = schulz(a.scaled(1 / norm), tol, min(1e-2 / condition, 1e-3), cut, report).inverse.scaled(1 / norm)
-        yield x if weights is None else rescaled(x, columns, rows)
-
-
-def _by_scales(operator: Coefficients, tol: float, checked: Checked, weights: np.ndarray | None) -> Unpacked:
-    """Block inversion. With Y the inverse of ``T - gamma alpha^-1 beta``, which the coarser levels hold, a level is
-
-    [[alpha^-1 + alpha^-1 beta Y gamma alpha^-1, -alpha^-1 beta Y], [-Y gamma alpha^-1, 0]].
-    """
-    frame, flipped = operator.frame, operator.frame.transposed()
-    reduction = Reduction(operator, level_cuts(operator, tol / checked.scaled_condition, weights), hermitian=False)
-    blocks = [reduction.invert(j, 1.0 if weights is None else weights[j]) for j in range(frame.depth)]
-    n, start = len(frame.rows._coarse), frame.rows._coarse.start
-    coarse = Tiles.from_dense(np.linalg.inv(reduction.coarse()[1][:n, :n])).shifted(start, start)
-    levels, transposes = ([Tiles.zeros()] * frame.depth + [block] for block in (coarse, coarse.transposed()))
-    size, cut = coarse.peak, max(tol / 8, EPS) * checked.condition
-    for j in reversed(range(frame.depth)):
-        show_stage("inverting", j, frame.depth)
-        alpha, right, left = blocks.pop()
-        beta = Tiles.union(times_coarser(right, flipped, levels, j, size, cut))
-        gamma = Tiles.union(times_coarser(left.transposed(), frame, transposes, j, size, cut)).transposed()
-        levels[j] = thinned(Tiles.union([beta.times(left, plus=alpha, cut=cut), beta, gamma]), cut)
-        transposes[j], size = levels[j].transposed(), max(size, levels[j].peak)
-    return Unpacked(flipped, Tiles.union(levels), standard=False)
+    return replace(result, core=result.core.plus_error(Error.anywhere(missed / outside.peak_weight)))

@@ -1,56 +1,40 @@
-"""Checks of the forms that the functions of this package are given."""
+"""What the functions of this package are given: a form, and perhaps an accuracy for the result."""
 
-from typing import Any
+from __future__ import annotations
 
-import numpy as np
-from scipy.sparse.linalg import LinearOperator
+from typing import Any, NamedTuple, TypeVar
 
-from .._inputs import is_sparse
-from ..blocks.tiles import TILE
-from ..forms.accuracy import TIGHTEST_TOL, Accuracy
-from ..forms.form import Form
+from ..forms.accuracy import Accuracy
+from ..forms.contents import Contents
+from ..forms.form import Form, contents_of
+
+Kind = TypeVar("Kind", bound=Form)
 
 
-def require_form(operand: Any, function: str, *, square: bool = False, one_basis: bool = False) -> Form:
-    if not isinstance(operand, Form):
-        if isinstance(operand, LinearOperator):
-            found = "a lazy scipy operator, which has no coefficients to compute with"
-            advice = (
-                "Sums and products are forms only if all their operands are forms in one basis, or scipy.sparse "
-                "arrays. Build each with basis=A.basis, by nsform.compress or nsform.from_entries."
-            )
-        else:
-            found = "a sparse matrix" if is_sparse(operand) else type(operand).__name__
-            advice = "nsform.compress makes a form of a matrix."
-        raise TypeError(f"{function} needs a NonStandardForm or a StandardForm, but got {found}. {advice}")
-    if (square or one_basis) and operand.shape[0] != operand.shape[1]:
-        advice = "; nsform.pinv takes any shape" if square else ""
+def square_contents(operand: Any, function: str, *, one_basis: bool = False) -> Contents:
+    """The contents of a square form. With `one_basis`, its rows and columns must have the same basis."""
+    contents = contents_of(operand, function)
+    if operand.shape[0] != operand.shape[1]:
+        advice = "" if one_basis else "; nsform.pinv takes any shape"
         raise ValueError(f"{function} needs a square form, but its shape is {operand.shape}{advice}")
-    if one_basis and operand.row_basis != operand.column_basis:
+    if one_basis and contents.frame.rows != contents.frame.columns:
         raise ValueError(f"{function} needs a form whose rows and columns are in the same basis")
-    return operand
+    return contents
 
 
-def as_tol(accuracy: Accuracy, norm: float) -> float:
-    """The relative error that `accuracy` amounts to, for an operator with this norm."""
-    if accuracy.tol is not None:
-        return accuracy.tol
-    return float(np.clip(8 * accuracy.threshold / norm if norm else 0, TIGHTEST_TOL, 0.1))
+class Request(NamedTuple):
+    """The accuracy that the user has `given` for a result, if any."""
 
+    given: Accuracy | None
 
-def scale_weights(form: Form) -> np.ndarray | None:
-    """Each level's size relative to the finest, or None unless they fall, as a differential operator's do.
+    @classmethod
+    def of(cls, tol: Any, threshold: Any, atol: Any) -> Request:
+        nothing = tol is None and threshold is None and atol is None
+        return cls(None if nothing else Accuracy.requested(tol, threshold, atol, Accuracy(None)))
 
-    The coarse block counts as large as the last wavelets, because it may be a null space.
-    """
-    largest = form._coefficients.sizes[:-1]
-    if not largest.size or not 0 < largest[-1] < largest[0] / 4:
-        return None
-    # The largest entries are at the ends, where boundary conditions make them fall more slowly.
-    packed = form._coefficients.packed.untransposed()
-    middles = (rows.d.start + len(rows.d) // (2 * TILE) * TILE for rows, _ in form._frame.scales())
-    typical = np.maximum.accumulate([packed.band(range(k, k + 1)).peak for k in middles][::-1])[::-1]
-    if not typical[-1] < typical[0] / 8:
-        return None
-    weights = np.clip(typical / typical[0], (largest / largest[0]) ** 8, largest / largest[0])
-    return np.append(weights, weights[-1])
+    def accuracy(self, operand: Contents, norm: float) -> Accuracy:
+        """That of a result with this norm. An absolute one that is inherited changes with the units."""
+        return self.given or operand.accuracy.inherited(norm / operand.norm if operand.norm else 1.0)
+
+    def tol(self, operand: Contents, norm: float) -> float:
+        return self.accuracy(operand, norm).relative(norm)

@@ -21,13 +21,15 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._inputs import coo_copy, is_sparse, widened
-from ..bases.basis import Basis, map_columns
-from ..bases.tensor import GridBasis
-from ..bases.wavelet import WaveletBasis
+from .._operator import Operator
+from ..bases.basis import Basis
+from ..bases.faces import BasisOperator, basis_of
+from ..bases.tensor import TensorBasis
+from ..bases.wavelet import LineBasis
 from ..blocks.tiles import TILE
 from ..construct.matrix import from_matrix
-from ..forms.accuracy import EPS, Accuracy
-from ..forms.form import Form
+from ..forms.accuracy import STEP_ROUNDING, Accuracy
+from ..forms.form import Form, contents_of
 from ..forms.frame import Frame
 from .faces import grid_shape, suited_basis
 from .readers import Probed, Stored
@@ -39,10 +41,11 @@ _LARGEST_COARSE = 512  # scaling functions that the dense block may take
 _GRID_COARSE = 100  # on a grid, the coarsest functions that make up the dense block
 _JUMP = 4  # the ratio of nearby diagonal entries that marks a jump
 _JUMP_TILES = 12  # on each scale, for about three jumps
-_NOISE = 16 * EPS  # of the norm: what is smaller cannot be told from zero
+_HERMITIAN = 1e-3  # a skew part this small changes no preconditioner
+_LARGEST_ORDER = 32  # its powers of two must stay within float64 on every scale
 
 
-class Preconditioner(LinearOperator):
+class Preconditioner(Operator):
     """``W.T @ D @ W``, where D is diagonal but for one block on the coefficients `members`.
 
     With `phases`, W is the basis times the conjugate of that diagonal matrix.
@@ -51,22 +54,19 @@ class Preconditioner(LinearOperator):
     def __init__(
         self, basis: Basis, diagonal: np.ndarray, members: np.ndarray, block: np.ndarray, phases: np.ndarray | None
     ) -> None:
-        super().__init__(np.result_type(block, 1.0 if phases is None else phases), basis.shape)
+        super().__init__(np.result_type(block, 1.0 if phases is None else phases), (basis.n, basis.n))
         self._basis, self._diagonal, self._members, self._block, self._phases = basis, diagonal, members, block, phases
 
     def _apply(self, x: np.ndarray) -> np.ndarray:
-        c = self._basis._matmat(x if self._phases is None else x * self._phases.conj()[:, None])
+        c = self._basis.forward(x if self._phases is None else x * self._phases.conj()[:, None])
         coupled = self._block @ c[self._members]
         c = c.astype(coupled.dtype, copy=False)
         c *= self._diagonal[:, None]
         c[self._members] = coupled
-        y = self._basis._rmatmat(c)
+        y = self._basis.backward(c)
         return y if self._phases is None else y * self._phases[:, None]
 
-    def _matmat(self, x: Any) -> np.ndarray:
-        return map_columns(self._apply, x)
-
-    _rmatmat = _matmat
+    _apply_adjoint = _apply
 
     def _adjoint(self) -> Preconditioner:
         return self
@@ -108,11 +108,11 @@ def diagonal_preconditioner(A: Any, *, order: float | None = None) -> LinearOper
     >>> info, float(x[0].round(3))
     (0, 2500.5)
     """
-    if order is not None and not (isinstance(order, numbers.Real) and abs(float(order)) <= 32):
+    if order is not None and not (isinstance(order, numbers.Real) and abs(float(order)) <= _LARGEST_ORDER):
         raise ValueError(f"order must be a real number from -32 to 32, not {order!r}")
-    if isinstance(A, Basis):
+    if isinstance(A, BasisOperator):
         squares = A.scaling(2 if order is None else order).diagonal() ** 2
-        return Preconditioner(A, squares, np.empty(0, int), np.empty((0, 0)), None)
+        return Preconditioner(basis_of(A), squares, np.empty(0, int), np.empty((0, 0)), None)
     if not (is_sparse(A) or isinstance(A, LinearOperator)):
         raise TypeError(
             f"A must be a form, a sparse array, a LinearOperator or a basis, not {type(A).__name__}; "
@@ -122,18 +122,18 @@ def diagonal_preconditioner(A: Any, *, order: float | None = None) -> LinearOper
         raise ValueError(f"only a square operator has a preconditioner, and this one has shape {A.shape}")
 
     reader, phases = _reader(A)
-    basis, sizes = reader.basis, reader.sizes()
-    members = _coupled(basis, sizes)
+    basis, strengths = reader.basis, reader.strengths()
+    members = _coupled(basis, strengths)
     eigenvalues, vectors = _modulus(reader.block(members))
     if order is not None and basis.levels:
-        powers = basis.scaling(-order).diagonal() ** 2
-        sizes = powers * (np.median(sizes[: basis.sizes[0]]) / powers[0])
-    noise = _NOISE * max(sizes.max(), eigenvalues.max(initial=0))
+        powers = basis.scaling(-order) ** 2
+        strengths = powers * (np.median(strengths[: basis.sizes[0]]) / powers[0])
+    noise = STEP_ROUNDING * max(strengths.max(), eigenvalues.max(initial=0))
     # A null vector is scaled like the next smoothest one. The inverse of its noise would swamp the residual.
-    resolved = np.concatenate([values[values > noise] for values in (sizes, eigenvalues)])
+    resolved = np.concatenate([values[values > noise] for values in (strengths, eigenvalues)])
     least = resolved.min() if resolved.size else 1.0
     root = vectors / np.sqrt(np.maximum(eigenvalues, least))
-    return Preconditioner(basis, 1 / np.maximum(sizes, least), members, root @ root.conj().T, phases)
+    return Preconditioner(basis, 1 / np.maximum(strengths, least), members, root @ root.conj().T, phases)
 
 
 def _reader(A: Any) -> tuple[Stored | Probed, np.ndarray | None]:
@@ -143,23 +143,28 @@ def _reader(A: Any) -> tuple[Stored | Probed, np.ndarray | None]:
         if shape := grid_shape(matrix):
             return _on_grid(aslinearoperator(matrix.tocsr()), shape), None
         matrix, phases = _without_phases(matrix)
-        basis = WaveletBasis(A.shape[0], _WAVELET)
+        basis = LineBasis(A.shape[0], _WAVELET)
         return Stored(from_matrix(matrix, Frame(basis, basis), Accuracy(None, 0.0)).coefficients), phases
-    if isinstance(A, Form) and isinstance(A.column_basis, GridBasis):
-        return _on_grid(A, A.column_basis.grid), None
-    if isinstance(A, Form) and A.row_basis == A.column_basis and _suits(A.row_basis):
-        return Stored(A.to_nonstandard()._coefficients), None
-    return Probed(A, WaveletBasis(A.shape[0], _WAVELET)), None
+    if isinstance(A, Form):
+        contents = contents_of(A, "diagonal_preconditioner")
+        rows, columns = contents.frame.rows, contents.frame.columns
+        if isinstance(columns, TensorBasis):
+            return _on_grid(A, columns.grid), None
+        if rows == columns and _suits(rows):
+            if contents.outside.weighted:  # absorbing rough weights would fill the form
+                return Probed(A, rows), None
+            return Stored(contents.converted(standard=False).absorbed().core.coefficients), None
+    return Probed(A, LineBasis(A.shape[0], _WAVELET)), None
 
 
 def _on_grid(A: LinearOperator, shape: tuple[int, ...]) -> Probed:
     if max(shape) == A.shape[0]:
-        return Probed(A, WaveletBasis(A.shape[0], _WAVELET))
+        return Probed(A, LineBasis(A.shape[0], _WAVELET))
     return Probed(A, suited_basis(A, shape, _GRID_WAVELET))
 
 
 def _suits(basis: Basis) -> bool:
-    if not isinstance(basis, WaveletBasis):
+    if not isinstance(basis, LineBasis):
         return True
     return basis.vanishing_moments >= _LEAST_MOMENTS and basis.sizes[-1] <= _LARGEST_COARSE
 
@@ -180,24 +185,24 @@ def _without_phases(matrix: sp.coo_array) -> tuple[sp.coo_array, np.ndarray | No
     return sp.coo_array((values, matrix.coords), shape=matrix.shape), phases
 
 
-def _coupled(basis: Basis, sizes: np.ndarray) -> np.ndarray:
+def _coupled(basis: Basis, strengths: np.ndarray) -> np.ndarray:
     """The coefficients that make up the dense block."""
-    if isinstance(basis, GridBasis):
+    if isinstance(basis, TensorBasis):
         counts = np.cumsum(basis.sizes[::-1])
         return np.arange(basis.n - counts[counts <= _GRID_COARSE].max(), basis.n)
-    *scales, coarse = basis._by_scale(sizes)
+    *scales, coarse = basis.by_scale(strengths)
     chosen = [np.zeros(scale.size, bool) for scale in scales]
-    if isinstance(basis, WaveletBasis):
-        for marks, scale, regular in zip(chosen, scales, basis._regular[1:], strict=True):
+    if isinstance(basis, LineBasis):
+        for marks, scale, regular in zip(chosen, scales, basis.regular[1:], strict=True):
             marks[: regular.start] = marks[regular.stop :] = True
             marks[regular.start : regular.stop] = _at_jumps(scale[regular.start : regular.stop])
     return np.flatnonzero(np.concatenate([*chosen, np.full(coarse.size, coarse.size <= _LARGEST_COARSE)]))
 
 
-def _at_jumps(sizes: np.ndarray) -> np.ndarray:
-    """Which wavelets of one scale lie within a filter's length of the largest jumps in their sizes."""
-    high, low = (extreme(sizes, 2 * TILE + 1) for extreme in (maximum_filter1d, minimum_filter1d))
-    ratio = np.divide(low, high, out=np.ones(sizes.size), where=high > 0)
+def _at_jumps(strengths: np.ndarray) -> np.ndarray:
+    """Which wavelets of one scale lie within a filter's length of the largest jumps in their strengths."""
+    high, low = (extreme(strengths, 2 * TILE + 1) for extreme in (maximum_filter1d, minimum_filter1d))
+    ratio = np.divide(low, high, out=np.ones(strengths.size), where=high > 0)
     marks = ratio < 1 / _JUMP
     if marks.sum() > _JUMP_TILES * TILE:
         marks[np.argsort(ratio, kind="stable")[_JUMP_TILES * TILE :]] = False
@@ -207,7 +212,7 @@ def _at_jumps(sizes: np.ndarray) -> np.ndarray:
 def _modulus(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues and eigenvectors of ``sqrt(block.H @ block)``."""
     peak = np.abs(block).max(initial=0)
-    if np.abs(block - block.conj().T).max(initial=0) <= 1e-3 * peak:
+    if np.abs(block - block.conj().T).max(initial=0) <= _HERMITIAN * peak:
         eigenvalues, vectors = scipy.linalg.eigh(block / 2 + block.conj().T / 2, driver="evd")
         return np.abs(eigenvalues), vectors
     _, values, rows = scipy.linalg.svd(block)

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._inputs import require_finite
 from ..bases.basis import Basis
-from ..bases.tensor import GridBasis
+from ..bases.tensor import TensorBasis
 from ..blocks.packed import Packed
 from ..blocks.stencil import merge
 from ..blocks.tiles import TILE, Tiles, tile_count
@@ -19,7 +19,7 @@ from .faces import lattice
 _PROBES = 16  # on each scale
 
 
-def _size(diagonal: np.ndarray, largest: np.ndarray) -> np.ndarray:
+def _strength(diagonal: np.ndarray, largest: np.ndarray) -> np.ndarray:
     """The diagonal, kept off zero by the largest entry nearby where the operator is skew or indefinite."""
     return np.maximum(np.abs(diagonal), largest / 2)
 
@@ -29,19 +29,19 @@ class Stored:
 
     def __init__(self, coefficients: Coefficients) -> None:
         self.basis, self.packed = coefficients.frame.rows, coefficients.packed
-        self.places = self.basis._places
+        self.places = self.basis.places
 
-    def sizes(self) -> np.ndarray:
+    def strengths(self) -> np.ndarray:
         """How strongly the operator acts on each basis function."""
-        sizes = np.zeros(self.basis._size)
+        strengths = np.zeros(self.basis.extent)
         tiles = self.packed.restricted(np.equal).stored_tiles()
         values = np.abs(tiles.values())
-        sizes.reshape(-1, TILE)[tiles.row] = _size(values.diagonal(0, 1, 2), values.max(axis=2))
+        strengths.reshape(-1, TILE)[tiles.row] = _strength(values.diagonal(0, 1, 2), values.max(axis=2))
         for stencil in self.packed.stencils():
-            part = sizes[max(stencil.rows.start, stencil.cols.start) : min(stencil.rows.stop, stencil.cols.stop)]
+            part = strengths[max(stencil.rows.start, stencil.cols.start) : min(stencil.rows.stop, stencil.cols.stop)]
             near = np.abs(stencil.diagonal_tiles(np.zeros(1, int)))
-            np.maximum(part, _size(near[0, 0, 0], near.max()), out=part)
-        return sizes[self.places]
+            np.maximum(part, _strength(near[0, 0, 0], near.max()), out=part)
+        return strengths[self.places]
 
     def block(self, members: np.ndarray) -> np.ndarray:
         """The entries between some basis functions."""
@@ -55,7 +55,7 @@ class Stored:
 
     def _below(self, packed: Packed, tiles: np.ndarray) -> np.ndarray:
         """Among some tiles, alpha, the coarse block, and each gamma taken through the coarser scales."""
-        wanted = np.zeros(tile_count(self.basis._size), bool)
+        wanted = np.zeros(tile_count(self.basis.extent), bool)
         wanted[tiles] = True
         pieces = [packed.restricted(lambda row, col: wanted[col]).stored_tiles()]
         for stencil in packed.stencils():
@@ -63,11 +63,11 @@ class Stored:
                 cols = range(max(start, stencil.cols.start), min(start + TILE, stencil.cols.stop))
                 pieces.append(replace(stencil, cols=cols).tiles())
         columns, found, carried = merge(pieces), [], Tiles.zeros()
-        for scale in self.basis._scales:
+        for scale in self.basis.scales:
             both = Tiles.union([scale.split_rows(carried), columns.window(scale.span, scale.d)])
             found.append(both.window(scale.d))
             carried = both.window(scale.s)
-        whole = Tiles.union([*found, carried, columns.window(self.basis._coarse, self.basis._coarse)]).in_rows(tiles)
+        whole = Tiles.union([*found, carried, columns.window(self.basis.coarse, self.basis.coarse)]).in_rows(tiles)
         dense = np.zeros((tiles.size, TILE, tiles.size, TILE), complex if packed.is_complex else float)
         dense[tiles.searchsorted(whole.row), :, tiles.searchsorted(whole.col)] = whole.values()
         return dense.reshape(TILE * tiles.size, TILE * tiles.size)
@@ -80,20 +80,20 @@ class Probed:
         self.operator, self.basis = operator, basis
 
     def _times(self, c: np.ndarray) -> np.ndarray:
-        y = np.asarray(self.operator.matmat(self.basis._rmatmat(c)))
+        y = np.asarray(self.operator.matmat(self.basis.backward(c)))
         require_finite(y, "the operator's product with a vector")
-        return self.basis._matmat(y)
+        return self.basis.forward(y)
 
-    def sizes(self) -> np.ndarray:
+    def strengths(self) -> np.ndarray:
         """A probe holds one in 16 of a scale's functions, with random signs. So far apart, they hardly interact."""
-        rng, sizes = np.random.default_rng(1993), []
-        colours = lattice(self.basis) if isinstance(self.basis, GridBasis) else np.arange(self.basis.n)
-        for index in self.basis._by_scale(np.arange(self.basis.n)):
+        rng, strengths = np.random.default_rng(1993), []
+        colours = lattice(self.basis) if isinstance(self.basis, TensorBasis) else np.arange(self.basis.n)
+        for index in self.basis.by_scale(np.arange(self.basis.n)):
             probes, probe = np.zeros((self.basis.n, _PROBES)), colours[index] % _PROBES
             probes[index, probe] = rng.choice([-1.0, 1.0], index.size)
             found = self._times(probes)
-            sizes.append(_size(found[index, probe], np.abs(found[index]).max(axis=1)))
-        return np.concatenate(sizes)
+            strengths.append(_strength(found[index, probe], np.abs(found[index]).max(axis=1)))
+        return np.concatenate(strengths)
 
     def block(self, members: np.ndarray) -> np.ndarray:
         columns = [np.empty((members.size, 0))]

@@ -19,17 +19,44 @@ from .._memory import require_memory
 from .._progress import Advance, no_progress, show_stage
 from ..bases.scale import Scale
 from ..bases.step import padded
-from ..bases.wavelet import WaveletBasis
+from ..bases.wavelet import LineBasis
 from ..blocks.elimination import Factors, eliminate
 from ..blocks.pattern import keys_of
 from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count, tiles_of
+from ..forms.accuracy import ERROR_PER_TILE_CUT, FACTOR_SHARE, LOWEST_CUT
 from ..forms.coefficients import Coefficients
 from ..forms.frame import separate
-from ..forms.product import long_lines
+from ..forms.product import long_fibres
 
 _BAND = 4096  # tiles of the form at a time
 _WIDEST = 64  # tiles in a row of U, on average
+_FULLEST = 4  # or U over the level itself, where that is wider
 _MOST_DELAYED = 16  # tiles a scale
+_DENSE_COPIES = 3  # of the coarse block, while it is put together and factored
+_UPDATE_FALL = 0.01  # where the scales fall, the updates of all levels add up in the coarse block, and are cut lower
+
+
+def scale_weights(operator: Coefficients) -> np.ndarray:
+    """The size of each level and those coarser, relative to the finest, as a guide for first cuts.
+
+    It is read in the middle of each scale, as the ends can be far larger. The coarse block counts as large as the last
+    wavelets, because it may be a null space.
+    """
+    packed = operator.packed.untransposed()
+    middles = [rows.d.start + len(rows.d) // (2 * TILE) * TILE for rows, _ in operator.frame.scales()]
+    typical = np.maximum.accumulate([packed.band(range(k, k + 1)).peak for k in middles][::-1])[::-1]
+    if not typical.size or not typical[-1]:
+        return np.ones(operator.frame.depth + 1)
+    return np.append(typical, typical[-1]) / typical[0]
+
+
+def level_cuts(operator: Coefficients, tol: float, weights: np.ndarray) -> np.ndarray:
+    """The cuts of a `Reduction` whose error on each scale is about `tol` times its weight."""
+    cuts = np.full(
+        weights.shape, FACTOR_SHARE * tol * operator.frame.cut_factor / (2 * ERROR_PER_TILE_CUT)
+    )  # in L and in U
+    cuts[-1] *= max(weights[-1], _UPDATE_FALL)
+    return np.maximum(cuts, LOWEST_CUT) * weights
 
 
 def diagonal(span: range, value: float) -> Tiles:
@@ -55,7 +82,7 @@ class Reduction:
         self.frame, self.packed = operator.frame, operator.packed.untransposed()
         self.cuts, self.hermitian, self.advance = cuts, hermitian, advance
         self.planes = 1 + self.packed.is_complex
-        self.size = self.frame.rows._size // TILE
+        self.size = self.frame.rows.extent // TILE
         self.update = Tiles.zeros()  # on the current scaling functions and the delayed wavelets
         self.delayed = np.empty(0, int)
         self.log_determinant, self.held = 0j, 0
@@ -64,10 +91,10 @@ class Reduction:
         """The tiles of scale j's wavelets that have long rows or columns."""
         rows, columns = self.frame.scale(j)
         row, col = self.packed.pattern(rows.span)
-        long = long_lines(row, self.size) | long_lines(col, self.size)
+        long = long_fibres(row, self.size) | long_fibres(col, self.size)
         for scale, index in ((rows, self.update.row), (columns, self.update.col)):
-            if (lines := np.flatnonzero(long_lines(index, self.size))).size:
-                long[scale.transpose.in_rows(lines).col] = True
+            if (fibres := np.flatnonzero(long_fibres(index, self.size))).size:
+                long[scale.transpose.in_rows(fibres).col] = True
         found = tiles_of(rows.d)[long[tiles_of(rows.d)]]
         return found if found.size <= _MOST_DELAYED else found[:0]
 
@@ -96,9 +123,11 @@ class Reduction:
 
     def coarse(self) -> tuple[np.ndarray, np.ndarray]:
         """The extended coordinates that are left when all scales are done, and the dense matrix on them."""
-        span = self.frame.rows._coarse
+        span = self.frame.rows.coarse
         tiles = np.r_[self.delayed, tiles_of(span)]
-        require_memory(3 * tiles.size**2 * self.planes * TILE_BYTES, "The dense coarse block", "Try more levels")
+        require_memory(
+            _DENSE_COPIES * tiles.size**2 * self.planes * TILE_BYTES, "The dense coarse block", "Try more levels"
+        )
         block = Tiles.sum([self.packed.band(span).window(cols=span), self.update, _padding(span)])
         block = Tiles(np.searchsorted(tiles, block.row), np.searchsorted(tiles, block.col), block.data)
         everything = range(TILE * tiles.size)
@@ -112,8 +141,8 @@ class Reduction:
         own = self.packed.pattern(rows.span)[0].size
         count = own + len(self.update) + 4 * len(right)
         # On a line, factors that are not banded mean that alpha is near singular, and pivoting does better.
-        on_a_line = isinstance(self.frame.rows, WaveletBasis) and self.frame.rows._order is None
-        most = max(_WIDEST * len(rows.d) // TILE, 4 * own) * (1 + bool(len(right))) if on_a_line else np.inf
+        on_a_line = isinstance(self.frame.rows, LineBasis) and self.frame.rows.order is None
+        most = max(_WIDEST * len(rows.d) // TILE, _FULLEST * own) * (1 + bool(len(right))) if on_a_line else np.inf
         factors, rest, log = eliminate(
             self._bands(j, long, right, below, count),
             np.setdiff1d(tiles_of(rows.d), long, assume_unique=True),

@@ -14,24 +14,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import ConvergenceError
 from ..blocks.tiles import TILE, Tiles
-from ..forms.accuracy import EPS
+from ..forms.accuracy import EPS, ERROR_PER_TILE_CUT, ITERATION_SHARE, STEP_ROUNDING
 from ..forms.coefficients import Coefficients
-from ..forms.norm import estimate_norm
-from ..forms.product import multiply
+from ..forms.norm import QUICK, estimate_norm
+from ..forms.product import iterate
 from ..forms.unpacked import Unpacked
 
-#: Is shown the residual and the iterate of each step.
-Report = Callable[[float, Unpacked], object]
+#: Is shown a function that gives the residual, and the iterate, of each step.
+Report = Callable[[Callable[[], float], Unpacked], object]
+_SPARE_STEPS = 10  # beyond those that the smallest singular value needs to begin converging
+_DIVERGED = 4  # a residual this many times what it should be is no error of its estimate
+_HOPELESS = 1e-3  # a residual that rounding alone has raised this far will not come down again
+_DEFICIENT = 0.5  # I - A X tends to a projector, whose norm is 0 or 1
+_SWEEPS = 6  # of equilibration, each of which halves the logarithm of what is left
 
 
 class Outcome(NamedTuple):
-    """The generalized inverse, whether A has full rank, and the relative error of the former."""
+    """The generalized inverse, whether A has full rank, and the relative error of the former.
+
+    That is infinite if the iteration did not converge, and `residual` is then the least that it reached.
+    """
 
     inverse: Unpacked
     full_rank: bool
     error: float
+    residual: float = 0.0
 
 
 def residual(a: Coefficients, x: Coefficients, power: int = 1) -> float:
@@ -43,7 +51,7 @@ def residual(a: Coefficients, x: Coefficients, power: int = 1) -> float:
             w = w - a.apply(x.apply(w))
         return w
 
-    return estimate_norm(partial(remainder, a, x), partial(remainder, a.adjoint, x.adjoint), a.frame.columns.n)
+    return estimate_norm(partial(remainder, a, x), partial(remainder, a.adjoint, x.adjoint), a.frame.columns.n, QUICK)
 
 
 def defect(a: Coefficients, x: Coefficients) -> float:
@@ -54,55 +62,53 @@ def defect(a: Coefficients, x: Coefficients) -> float:
 
 
 def schulz(a: Unpacked, tol: float, rcond: float, cut: float, report: Report) -> Outcome:
-    """The generalized inverse of an operator whose norm is at most 1.2.
+    """The generalized inverse of an operator whose norm is at most 1.2, with its products cut at `cut`.
 
-    Singular values below `rcond` count as zero. Products are cut at `cut`, and, should that prove too
-    coarse to converge, at lower values.
+    Singular values below `rcond` count as zero. If the cut is too coarse to converge, the outcome's `residual` says so.
     """
     if a.frame.rows.n > a.frame.columns.n:  # iterate on the smaller of A X and X A
         outcome = schulz(a.transposed(), tol, rcond, cut, report)
         return outcome._replace(inverse=outcome.inverse.transposed())
     identity, x = a.identity(), a.transposed(conjugate=True)
-    if a.sizes[0] == 0:
+    if a.peaks[0] == 0:
         return Outcome(x, False, 0.0)
 
     def step(x: Unpacked, twice: float = 2.0, sign: float = -1.0) -> Unpacked:
-        floor = max(cut, EPS * x.sizes[0])
-        return multiply(x, Unpacked.combination([identity, multiply(a, x, floor)], [twice, sign]), floor)
+        floor = max(cut, EPS * x.peaks[0])
+        return iterate(x, Unpacked.combination([identity, iterate(a, x, floor)], [twice, sign]), floor)
 
     best, converged = np.inf, False
-    for _ in range(2 * int(-np.log2(rcond)) + 10):
+    for _ in range(2 * int(-np.log2(rcond)) + _SPARE_STEPS):
         x = step(x)
         current = residual(a.coefficients, x.coefficients)
-        report(current, x)
+        report(partial(float, current), x)
         # Rounding puts a floor under the residual, which can hide a singular value that has not converged.
         # A second factor I - A X removes the floor, and leaves that.
-        rounding = 32 * EPS * x.coefficients.norm
+        rounding = 2 * STEP_ROUNDING * x.coefficients.norm
         converged = current <= rcond or (
             current <= rounding
-            and (defect(a.coefficients, x.coefficients) < 0.5 or residual(a.coefficients, x.coefficients, 2) <= rcond)
+            and (
+                defect(a.coefficients, x.coefficients) < _DEFICIENT
+                or residual(a.coefficients, x.coefficients, 2) <= rcond
+            )
         )
-        if converged or not current < max(4 * best, min(rounding, 1e-3)):
+        if converged or not current < max(_DIVERGED * best, min(rounding, _HOPELESS)):
             break
         best = min(best, current)
     if not converged:
-        if cut > EPS:
-            return schulz(a, tol, rcond, cut / 100, report)
-        raise ConvergenceError(
-            f"the Schulz iteration did not converge: |A X A - A| / |A| fell only to {best:.1e}, not to {rcond:.1e}. "
-            "The singular values of A run on down to rounding. Try a larger tol, which treats more of them as zero."
-        )
+        return Outcome(x, False, np.inf, best)
 
     error = defect(a.coefficients, x.coefficients)
-    if error > 0.5:
+    if error > _DEFICIENT:
         x = step(step(x), 0.0, 1.0)  # X A X has none of the error between the null spaces
-        report(residual(a.coefficients, x.coefficients), x)
+        report(partial(residual, a.coefficients, x.coefficients), x)
         norm = x.coefficients.norm
-        return Outcome(x, False, residual(x.coefficients, a.coefficients) / norm + 30 * max(cut, EPS) * norm)
-    while error > tol / 4:  # from here on the error is squared in each step, until the cuts show
+        dropped = 2 * ERROR_PER_TILE_CUT * max(cut, EPS) * norm  # by the two products of a step
+        return Outcome(x, False, residual(x.coefficients, a.coefficients) / norm + dropped)
+    while error > ITERATION_SHARE * tol:  # from here on the error is squared in each step, until the cuts show
         x, before = step(x), error
-        report(residual(a.coefficients, x.coefficients), x)
-        if (error := defect(a.coefficients, x.coefficients)) > 4 * before**2 or error > before / 2:
+        report(partial(residual, a.coefficients, x.coefficients), x)
+        if (error := defect(a.coefficients, x.coefficients)) > _DIVERGED * before**2 or error > before / 2:
             break
     return Outcome(x, True, error)
 
@@ -121,12 +127,12 @@ def equilibrate(matrix: Unpacked) -> tuple[Unpacked, np.ndarray, np.ndarray]:
     For a differential operator in standard form, this is the paper's diagonal preconditioner, adapted to the
     ends and to variable coefficients. Also returns P and Q.
     """
-    sizes = matrix.frame.rows._size, matrix.frame.columns._size
-    rows, columns = (np.ones(size) for size in sizes)
-    for _ in range(6):
+    extents = matrix.frame.rows.extent, matrix.frame.columns.extent
+    rows, columns = (np.ones(size) for size in extents)
+    for _ in range(_SWEEPS):
         tiles, factors = matrix.tiles, []
         entries = np.abs(tiles.data[tiles.slot]).max(axis=1)
-        for index, axis, size in ((tiles.row, 2, sizes[0]), (tiles.col, 1, sizes[1])):
+        for index, axis, size in ((tiles.row, 2, extents[0]), (tiles.col, 1, extents[1])):
             peaks = np.zeros((size // TILE, TILE))
             np.maximum.at(peaks, index, entries.max(axis=axis))
             factors.append(np.where(peaks > 0, peaks, 1).ravel() ** -0.5)

@@ -1,168 +1,277 @@
-"""The choice of a direct solver, the tests of what it made, and the verdict on whether an operator is singular."""
+"""The choice of a direct solver, the tests of what it made, and the verdict on whether an operator is singular.
+
+Factors F of A are accepted on three measurements, all of which start from a probe with as much on every scale.
+
+1. The backward error ``|A - F|`` is within `FACTOR_SHARE` of tol.
+2. ``F^-1 A x`` is x again, for that probe and for the vector that A shrinks most, as nearly as was asked or as A's own
+   error allows. Small residuals do not show that: a lower-order term can lie wholly below tol times the norm.
+3. The factors cannot take the last correct digit from a solution, unless A's own error has.
+"""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._progress import Advance
+from .._progress import Advance, no_progress
 from ..blocks.elimination import Breakdown
-from ..blocks.tiles import tiles_of
-from ..forms.accuracy import EPS
+from ..blocks.tiles import TILE
+from ..forms.accuracy import (
+    APPLY_ROUNDING,
+    EPS,
+    FACTOR_SHARE,
+    NO_DIGIT,
+    SINGULAR_CONDITION,
+    STEP_ROUNDING,
+    Trial,
+    refine,
+)
 from ..forms.coefficients import Coefficients
-from ..forms.form import Form
-from ..forms.norm import Map, estimate_norm, length
-from .operands import as_tol, scale_weights
-from .solvers import MultiresolutionSolver, PivotedSolver
+from ..forms.error import Approximation, Error
+from ..forms.norm import Map, estimate_norm, vector_norm
+from ..forms.probes import probe, probe_of_every_scale, scale_norms, spread
+from .pivoted import PivotedSolver, is_slow
+from .reduction import level_cuts, scale_weights
+from .solvers import MultiresolutionSolver
 
 Solver = MultiresolutionSolver | PivotedSolver
-SINGULAR_CONDITION = 0.1 / EPS  # a condition number that rounding alone can turn a singular operator into
-_SINGLE_FROM = 1e-6  # the tol from which the factors are stored in float32
+#: The error on probes that is good enough for factors whose solutions will be refined: two digits a step.
+REFINABLE = 0.01
+_SINGLE_FROM = 1e-6  # the tol from which factors are stored in float32: ten of its roundings
+_ATTEMPTS = 3  # without pivoting; by the third the cuts can be at rounding
+_ROUNDS = 3  # of power iteration, each of two solves
+_COULD_BE_SINGULAR = 0.5  # the form's error over its smallest singular value: 1, but for norms estimated from below
+_APART = 100  # singular values this far above the form's error are not part of a null space
+_SKEW_CUTS = 2.5  # an operator is Hermitian if its skew part is within this many cuts, which is what factors drop
+_UNEVEN = 1e3  # rows that differ in size by more are worth naming as the cause of a refusal
 
 
-class Checked(NamedTuple):
-    """A solver for a form over `unit`, and its condition number.
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A solver for a form over `unit`, and what is measured of it, each when it is first needed.
 
-    `scaled_condition` is the one that matters for errors that are relative to each scale.
+    `operator` is that quotient, whose `norm` is near 1. Its `error` includes rounding.
     """
 
     solver: Solver
     unit: float
-    condition: float
-    scaled_condition: float
+    operator: Coefficients
+    norm: float
+    error: Error
+
+    def solve(self, b: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        return self.solver.solve(b.reshape(len(b), -1), adjoint).reshape(b.shape)
+
+    def solve_adjoint(self, b: np.ndarray) -> np.ndarray:
+        return self.solve(b, True)
+
+    @cached_property
+    def backward_error(self) -> float:
+        """The largest ``|A x - b| / |x|`` that a power iteration finds. It estimates ``|A - F|``."""
+        v, errors = probe_of_every_scale(self.operator.frame.columns), []
+        for apply, solve in [
+            (self.operator.apply, self.solve),
+            (self.operator.adjoint.apply, self.solve_adjoint),
+        ] * _ROUNDS:
+            x = solve(b := apply(v / vector_norm(v)))
+            v = b - apply(x)
+            errors.append(vector_norm(v) / vector_norm(x) if b.any() else 0.0)
+            if not errors[-1] > 0:
+                break
+        return float(np.nan_to_num(np.max(errors), nan=np.inf, posinf=np.inf))
+
+    @cached_property
+    def inverse_norm(self) -> float:
+        return estimate_norm(self.solve, self.solve_adjoint, self.operator.frame.rows.n, _ROUNDS)
+
+    @property
+    def condition(self) -> float:
+        return self.norm * self.inverse_norm
+
+    @property
+    def solution_error(self) -> float:
+        """The most that the form's error and that of the factors can do to a solution, relative to it."""
+        return self.inverse_norm * (self.error.total + self.backward_error)
+
+    @cached_property
+    def inverse_error(self) -> float:
+        """The relative error that the form's own error gives its inverse, and so the solution for most b."""
+        return self.magnified(self.error)
+
+    def magnified(self, error: Error) -> float:
+        return error.through(self.solve, self.solve_adjoint, self.operator.frame, self.inverse_norm)
+
+    def miss(self, tol: float, goal: float) -> float:
+        """By what factor the worst of the three tests is failed. `goal` is the error on probes that was asked for."""
+        backward = self.backward_error / max(FACTOR_SHARE * tol * self.norm, APPLY_ROUNDING)
+        worst = self.backward_error * self.inverse_norm if backward < np.inf else np.inf
+        if not goal < worst < np.inf:  # that bound settles the other two tests
+            return backward
+        inherited = self.error.total * self.inverse_norm
+        misses = [backward, worst / max(NO_DIGIT / 2, inherited) if goal < REFINABLE else 0.0]
+        everywhere = probe_of_every_scale(self.operator.frame.columns)
+        weakest = self.solve(self.solve_adjoint(everywhere))
+        probes = np.column_stack([everywhere, weakest / vector_norm(weakest)])
+        errors = [vector_norm(column) for column in (self.solve(self.operator.apply(probes)) - probes).T]
+        misses.append(errors[0] / max(goal, inherited) if goal < REFINABLE else 0.0)
+        misses.append(errors[1] / max(goal, self.inverse_error) if errors[1] > goal else 0.0)
+        return max(misses)
+
+    def has_null_space(self) -> bool:
+        """Whether the singular values that the form's error swamps are few, and stand apart from the others."""
+        n = self.operator.frame.rows.n
+        block = np.linalg.qr(self.solve(np.random.default_rng(0).standard_normal((n, min(n, TILE)))))[0]
+        values = np.linalg.svd(self.solve_adjoint(block), compute_uv=False)
+        return bool(values[0] / values[-1] > _APART * self.inverse_error)
 
 
-def singular_error(condition: float = np.inf, error: float = 0.0) -> np.linalg.LinAlgError:
-    cause = f" to within its own error of {error:.1e} (condition {condition:.1e})"
-    return np.linalg.LinAlgError(
-        f"the operator is singular{cause if condition < SINGULAR_CONDITION else ''}. If it is merely ill-conditioned, "
-        "build it with a smaller tol. Otherwise add a multiple of the identity, or use nsform.pinv for least squares."
-    )
-
-
-def checked_factors(form: Form, tol: float, advance: Advance, lenient: bool = False) -> Checked:
-    """The cheapest factorization that is seen to meet `tol`.
+def accepted_factors(
+    core: Approximation,
+    tol: float,
+    goal: float = REFINABLE,
+    advance: Advance = no_progress,
+    *,
+    lenient: bool = False,
+    pivoting: bool = True,
+) -> Candidate:
+    """The cheapest factorization of a non-standard form that passes the tests.
 
     A form that its own error could make singular is refused. If `lenient`, that is so only where a few singular
     values stand apart, as those of a null space do, and not where they fall off gradually.
     """
-    form = form.to_nonstandard()
-    norm, weights = form._coefficients.norm, scale_weights(form)
+    norm = core.coefficients.norm
     if norm == 0:
-        raise singular_error()
+        raise singular_error(core.coefficients)
     unit = 2.0 ** round(math.log2(norm))
-    operator, norm = form._coefficients.scaled(1 / unit), norm / unit
-    # Factors as tight as the form must be able to tell whether it is singular. Looser ones need not.
-    decisive, error = tol <= as_tol(form._accuracy, norm * unit), np.inf
-    for solver in _candidates(operator, tol, weights, advance):
-        forward, backward = inverse_maps(solver)
-        with np.errstate(all="ignore"):
-            error = _backward_error(operator, forward, backward) / norm
-            condition = scaled = norm * estimate_norm(forward, backward, form.shape[0], steps=3)
-        if not error <= max(3 * tol, 64 * EPS):
-            continue
-        if weights is not None and condition < SINGULAR_CONDITION:
-            scaled = norm * _scaled_norm(form, weights, forward, backward)
-        if decisive and scaled * error > 0.1 and error > max(form.error_estimate, 64 * EPS):
-            continue
-        doubt = scaled * form.error_estimate
-        if condition >= SINGULAR_CONDITION or (doubt >= 1 and (not lenient or doubt * _gap(solver) < 0.01)):
-            raise singular_error(condition, form.error_estimate)
-        return Checked(solver, unit, condition, scaled)
-    if not error < 1:
-        raise singular_error()
+    operator, norm = core.coefficients.scaled(1 / unit), norm / unit
+    error = core.error.scaled(1 / unit) + Error.anywhere(EPS * norm)
+
+    with np.errstate(all="ignore"):  # factors of a singular operator overflow, and then fail their tests
+        found = None
+        if operator.frame.rows == operator.frame.columns:
+            with suppress(Breakdown):
+                found = _without_pivoting(operator, unit, norm, error, tol, goal, advance)
+        if found is None:
+            found = _with_pivoting(operator, unit, norm, error, tol, pivoting)
+        if not found.condition < SINGULAR_CONDITION:
+            raise singular_error(operator)
+        swamped = found.inverse_norm * error.total >= _COULD_BE_SINGULAR and found.inverse_error >= _COULD_BE_SINGULAR
+        if swamped and (not lenient or found.has_null_space()):
+            raise singular_error(
+                operator, f" to within its own error of {error.total / norm:.1e} (condition {found.condition:.1e})"
+            )
+    return found
+
+
+def _without_pivoting(
+    operator: Coefficients, unit: float, norm: float, error: Error, tol: float, goal: float, advance: Advance
+) -> Candidate | None:
+    """Elimination scale by scale, or None if that is unstable."""
+    weights, skew = scale_weights(operator), _skew_parts(operator)
+    # The condition number is at least 1 / weights[-1], so the goal needs cuts that much lower, if A is as exact.
+    working = tol * float(np.clip(error.total / (tol * norm), weights[-1], 1)) if goal < REFINABLE else tol
+
+    def attempt(factor: float) -> Trial[Candidate]:
+        cuts = level_cuts(operator, working * factor, weights)
+        hermitian = bool(np.all(skew <= np.maximum(_SKEW_CUTS * cuts[[0, -1]], STEP_ROUNDING * weights[[0, -1]])))
+        dtype = np.float32 if working * factor >= _SINGLE_FROM else np.float64
+        found = Candidate(
+            MultiresolutionSolver.of(operator, cuts, hermitian, dtype, advance), unit, operator, norm, error
+        )
+        miss = found.miss(tol, goal)
+        hopeless = miss > 1 and is_slow(operator) and _loses_wavelets(operator, error)
+        return Trial(found, miss, np.inf if hopeless else 1.0)
+
+    found, miss, _ = refine(attempt, floor=EPS / working, most=_ATTEMPTS)
+    if miss <= 1 or found.backward_error <= APPLY_ROUNDING:
+        return found
+    # Pivoting can only lower the backward error. That is of use if it is too large, or is what spoils solutions.
+    spoils = found.backward_error > error.total and found.backward_error * found.inverse_norm > NO_DIGIT / 2
+    stable = found.backward_error <= FACTOR_SHARE * tol * norm
+    return found if stable and (not spoils or _loses_wavelets(operator, error)) else None
+
+
+def _with_pivoting(
+    operator: Coefficients, unit: float, norm: float, error: Error, tol: float, allowed: bool
+) -> Candidate:
+    if not allowed or _loses_wavelets(operator, error if is_slow(operator) else Error.anywhere(EPS * norm)):
+        raise singular_error(operator, f" to within its own error of {error.total / norm:.1e}")
+    try:
+        found = Candidate(PivotedSolver.of(operator), unit, operator, norm, error)
+    except Breakdown:
+        raise singular_error(operator) from None
+    if (miss := found.miss(tol, np.inf)) <= 1:
+        return found
+    if not found.backward_error < norm:
+        raise singular_error(operator)
     raise np.linalg.LinAlgError(
-        f"even with pivoting, the factors have a relative error of {error:.1e}, above tol={tol:.1e}: the operator is "
-        "probably singular. Try nsform.pinv, or a larger tol."
+        f"even with pivoting, the factors miss tol={tol:.1e} by a factor of {miss:.1e}: the operator is probably "
+        "singular. Try nsform.pinv, or a larger tol."
     )
 
 
-def _candidates(operator: Coefficients, tol: float, weights: np.ndarray | None, advance: Advance) -> Iterator[Solver]:
-    if _has_empty_line(operator):
-        raise singular_error()
-    if operator.frame.rows == operator.frame.columns:
-        hermitian = _is_hermitian(operator, tol)
-        for working in (tol, tol * 1e-4):
-            try:
-                dtype = np.float32 if working >= _SINGLE_FROM else np.float64
-                yield MultiresolutionSolver.of(
-                    operator, level_cuts(operator, working, weights), hermitian, dtype, advance
-                )
-            except Breakdown:
-                break
-    try:
-        yield PivotedSolver.of(operator)
-    except Breakdown:
-        raise singular_error() from None
+def _skew_parts(operator: Coefficients) -> np.ndarray:
+    """The size of ``A - A.H`` on the finest scale and on the coarsest. A lower-order term shows only on the second."""
+    basis, sizes = operator.frame.rows, []
+    for j in (0, basis.levels):
+        x = probe(basis, 1.0 * (np.arange(basis.levels + 1) == j))
+        sizes.append(scale_norms(basis, operator.apply(x) - operator.adjoint.apply(x))[j] / vector_norm(x))
+    return np.array(sizes)
 
 
-def _gap(solver: Solver) -> float:
-    """The smallest singular value over the eighth smallest, roughly."""
-    n = solver.frame.rows.n
-    block = np.linalg.qr(solver.solve(np.random.default_rng(0).standard_normal((n, min(n, 8))), False))[0]
-    values = np.linalg.svd(solver.solve(block, True), compute_uv=False)
-    return float(values[-1] / values[0])
+def _row_norms(images: np.ndarray) -> np.ndarray:
+    """Estimates of the norms of a matrix's rows, from its product with a few columns of white noise."""
+    return np.sqrt(np.mean(np.abs(images) ** 2, axis=1))
 
 
-def _has_empty_line(operator: Coefficients) -> bool:
-    """Whether some of the finest wavelets are dropped whole, as from a smooth kernel. That is singular."""
-    pairs = zip(operator.packed.pattern(), operator.frame.scale(0), strict=True)
-    return not all(np.bincount(index, minlength=scale.s.start)[tiles_of(scale.d)].all() for index, scale in pairs)
+def _noise(operator: Coefficients) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((operator.frame.columns.n, TILE))
 
 
-def level_cuts(operator: Coefficients, tol: float, weights: np.ndarray | None) -> np.ndarray:
-    """The cuts of a `Reduction` whose error is about `tol`."""
-    cut = max(tol * operator.frame.cut_factor / 10, EPS / 4)
-    if weights is None:
-        return np.full(operator.frame.depth + 1, cut)
-    return np.append(cut * weights[:-1], max(cut / 100, EPS / 4) * weights[-1])
+def _loses_wavelets(operator: Coefficients, error: Error) -> bool:
+    """Whether the operator or its adjoint does no more to some wavelet than its error does. No pivoting mends that."""
+    for side in (operator, operator.adjoint):
+        rows = side.frame.rows
+        if np.any(_row_norms(rows.forward(side.apply(_noise(side)))) <= spread(rows, error.scales)):
+            return True
+    return False
 
 
-def _is_hermitian(operator: Coefficients, tol: float) -> bool:
-    """Whether an operator of norm near 1 is Hermitian to about `tol`."""
-    x = np.random.default_rng(0).standard_normal(operator.frame.rows.n)
-    return length(operator.apply(x) - operator.adjoint.apply(x)) <= max(tol / 4, 16 * EPS) * length(x)
+def singular_error(operator: Coefficients, how: str = "") -> np.linalg.LinAlgError:
+    advice = ""
+    for side, name in ((operator, "rows"), (operator.adjoint, "columns")):
+        norms = _row_norms(side.apply(_noise(side)))
+        if norms.max() > _UNEVEN * norms.min():
+            advice = (
+                f" Its {name} differ in size by a factor of {norms.max() / max(norms.min(), EPS * norms.max()):.0e} or "
+                "more. If that is only their scaling, build it without, and multiply it by scipy.sparse.diags_array."
+            )
+    return np.linalg.LinAlgError(
+        f"the operator is singular{how}.{advice} If it is merely ill-conditioned, build it with a smaller tol. "
+        "Otherwise add a multiple of the identity, or use nsform.pinv for least squares."
+    )
 
 
-def inverse_maps(solver: Solver) -> tuple[Map, Map]:
-    return lambda b: solver.solve(b[:, None], False)[:, 0], lambda b: solver.solve(b[:, None], True)[:, 0]
-
-
-def refined(apply: Map, solve: Map) -> Map:
-    """`solve` with iterative refinement, until that has converged or stalls."""
+def refined(apply: Map, solve: Map, until: float) -> Map:
+    """`solve` with iterative refinement, until a correction is below `until` of the solution, or they stop falling."""
 
     def solution(b: np.ndarray) -> np.ndarray:
         x, before = solve(b), np.inf
         while True:
-            x += (correction := solve(b - apply(x)))
-            change = length(correction) / (length(x) or 1)
-            if not 1e-8 < change < before / 2:
+            x = x + (correction := solve(b - apply(x)))
+            change = max(
+                vector_norm(d) / (vector_norm(v) or 1) for d, v in zip(*map(_columns, (correction, x)), strict=True)
+            )
+            if not until < change < before / 2:
                 return x
             before = change
 
     return solution
 
 
-def _backward_error(operator: Coefficients, forward: Map, backward: Map) -> float:
-    """The largest ``|A x - b| / |x|`` that a power iteration finds. It estimates ``|A - L D U|``."""
-    v, errors = np.random.default_rng(1998).random(operator.frame.columns.n) - 0.5, []
-    for apply, solve in [(operator.apply, forward), (operator.adjoint.apply, backward)] * 3:
-        x = solve(b := apply(v / length(v)))
-        v = b - apply(x)
-        errors.append(length(v) / length(x) if b.any() else 0.0)
-        if not errors[-1] > 0:
-            break
-    return float(np.max(errors))
-
-
-def _scaled_norm(form: Form, weights: np.ndarray, forward: Map, backward: Map) -> float:
-    """The norm of the inverse, once each scale of the operator is brought to the size of the finest."""
-    rows, columns = form.row_basis, form.column_basis
-    left, right = (np.repeat(np.sqrt(weights[[*range(b.levels), -1]]), b.sizes) for b in (columns, rows))
-    return estimate_norm(
-        lambda c: left * columns.matvec(forward(rows.rmatvec(right * c))),
-        lambda c: right * rows.matvec(backward(columns.rmatvec(left * c))),
-        rows.n,
-        steps=3,
-    )
+def _columns(x: np.ndarray) -> np.ndarray:
+    return x.reshape(len(x), -1).T

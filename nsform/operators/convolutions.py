@@ -14,8 +14,9 @@ from ..construct.corners import Corners
 from ..construct.options import Options
 from ..construct.toeplitz import from_diagonals
 from ..forms.accuracy import EPS
+from ..forms.error import Error
 from ..forms.kinds import NonStandardForm
-from ..forms.norm import length
+from ..forms.norm import vector_norm
 from .autocorrelation import mask
 from .callbacks import Callback
 from .line import Line, checked_size, circulant_diagonals, positive_number
@@ -80,7 +81,7 @@ def convolution(
     line = Line.requested(n, Options(tol, threshold, wavelet, boundary, levels, basis), dtype=function.dtype)
     diagonals, corners, error = _integrated(function, line, spacing)
     result = from_diagonals(diagonals, line.frame, line.accuracy, progress, corners)
-    return line.form(result._replace(error=result.error + error), function.dtype)
+    return line.form(result.plus_error(Error.anywhere(error)), function.dtype)
 
 
 def _integrated(function: Callback, line: Line, spacing: float) -> tuple[np.ndarray, Corners | None, float]:
@@ -119,4 +120,8 @@ def _assembled(quadrature: Quadrature, line: Line) -> tuple[np.ndarray, Corners 
         return circulant_diagonals(column), None, float(np.abs(scipy.fft.fft(column)).max())
     corners = Corners(n, quadrature.corrections(0), quadrature.corrections(1)[::-1, ::-1])
     symbol = scipy.fft.fft(taps, scipy.fft.next_fast_len(taps.size))
-    return taps[::-1], corners, max(float(np.abs(symbol).max()), length(corners.first), length(corners.last)) / 2
+    return (
+        taps[::-1],
+        corners,
+        max(float(np.abs(symbol).max()), vector_norm(corners.first), vector_norm(corners.last)) / 2,
+    )

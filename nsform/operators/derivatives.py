@@ -11,9 +11,10 @@ from ..construct.corners import Corners
 from ..construct.options import Options
 from ..construct.toeplitz import from_diagonals
 from ..forms import telescope
-from ..forms.accuracy import Accuracy, Approximation
+from ..forms.accuracy import Accuracy
+from ..forms.error import Approximation
 from ..forms.kinds import NonStandardForm
-from ..forms.norm import length
+from ..forms.norm import vector_norm
 from .ends import continuation, end_samples, starting_weights
 from .homogeneous import Galerkin, PowerLaw, checked_order, periodic_column
 from .line import DOUBLE, Line, checked_size, circulant_diagonals, local_form, positive_number, spacing_factor
@@ -53,7 +54,7 @@ def identity(
     frame = options.frame((n, n), accuracy)
     if frame.rows != frame.columns:
         raise ValueError("the identity needs the same basis for its rows and its columns")
-    return local_form(Approximation(telescope.identity(frame), 0.0), accuracy)
+    return local_form(Approximation(telescope.identity(frame)), accuracy)
 
 
 def derivative(
@@ -267,7 +268,7 @@ def _homogeneous(
 
 def _relative_to_stencil(accuracy: Accuracy, diagonals: np.ndarray, corners: Corners) -> Accuracy:
     """One-sided weights make the norm far larger than the stencil's. That should not loosen the cut everywhere."""
-    stencil, ends = float(np.abs(diagonals).sum()), max(length(corners.first), length(corners.last))
+    stencil, ends = float(np.abs(diagonals).sum()), max(vector_norm(corners.first), vector_norm(corners.last))
     if accuracy.tol is None or ends <= stencil:
         return accuracy
     return Accuracy(max(accuracy.tol * stencil / ends, min(accuracy.tol, 1e-13)))

@@ -11,10 +11,12 @@ import numpy as np
 
 from .._inputs import whole_number
 from .._memory import require_memory
-from ..bases.wavelet import WaveletBasis
-from ..construct.options import Options, default_wavelet, finished
+from ..bases.wavelet import LineBasis
+from ..construct.options import Options, as_form, default_wavelet
 from ..forms import edit
-from ..forms.accuracy import Accuracy, Approximation
+from ..forms.accuracy import Accuracy
+from ..forms.contents import Contents
+from ..forms.error import Approximation
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from .autocorrelation import smooth_enough, supports
@@ -42,7 +44,7 @@ def checked_size(n: Any) -> int:
 class Line:
     """Equally spaced samples, their wavelet basis, and the accuracy asked for."""
 
-    basis: WaveletBasis
+    basis: LineBasis
     accuracy: Accuracy
 
     @classmethod
@@ -52,14 +54,15 @@ class Line:
         if options.wavelet is None and options.basis is None:
             options = replace(options, wavelet=wavelet_for(accuracy, order))
         frame = options.frame((n, n), accuracy)
-        if not isinstance(frame.rows, WaveletBasis) or frame.rows != frame.columns:
+        if not isinstance(frame.rows, LineBasis) or frame.rows != frame.columns:
             raise ValueError("this operator acts on equally spaced samples, so its basis must be one WaveletBasis")
         return cls(frame.rows, accuracy)
 
     def form(self, approximation: Approximation, dtype: np.dtype = DOUBLE) -> NonStandardForm:
         """The form. A small one may be as full as its matrix, and that is no reason for a warning."""
-        make = finished if self.n > _SMALL else NonStandardForm
-        return make(approximation, self.accuracy, dtype)
+        if self.n <= _SMALL:
+            return NonStandardForm(Contents(approximation, self.accuracy, dtype))
+        return as_form(approximation, self.accuracy, dtype)
 
     @property
     def n(self) -> int:
@@ -71,7 +74,7 @@ class Line:
 
     @property
     def wavelet(self) -> Any:
-        return self.basis._source
+        return self.basis.wavelet
 
     @property
     def periodic(self) -> bool:
@@ -99,4 +102,4 @@ def spacing_factor(spacing: float, n: int, order: float) -> float:
 def local_form(whole: Approximation, accuracy: Accuracy) -> NonStandardForm:
     """The form of a local operator. It is kept whole under any tol, and only a threshold cuts it."""
     kept = edit.threshold(whole, accuracy.threshold) if accuracy.threshold else whole
-    return NonStandardForm(kept, accuracy, DOUBLE)
+    return NonStandardForm(Contents(kept, accuracy, DOUBLE))

@@ -13,10 +13,12 @@ from numpy.lib.array_utils import normalize_axis_index
 
 from .._inputs import whole_number
 from ..bases.basis import MARGIN
-from ..bases.tensor import GridBasis, checked_shape
+from ..bases.tensor import TensorBasis, checked_shape
 from ..construct.options import Options
 from ..construct.separable import Factors, Separable, require_room, whole_form
-from ..forms.accuracy import Accuracy, Approximation
+from ..forms.accuracy import Accuracy
+from ..forms.contents import Contents
+from ..forms.error import Approximation
 from ..forms.kinds import NonStandardForm
 from .line import DOUBLE, local_form, positive_number, spacing_factor, wavelet_for
 from .multipliers import Symbol, convolution_form, free_kernel, periodic_kernel, radial_power, separated
@@ -29,7 +31,7 @@ _UNEQUAL = 1e6  # the largest ratio of two spacings
 class Box:
     """A grid's basis, its spacing along each axis, and the accuracy asked for."""
 
-    basis: GridBasis
+    basis: TensorBasis
     spacing: tuple[float, ...]
     accuracy: Accuracy
 
@@ -43,9 +45,9 @@ class Box:
         if options.basis is None:
             wavelet = wavelet_for(accuracy, order) if options.wavelet is None else options.wavelet
             boundary = boundary if options.boundary is None else options.boundary
-            return cls(GridBasis(shape, wavelet, boundary, options.levels), steps, accuracy)
+            return cls(TensorBasis(shape, wavelet, boundary, options.levels), steps, accuracy)
         frame = options.frame((math.prod(shape),) * 2, accuracy)
-        if not (isinstance(frame.rows, GridBasis) and frame.rows.grid == shape and frame.rows == frame.columns):
+        if not (isinstance(frame.rows, TensorBasis) and frame.rows.grid == shape and frame.rows == frame.columns):
             raise ValueError(f"the basis must be one GridBasis of shape {shape}, not {options.basis!r}")
         return cls(frame.rows, steps, accuracy)
 
@@ -63,7 +65,7 @@ class Box:
             shape = [min(1 << n.bit_length() - 1, 128 if len(grid) < 3 else 32) for n in grid]
             kernel = periodic_kernel(symbol, shape, self.relative_spacing)
             norm = float(np.abs(np.fft.rfftn(kernel)).max()) or 1.0
-            model = GridBasis(shape, self.basis._source, "periodic")
+            model = TensorBasis(shape, self.basis.wavelet, "periodic")
             accuracy = self.accuracy.scaled(1 / (factor * norm))
             require_room(separated(kernel / norm, 0.0), 1.0, model, grid, accuracy)
 
@@ -72,7 +74,7 @@ class Box:
         peak = float(np.abs(kernel).max()) or 1.0
         accuracy = self.accuracy.scaled(1 / (factor * peak))
         result = convolution_form(kernel / peak, self.basis, accuracy, progress).scaled(factor * peak)
-        return NonStandardForm(result, self.accuracy, DOUBLE)
+        return NonStandardForm(Contents(result, self.accuracy, DOUBLE))
 
 
 def is_shape(n: Any) -> bool:
@@ -168,12 +170,12 @@ def derivative_on_grid(
     """The one-dimensional `derivative` along an axis."""
     box = Box.requested(shape, spacing, options, order)
     basis, axis = box.basis, checked_axis(axis, len(box.spacing))
-    line = derivative(basis.grid[axis], order, wavelet=basis._source, boundary=basis.boundary, levels=0)
+    line = derivative(basis.grid[axis], order, wavelet=basis.wavelet, boundary=basis.boundary, levels=0)
 
     def along_line(x: np.ndarray, transposed: bool) -> np.ndarray:
         return ((line.T if transposed else line) @ x)[..., None]
 
     factors: list[Factors | None] = [along_line if k == axis and order else None for k in range(len(basis.grid))]
     operator = Separable(np.ones([1] * len(factors)), factors, MARGIN * (basis.boundary == "interval"))
-    whole = Approximation(whole_form(operator, basis, progress), 0.0)
+    whole = Approximation(whole_form(operator, basis, progress))
     return local_form(whole.scaled(spacing_factor(box.spacing[axis], max(basis.grid), order)), box.accuracy)

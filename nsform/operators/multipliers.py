@@ -20,9 +20,10 @@ import scipy.fft
 from scipy.special import erfc, gamma, rgamma
 
 from .._memory import require_memory
-from ..bases.tensor import GridBasis
+from ..bases.tensor import TensorBasis
 from ..construct.separable import Separable, checked_form
-from ..forms.accuracy import EPS, Accuracy, Approximation
+from ..forms.accuracy import EPS, Accuracy
+from ..forms.error import Approximation
 
 #: A function of the frequencies along each axis, which broadcast.
 Symbol = Callable[[Sequence[np.ndarray]], np.ndarray]
@@ -80,7 +81,7 @@ def _tricomi(a: float, z: np.ndarray) -> np.ndarray:
     return result
 
 
-def convolution_form(kernel: np.ndarray, basis: GridBasis, accuracy: Accuracy, progress: bool) -> Approximation:
+def convolution_form(kernel: np.ndarray, basis: TensorBasis, accuracy: Accuracy, progress: bool) -> Approximation:
     """The form of the circulant matrix with this first column, or of its corner if the grid is smaller."""
     symbol, inside = scipy.fft.rfftn(kernel), tuple(slice(n) for n in basis.grid)
 

@@ -8,9 +8,14 @@ from hypothesis import strategies as st
 
 from nsform.bases.basis import Basis
 from nsform.bases.clusters import boxes, cluster_order, triangularised
-from nsform.bases.points import PointBasis, width_for
+from nsform.bases.faces import basis_of, face_of
+from nsform.bases.points import ClusterBasis, width_for
 from nsform.bases.step import Step
 from tests.problems import assert_adjoint, assert_close, random
+
+
+def adapted(points, width, levels):
+    return face_of(ClusterBasis.adapted(points, width, levels))
 
 
 def uniform(n, d):
@@ -24,7 +29,7 @@ def wavelet_part(basis, values):
 
 @given(st.integers(1, 300), st.integers(1, 3), st.sampled_from([8, 16, 24]), st.sampled_from([1, 3, 10**9]))
 def test_orthogonal_for_any_size_and_any_repeats(n, d, width, sites):
-    basis = PointBasis._adapted(np.floor(sites * uniform(n, d)), width, None)
+    basis = adapted(np.floor(sites * uniform(n, d)), width, None)
     matrix = basis @ np.eye(n)
     assert np.abs(matrix @ matrix.T - np.eye(n)).max() < 1e-14
     assert_close(basis.T @ np.eye(n), matrix.T, 1e-14)
@@ -36,7 +41,7 @@ def test_orthogonal_for_any_size_and_any_repeats(n, d, width, sites):
 @pytest.mark.parametrize(("d", "moments"), [(1, 8), (1, 16), (2, 3), (2, 5), (2, 6), (3, 2), (3, 4), (3, 5)])
 def test_vanishing_moments(d, moments):
     points = uniform(1500, d)
-    basis = PointBasis._adapted(points, width_for(moments, d), None)
+    basis = adapted(points, width_for(moments, d), None)
     for powers in itertools.product(range(moments), repeat=d):
         if sum(powers) < moments:
             traded = d > 1 and sum(powers) == moments - 1  # by thin clusters
@@ -46,17 +51,19 @@ def test_vanishing_moments(d, moments):
 
 def test_moments_vanish_far_from_the_origin():
     times = 1.7e9 + uniform(1000, 1)
-    assert wavelet_part(PointBasis._adapted(times, 8, None), (times[:, 0] - 1.7e9) ** 7) < 1e-12
+    assert wavelet_part(adapted(times, 8, None), (times[:, 0] - 1.7e9) ** 7) < 1e-12
 
 
 def test_points_on_a_line_get_higher_degrees():
     t = uniform(1000, 1)
-    assert wavelet_part(PointBasis._adapted(t * [1, 0.5, -0.25], 8, None), t[:, 0] ** 7) < 1e-10
+    assert wavelet_part(adapted(t * [1, 0.5, -0.25], 8, None), t[:, 0] ** 7) < 1e-10
 
 
 def test_the_same_functions_as_a_plain_basis_of_its_steps():
-    basis = PointBasis._adapted(uniform(203, 2), 16, 3)
-    plain = Basis(203, [Step(step.wavelets, step.edge) for step in basis._steps], basis._order)
+    basis = adapted(uniform(203, 2), 16, 3)
+    plain = face_of(
+        Basis(203, [Step(step.wavelets, step.edge) for step in basis_of(basis).steps], basis_of(basis).order)
+    )
     assert_close(basis @ np.eye(203), plain @ np.eye(203), 1e-15)
     assert basis == plain and plain == basis
     assert_adjoint(basis)
@@ -64,24 +71,24 @@ def test_the_same_functions_as_a_plain_basis_of_its_steps():
 
 def test_equality_and_pickle():
     points = uniform(300, 2)
-    basis = PointBasis._adapted(points, 16, None)
-    assert basis == PointBasis._adapted(points.copy(), 16, None) == pickle.loads(pickle.dumps(basis))
-    assert basis != PointBasis._adapted(points, 8, None)
-    assert basis != PointBasis._adapted(points[::-1], 16, None)
-    assert basis != PointBasis._adapted(points + 1e-9 * random(300, 2), 16, None)
+    basis = adapted(points, 16, None)
+    assert basis == adapted(points.copy(), 16, None) == pickle.loads(pickle.dumps(basis))
+    assert basis != adapted(points, 8, None)
+    assert basis != adapted(points[::-1], 16, None)
+    assert basis != adapted(points + 1e-9 * random(300, 2), 16, None)
 
 
 def test_scaling_follows_lengths_not_counts():
-    basis = PointBasis._adapted(uniform(128, 2), 8, None)
+    basis = adapted(uniform(128, 2), 8, None)
     assert np.allclose(basis.scaling(2).diagonal(), np.repeat(2 ** (np.r_[1:5, 4] / 2), basis.sizes))
 
 
 @pytest.mark.parametrize("fresh", [True, False])
 def test_skeletons_integrate_polynomials(fresh):
     points = uniform(333, 2)
-    basis, values = PointBasis._adapted(points, 16, None), (1 + points @ [1, -2]) ** 3
-    top = (basis if fresh else pickle.loads(pickle.dumps(basis)))._skeletons()[-1]
-    assert_close(top.weights[0] @ values[basis._order][top.nodes[0]], (basis @ values)[-16:], 1e-12)
+    basis, values = adapted(points, 16, None), (1 + points @ [1, -2]) ** 3
+    top = basis_of(basis if fresh else pickle.loads(pickle.dumps(basis))).skeletons()[-1]
+    assert_close(top.weights[0] @ values[basis_of(basis).order][top.nodes[0]], (basis @ values)[-16:], 1e-12)
 
 
 def test_a_shuffled_grid_is_cut_into_squares():

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nsform
+from nsform.bases.faces import basis_of
 from nsform import GridBasis
 from tests.problems import assert_adjoint, assert_close, error, laplacian, random
 
@@ -47,8 +48,8 @@ def test_a_step_is_the_product_of_one_dimensional_ones():
     d, s = np.split(basis @ x.ravel(), [basis.sizes[0]])
     assert_close(np.sort(s), np.sort(expected[32:, 16:], axis=None), 1e-14)
     assert_close(np.sort(d), np.sort(np.r_[expected[:32].ravel(), expected[32:, :16].ravel()]), 1e-14)
-    step = basis._steps[0]
-    assert_close(step.edge @ x.ravel()[basis._order], np.r_[d, s], 1e-14)
+    step = basis_of(basis).steps[0]
+    assert_close(step.edge @ x.ravel()[basis_of(basis).order], np.r_[d, s], 1e-14)
 
 
 def test_supports_are_square():

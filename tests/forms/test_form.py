@@ -172,7 +172,7 @@ def test_misuse_is_explained():
         (lambda: form + 1, TypeError, "unsupported"),
         (lambda: form / 0, ZeroDivisionError, "zero"),
         (lambda: np.nan * form, ValueError, "finite"),
-        (lambda: np.asarray(form), TypeError, "toarray"),
+        (lambda: np.asarray(form, float), TypeError, "toarray"),
         (lambda: form**-1, ValueError, "nsform.inv"),
         (lambda: form.threshold(-1), ValueError, "threshold"),
         (lambda: form.truncate(1.5), TypeError, "integer"),

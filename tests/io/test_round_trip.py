@@ -13,7 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nsform
-from nsform.linalg.solvers import PivotedSolver
+from nsform.bases.faces import basis_of
+from nsform.linalg.factorization import factored_of
+from nsform.linalg.pivoted import PivotedSolver
 from tests.io.reference import dense_matrix, repack, unpack
 from tests.io.samples import FOLDER, SAMPLES, custom_wavelet
 from tests.problems import assert_close, cauchy, laplacian, random, twisted, warped, warped_entries
@@ -107,8 +109,8 @@ def test_factorizations(name):
     A = FACTORED[name]()
     F, b = nsform.factorize(A), random(A.shape[0], 2, dtype=complex)
     G = reloaded(F)
-    assert isinstance(G._solver, PivotedSolver) == (name == "pivoted")
-    assert name != "delayed wavelets" or G._solver.remaining[0] < A.basis._coarse.start
+    assert isinstance(factored_of(G).solver, PivotedSolver) == (name == "pivoted")
+    assert name != "delayed wavelets" or factored_of(G).solver.remaining[0] < basis_of(A.basis).coarse.start
     assert (G.nbytes, G.slogdet(), repr(G)) == (F.nbytes, F.slogdet(), repr(F))
     for trans in "NTH":
         assert np.array_equal(G.solve(b, trans), F.solve(b, trans))

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, svds
 from scipy.special import erfc, gamma, hyp1f1
 
 import nsform
+from nsform.forms.form import contents_of
 from nsform import GridBasis, derivative, fractional_laplacian, riesz
 from tests.problems import assert_adjoint, assert_close, error, norm, random
 
@@ -174,7 +175,7 @@ def pair(request):
     basis = GridBasis((160, 4), "db3", request.param)
     D = derivative(basis.grid, axis=0, basis=basis)
     A = fractional_laplacian(basis.grid, 1, basis=basis) + (1 + 2j) * D
-    assert A._coefficients.packed.store.repeated
+    assert contents_of(A, "test").core.coefficients.packed.shares_tiles
     return A, np.column_stack([A @ unit for unit in np.eye(640)])
 
 

@@ -1,0 +1,86 @@
+"""Cutting coefficients as far as an accuracy allows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from ..blocks.packing import Cut, pack_stream, replayed
+from ..blocks.stencil import Piece
+from .accuracy import CUT_SHARE, EPS, Accuracy, Trial, refine
+from .coefficients import Coefficients
+from .error import Approximation, Error
+from .frame import Frame
+from .norm import QUICK
+
+_REPLAYABLE = 1e3  # what a cut drops is held in float32, which serves for another cut within this factor of it
+_UNDERSTATED = 4  # a first cut that leaves this much of its share unused is made again, higher
+
+
+def cut_by_scale(frame: Frame, cuts: np.ndarray, coarse: float | None = None) -> Cut:
+    """An entry between two scales gets the geometric mean of their cuts. The `coarse` block may have its own."""
+    means = np.where(cuts == cuts[:, None], cuts, np.outer(np.sqrt(cuts), np.sqrt(cuts)))
+    means[-1, -1] = cuts[-1] if coarse is None else coarse
+    return lambda row, col: means[frame.scales_of(row, col)]
+
+
+def cut_to_accuracy(frame: Frame, pieces: Sequence[Piece], accuracy: Accuracy) -> Approximation:
+    """`cut_stream` for coefficients that are all at hand."""
+    return cut_stream(frame, lambda: pieces, frame.peaks(pieces), accuracy)
+
+
+def cut_stream(
+    frame: Frame,
+    produce: Callable[[], Iterable[Piece]],
+    peaks: np.ndarray,
+    accuracy: Accuracy,
+    inspect: Callable[[Coefficients, Coefficients, float], object] | None = None,
+    costly: bool = False,
+    first_factor: float = 1.0,
+) -> Approximation:
+    """Pack coefficients as they are produced, without those that `accuracy` can spare.
+
+    What is dropped and rounded away is measured, and must be within `CUT_SHARE` of the allowed error.
+
+    Parameters
+    ----------
+    peaks : array
+        For each level j, a rough lower bound on the norm of T_j.
+    inspect : callable, optional
+        Is shown what was kept and what was lost, which add up to what was produced, and the norm.
+    costly : bool
+        Whether the pieces are all tiles, and cost more to produce again than to recover from the last attempt.
+    first_factor : float
+        Unless it is 1, the first cut is this many times the usual one, and is never raised.
+    """
+    first_cut = base = accuracy.cut(peaks[0], first_factor)
+    norm = 0.0
+    last: list[Coefficients] = []  # kept and lost, by the latest attempt
+
+    def pack_at(cut: float) -> None:
+        replay = last and costly and first_cut / _REPLAYABLE < cut < first_cut * _REPLAYABLE
+        pieces = replayed(last[0].packed, last[1].packed) if replay else produce()
+        last.clear()
+        cuts = accuracy.scale_cuts(peaks, cut)
+        # Where the scales fall, the ends keep the coarse block's peak as far above its eigenvalues again, twice over.
+        coarse = max(cuts[-1] * (cuts[-1] / cuts[0]) ** 2, min(cuts[-1], EPS * peaks[-1])) if cuts[0] else 0.0
+        both = pack_stream(pieces, peaks[0], cut_by_scale(frame, cuts, coarse), accuracy.tile_margin)
+        last.extend(Coefficients(frame, packed) for packed in both)
+
+    def attempt(factor: float) -> Trial[None]:
+        nonlocal base, norm
+        pack_at(base * factor)
+        if factor == 1:
+            norm = last[0].estimate_norm(QUICK)
+            higher = accuracy.cut(norm / 2)
+            unused = last[1].norm < CUT_SHARE * accuracy.allowed(norm) / _UNDERSTATED
+            if first_factor == 1 and higher > 2 * base and unused:
+                pack_at(base := higher)
+        return Trial(None, last[1].norm, CUT_SHARE * accuracy.allowed(norm))
+
+    refine(attempt)
+    if inspect is not None:
+        inspect(last[0], last[1], norm)
+    error = Error.of(last.pop())
+    return Approximation(Coefficients(frame, last.pop().packed.consolidated()), error)

@@ -1,0 +1,101 @@
+"""A form as ``diag(left) @ M @ diag(right)``, with all of M inside the transform and no row of it far too large.
+
+With the weights outside, M is the core plus ``S / outer(left, right)`` for the sparse term S. An entry of that which is
+far larger than the core would round its neighbours away, and is infinite where a weight is zero. So the weights of
+its row and column are raised until it is down to a cap. That puts a little too much of the core in rows which S
+dominates anyway, and iterative refinement takes it out again.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..bases.basis import Basis
+from ..forms.accuracy import EPS, STEP_ROUNDING
+from ..forms.contents import Contents
+from ..forms.outside import Outside, peak
+
+#: The cap, over the size of an ordinary row: where its rounding equals the core's own error, but within these. A
+#: step of refinement gains the root of it, so a lower one is slow; a higher one leaves less than half of the digits.
+_CAPS = 1e4, EPS**-0.5
+_ROUGH_SHARE = 0.1  # weights are rough if more of their finest wavelet coefficients than this are above tol
+
+
+class Balanced(NamedTuple):
+    """M, its weights, and whether their product is the operator itself, with no weight raised.
+
+    `ordinary` is the norm that M would have without its rows at the cap.
+    """
+
+    inner: Contents
+    weights: Outside
+    exact: bool
+    ordinary: float
+
+    @classmethod
+    def of(cls, contents: Contents) -> Balanced:
+        """For a square form in the non-standard form."""
+        if contents.outside.sparse is None:
+            inner = contents.core_alone()
+            return cls(inner, contents.outside, True, inner.norm)
+        if _better_inside(contents):
+            contents = contents.with_weights_absorbed()
+        return cls._capped(contents)
+
+    @classmethod
+    def absorbed(cls, contents: Contents) -> Balanced:
+        inner = contents.absorbed()
+        return cls(inner, Outside(), True, inner.norm)
+
+    @classmethod
+    def _capped(cls, contents: Contents) -> Balanced:
+        outside, n = contents.outside, contents.frame.rows.n
+        assert outside.sparse is not None
+        core, term = contents.core_alone().scaled(outside.peak_weight), outside.sparse.tocoo()
+        left, right = (np.ones(n) if w is None else w / (peak(w) or 1) for w in (outside.left, outside.right))
+        ordinary = max(core.norm, float(_row_peaks(outside.sparse).min())) or float(np.abs(term.data).min())
+        cap = ordinary * np.clip(core.core.error.total / (ordinary * STEP_ROUNDING), *_CAPS)
+
+        # Each entry needs a product of two weights. The smaller is raised first, and both once they are equal.
+        needed, down, across = np.abs(term.data) / cap, np.abs(left), np.abs(right)
+        with np.errstate(divide="ignore", over="ignore"):
+            wanted = [np.minimum(np.sqrt(needed), needed / other) for other in (across[term.col], down[term.row])]
+        np.maximum.at(down, term.row, wanted[0])
+        np.maximum.at(across, term.col, wanted[1])
+        exact = np.array_equal(down, np.abs(left)) and np.array_equal(across, np.abs(right))
+        if not exact:
+            left, right = (np.where(w == 0, 1, np.sign(w)) * size for w, size in ((left, down), (right, across)))
+
+        scaled = sp.csr_array((term.data / left[term.row] / right[term.col], term.coords), shape=term.shape)
+        inner = replace(core, outside=Outside(sparse=scaled)).absorbed()
+        weights = Outside(left, right) if outside.weighted or not exact else Outside()
+        return cls(inner, weights, exact, min(2 * ordinary, inner.norm))
+
+
+def _row_peaks(matrix: sp.csr_array) -> np.ndarray:
+    return abs(matrix).max(axis=1).toarray()
+
+
+def _better_inside(contents: Contents) -> bool:
+    """Whether the weights are smooth, and the rows would be more alike in size with them inside the transform."""
+    outside, frame, core = contents.outside, contents.frame, contents.core_alone()
+    assert outside.sparse is not None
+    tol = core.accuracy.relative(core.norm)
+    if not outside.weighted or _rough(outside.left, frame.rows, tol) or _rough(outside.right, frame.columns, tol):
+        return False
+    left, right = (1.0 if w is None else np.abs(w) for w in (outside.left, outside.right))
+    rows = np.maximum(left * right * core.norm, _row_peaks(outside.sparse))
+    with np.errstate(all="ignore"):
+        inside, balanced = (sizes.max() / sizes.min() for sizes in (rows, rows / (left * right)))
+    return bool(inside <= balanced or np.isnan(balanced))
+
+
+def _rough(weights: np.ndarray | None, basis: Basis, tol: float) -> bool:
+    if weights is None or not basis.levels:
+        return False
+    finest = basis.by_scale(basis.forward(weights))[0]
+    return bool(np.mean(np.abs(finest) > tol * peak(weights)) > _ROUGH_SHARE)

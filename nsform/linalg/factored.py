@@ -1,0 +1,105 @@
+"""What a `Factorization` holds, as a plain record, and how a form is brought to it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._inputs import widened
+from .._progress import Advance
+from ..forms.accuracy import EPS, TIGHTEST_TOL
+from ..forms.contents import Contents
+from ..forms.norm import ROUGH, estimate_norm, vector_norm
+from ..forms.outside import INSIDE, Outside, weighted
+from ..forms.probes import probe_of_every_scale
+from .balance import Balanced
+from .selection import REFINABLE, Candidate, Solver, accepted_factors, refined
+
+
+@dataclass(frozen=True, eq=False)
+class Factored:
+    """``unit * diag(left) @ M @ diag(right)``, with a solver for M. This is all that other layers know of factors.
+
+    Attributes
+    ----------
+    dtype
+        That of the form.
+    condition, error : float
+        Estimates of the operator's condition number, and of the largest relative error of a solution.
+    weights : Outside
+        It has no sparse term.
+    operator : Contents or None
+        The form itself, if the product above only stands in for it. Solutions are then refined against it.
+    """
+
+    solver: Solver
+    unit: float
+    dtype: np.dtype
+    condition: float
+    error: float
+    weights: Outside = INSIDE
+    operator: Contents | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return self.solver.nbytes + self.weights.nbytes + (0 if self.operator is None else self.operator.nbytes)
+
+    @property
+    def log_determinant(self) -> complex:
+        logs = [np.log(w.astype(complex)).sum() for w in (self.weights.left, self.weights.right) if w is not None]
+        return self.solver.log_determinant + self.solver.frame.rows.n * math.log(self.unit) + sum(logs)
+
+    def solve(self, b: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        """The solution for a vector or for columns, in double precision."""
+        if self.operator is None or not b.size:
+            return self.solve_once(b, adjoint)
+        apply = self.operator.adjoint.apply if adjoint else self.operator.apply
+        return refined(apply, partial(self.solve_once, adjoint=adjoint), math.sqrt(EPS) * REFINABLE)(widened(b))
+
+    def solve_once(self, b: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        weights = self.weights.transposed().conjugated() if adjoint else self.weights
+        left, right = (None if w is None else 1 / w for w in (weights.left, weights.right))
+        x = self.solver.solve(weighted(left, b[:, None] if b.ndim == 1 else b), adjoint)
+        x /= self.unit
+        return weighted(right, x).reshape(b.shape)
+
+
+def factor_form(
+    contents: Contents, tol: float, goal: float, advance: Advance, *, lenient: bool = False, pivoting: bool = True
+) -> tuple[Factored, Balanced, Candidate]:
+    """The factors of a square form, with M and what was measured of its factors. See `accepted_factors`."""
+    contents = contents.converted(standard=False)
+
+    def factor(balanced: Balanced) -> tuple[Factored, Balanced, Candidate]:
+        inner, weights = balanced.inner, balanced.weights
+        if any(w is not None and not w.all() for w in (weights.left, weights.right)):
+            raise np.linalg.LinAlgError("the operator is singular: a diagonal factor of it has a zero")
+        tighter = max(tol * balanced.ordinary / (inner.norm or 1), min(tol, TIGHTEST_TOL))
+        found = accepted_factors(inner.core, tighter, goal, advance, lenient=lenient, pivoting=pivoting)
+        operator = None if balanced.exact else contents
+        factored = Factored(
+            found.solver, found.unit, contents.dtype, found.condition, found.solution_error, weights, operator
+        )
+        if weights:
+            inverse_norm = estimate_norm(
+                factored.solve, partial(factored.solve, adjoint=True), inner.frame.rows.n, ROUGH
+            )
+            factored = replace(factored, condition=contents.norm * inverse_norm)
+        return factored, balanced, found
+
+    result = factor(Balanced.of(contents))
+    return result if result[1].exact or _refinement_converges(result[0]) else factor(Balanced.absorbed(contents))
+
+
+def _refinement_converges(factored: Factored) -> bool:
+    """Whether four steps shrink an error as far as two should. The first can enlarge it, through raised rows."""
+    assert factored.operator is not None
+    right, basis = factored.weights.right, factored.operator.frame.columns
+    assert right is not None
+    error = (start := probe_of_every_scale(basis)) / right
+    for _ in range(4):
+        error = error - factored.solve_once(factored.operator.apply(error))
+    return vector_norm(right * error) <= REFINABLE**2 * vector_norm(start)

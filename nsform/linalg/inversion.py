@@ -1,0 +1,149 @@
+"""The inverse of a nonsingular form: scale by scale in one step, or else by the rescaled Schulz iteration.
+
+Either is measured against refined solutions from a factorization.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from .._errors import ConvergenceError
+from .._progress import show_stage
+from ..blocks.elimination import Breakdown
+from ..blocks.tiles import Tiles
+from ..forms.accuracy import (
+    APPLY_ROUNDING,
+    CUT_SHARE,
+    EPS,
+    ERROR_PER_CUT,
+    ERROR_PER_TILE_CUT,
+    ITERATION_SHARE,
+    NO_DIGIT,
+    TILE_MARGIN,
+    Trial,
+    refine,
+)
+from ..forms.coefficients import Coefficients
+from ..forms.contents import Contents
+from ..forms.error import Error
+from ..forms.fill import Refusal, require_room, unpacked_bytes
+from ..forms.norm import QUICK, SHARP, estimate_norm
+from ..forms.product import thinned, times_coarser
+from ..forms.unpacked import Unpacked
+from .reduction import Reduction, level_cuts, scale_weights
+from .results import Computed
+from .schulz import Report, equilibrate, rescaled, residual, schulz
+from .selection import REFINABLE, Candidate, refined
+from .solvers import MultiresolutionSolver
+
+COPIES = 3  # of its result that block inversion holds
+REFUSAL = Refusal("The fill-in of this inverse", "Pass inv a larger tol, solve with factorize")
+#: Up to this condition number the plain Schulz iteration takes no more steps than a rescaled one: about 15.
+WELL_CONDITIONED = 30.0
+_FOLLOWED = 10  # the inverse of the form's own error is dense, so it is followed only to this many times that error
+_FIRST_MISS = 4  # what block inversion drops adds up to about this many times the tol that it is given
+_ATTEMPTS = 3  # of each method
+
+
+def ill_conditioned(condition: float) -> str:
+    """`Computed.cause` for an inverse."""
+    return (
+        f"the condition number is about {condition:.1e}, too large for rounding or for the form's own error. Build it "
+        "with a smaller tol, or give pinv a larger one, to drop more of it."
+    )
+
+
+def scaled_condition(found: Candidate) -> float:
+    """The condition number for errors that are relative to each scale's own size."""
+    return found.magnified(Error(1.0, scale_weights(found.operator)).scaled(found.norm))
+
+
+def inverse_of(contents: Contents, found: Candidate, tol: float, report: Report) -> Computed:
+    """The inverse of a non-standard form with nothing outside, of which `found` are the factors."""
+    operator, norm, condition = found.operator, found.inverse_norm, scaled_condition(found)
+    inherited = found.inverse_error
+    goal = max(ITERATION_SHARE * tol, min(inherited, _FOLLOWED * contents.relative_error))
+    allowed = max(goal, EPS * found.condition, APPLY_ROUNDING)
+    until = np.sqrt(allowed * REFINABLE)  # the next correction would be about the square of this one
+    forward = refined(operator.apply, found.solve, until)
+    backward = refined(operator.adjoint.apply, found.solve_adjoint, until)
+    cut = max(CUT_SHARE * tol / ERROR_PER_CUT, EPS * found.condition) * norm
+    frame, held = operator.frame.transposed(), unpacked_bytes([operator])
+    require_room((forward, backward), frame, cut, False, copies=COPIES, held=held, refusal=REFUSAL)
+
+    def best_of(method: Callable[[float], Unpacked]) -> Trial[Unpacked]:
+        def attempt(factor: float) -> Trial[Unpacked]:
+            x = method(factor)
+            maps = x.coefficients.apply, x.coefficients.adjoint.apply
+            error = estimate_norm(
+                lambda v: maps[0](v) - forward(v), lambda v: maps[1](v) - backward(v), frame.rows.n, QUICK
+            )
+            return Trial(x, error / norm, allowed)
+
+        return refine(attempt, floor=EPS / goal, most=_ATTEMPTS)
+
+    def by_scales(factor: float) -> Unpacked:
+        x = _by_scales(operator, goal * factor / _FIRST_MISS, condition, norm)
+        report(partial(residual, operator, x.coefficients), x)
+        return x
+
+    trials = []
+    if isinstance(found.solver, MultiresolutionSolver) and found.solver.remaining[0] == frame.rows.coarse.start:
+        with suppress(Breakdown):  # no wavelet was delayed, so each scale's block is banded
+            trials.append(best_of(by_scales))
+    if not any(trial.met for trial in trials):
+        trials.append(best_of(_by_iteration(contents, found, goal, condition, report)))
+    x, error, _ = min(trials, key=lambda trial: trial.error)
+    if not error < NO_DIGIT:
+        raise ConvergenceError(
+            f"the inverse reached a relative error of only {error:.1e}, not tol={tol:.1e}; the condition number is "
+            f"about {found.condition:.1e}. Try a larger tol, or solve with nsform.factorize."
+        )
+    size = norm / found.unit
+    return Computed(
+        x.scaled(1 / found.unit), error * size, allowed * size, inherited * size, ill_conditioned(found.condition)
+    )
+
+
+def _by_iteration(
+    contents: Contents, found: Candidate, tol: float, condition: float, report: Report
+) -> Callable[[float], Unpacked]:
+    """The Schulz iteration as a function of a factor for its cuts. Only the standard form can be rescaled."""
+    rescale = found.condition > max(WELL_CONDITIONED, 2 * condition)
+    a = Unpacked.of(contents.converted(rescale).core.coefficients, rescale).scaled(1 / found.unit)
+    if rescale:
+        a, rows, columns = equilibrate(a)
+    a = a.scaled(1 / (norm := a.coefficients.estimate_norm(SHARP)))
+    rcond = REFINABLE / max(condition, WELL_CONDITIONED)  # well below the smallest singular value
+
+    def method(factor: float) -> Unpacked:
+        x = schulz(a, tol * factor, rcond, tol * factor / (2 * ERROR_PER_TILE_CUT), report).inverse.scaled(1 / norm)
+        return rescaled(x, columns, rows) if rescale else x
+
+    return method
+
+
+def _by_scales(operator: Coefficients, tol: float, condition: float, inverse_norm: float) -> Unpacked:
+    """Block inversion. With Y the inverse of ``T - gamma alpha^-1 beta``, which the coarser levels hold, a level is
+
+    [[alpha^-1 + alpha^-1 beta Y gamma alpha^-1, -alpha^-1 beta Y], [-Y gamma alpha^-1, 0]].
+    """
+    frame, flipped, weights = operator.frame, operator.frame.transposed(), scale_weights(operator)
+    reduction = Reduction(operator, level_cuts(operator, tol / condition, weights), hermitian=False)
+    blocks = [reduction.invert(j, weights[j]) for j in range(frame.depth)]
+    n, start = len(frame.rows.coarse), frame.rows.coarse.start
+    coarse = Tiles.from_dense(np.linalg.inv(reduction.coarse()[1][:n, :n])).shifted(start, start)
+    levels, transposes = ([Tiles.zeros()] * frame.depth + [block] for block in (coarse, coarse.transposed()))
+    size, cut = coarse.peak, max(tol / TILE_MARGIN, EPS) * inverse_norm
+    for j in reversed(range(frame.depth)):
+        show_stage("inverting", j, frame.depth)
+        alpha, right, left = blocks.pop()
+        beta = Tiles.union(times_coarser(right, flipped, levels, j, size, cut))
+        gamma = Tiles.union(times_coarser(left.transposed(), frame, transposes, j, size, cut)).transposed()
+        levels[j] = thinned(Tiles.union([beta.times(left, plus=alpha, cut=cut), beta, gamma]), cut)
+        transposes[j], size = levels[j].transposed(), max(size, levels[j].peak)
+    return Unpacked(flipped, Tiles.union(levels), standard=False)

@@ -1,0 +1,51 @@
+"""The last step of every function of a form: the final cut, the error, and what the user must be told."""
+
+from typing import NamedTuple
+
+from scipy.linalg import LinAlgWarning
+
+from .._errors import warn
+from ..forms.accuracy import NO_DIGIT, SHORTFALL, Accuracy
+from ..forms.contents import Contents
+from ..forms.cutting import cut_to_accuracy
+from ..forms.error import Error
+from ..forms.fill import announce_fill
+from ..forms.unpacked import Unpacked
+
+
+class Computed(NamedTuple):
+    """An operator before its final cut, and its absolute errors.
+
+    Attributes
+    ----------
+    added, allowed : float
+        What computing it has added, and what that was allowed.
+    inherited : float
+        What the operand's own error has become.
+    cause : str
+        What magnifies errors here, and what to try, as the end of a warning.
+    """
+
+    value: Unpacked
+    added: float
+    allowed: float
+    inherited: float
+    cause: str
+
+
+def delivered(name: str, result: Computed, accuracy: Accuracy, operand: Contents) -> Contents:
+    """The result of the function `name`, cut to `accuracy`, as the same kind of form as its operand."""
+    value = result.value
+    core = cut_to_accuracy(value.frame, [value.tiles], accuracy).plus_error(
+        Error.anywhere(result.added + result.inherited)
+    )
+    error = core.error.total / max(value.coefficients.norm, core.error.total) if core.error.total else 0.0
+    if error >= NO_DIGIT or result.added > SHORTFALL * result.allowed:
+        warn(
+            f"{name} can promise a relative error of only {error:.1e}"
+            f"{', so the result may have no correct digit' if error >= NO_DIGIT else ''}: {result.cause}",
+            LinAlgWarning,
+        )
+    remedy = f"Pass {name} a larger tol, or use a method that only applies or factorizes the operator."
+    announce_fill(core.coefficients, value.standard, accuracy, remedy)
+    return Contents(core, accuracy, operand.dtype, value.standard).converted(operand.standard)
