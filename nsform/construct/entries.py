@@ -14,14 +14,14 @@ from ..forms.error import Approximation
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from .adaptive import Sampler, sampled_depth
-from .lines import Lines, Source, checked, draw_lines
+from .fibres import Fibres, Source, draw_fibres, sample_and_verify
 from .matrix import from_matrix
 from .options import Options, as_form
 from .oracle import Entries, Oracle
 from .seeds import Survey, find_seeds
 
 READ_WHOLE = 2**20  # entries; up to here, reading all of them costs little more than sampling
-_LINE_BYTES = 400  # what the exact lines and their work arrays take, for each row or column
+_FIBRE_BYTES = 400  # what the exact fibres and their work arrays take, for each row or column
 
 
 def from_entries(
@@ -90,16 +90,16 @@ def from_oracle(oracle: Oracle, frame: Frame, accuracy: Accuracy, progress: bool
         advice = "Try a WaveletBasis with more levels"
         require_memory(16 * m * n, f"Reading all of this {m} x {n} matrix, as its basis demands,", advice)
         return from_matrix(oracle.dense(), frame, accuracy, progress)
-    require_memory(_LINE_BYTES * max(m, n), f"Sampling a {m} x {n} matrix", "Try a smaller one")
+    require_memory(_FIBRE_BYTES * max(m, n), f"Sampling a {m} x {n} matrix", "Try a smaller one")
 
     with progress_bar(progress, "from_entries", 1.2) as advance:
-        first = [Survey(oracle, frame, lines) for lines in draw_lines(frame.shape, np.random.default_rng(0), 6)]
+        first = [Survey(oracle, frame, fibres) for fibres in draw_fibres(frame.shape, np.random.default_rng(0), 6)]
 
-        def prepare(failed: Sequence[Lines], factor: float) -> Source:
-            surveys = [*first, *(Survey(oracle, frame, lines) for lines in failed)]
+        def prepare(failed: Sequence[Fibres], factor: float) -> Source:
+            surveys = [*first, *(Survey(oracle, frame, fibres) for fibres in failed)]
             sizes = np.max([survey.sizes for survey in surveys], axis=0)
             cuts = accuracy.scale_cuts(sizes, accuracy.cut(sizes[0])) * factor
             seeds, slope = find_seeds(frame, surveys, cuts)
             return Source(lambda: Sampler(oracle, frame, cuts, seeds, slope).run(accuracy, advance), sizes)
 
-        return checked(prepare, oracle, frame, accuracy, 12)
+        return sample_and_verify(prepare, oracle, frame, accuracy, 12)

@@ -18,8 +18,8 @@ from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from .cells import CellSampler, Forecast, clusters_of
 from .entries import READ_WHOLE, from_oracle
+from .fibres import Fibres, Source, draw_fibres, sample_and_verify
 from .kernel_oracle import Kernel, KernelOracle, checked_points
-from .lines import Lines, Source, checked, draw_lines
 from .options import Options, as_form
 from .probe import Profile, neighbour_entries
 
@@ -162,12 +162,12 @@ def _sample(
     rows = clusters_of(row_basis, oracle.points, frame.depth)
     columns = rows if square else clusters_of(column_basis, oracle.sources, frame.depth)
     peak, mirror = neighbour_entries(oracle, row_basis) if square else (0.0, None)
-    lines = list(draw_lines(frame.shape, np.random.default_rng(0), 8))
+    lines = list(draw_fibres(frame.shape, np.random.default_rng(0), 8))
     in_rows = Profile(oracle, frame, lines[0].in_order_of(frame))
     in_columns = in_rows if mirror else Profile(oracle, frame, lines[1].in_order_of(frame))
     size = max(peak, in_rows.norm, in_columns.norm) * frame.cut_factor
 
-    def prepare(failed: Sequence[Lines], factor: float) -> Source:
+    def prepare(failed: Sequence[Fibres], factor: float) -> Source:
         cut = accuracy.cut(size) * factor**0.75
         rough = in_columns.rough(rows, columns, 8 * cut), in_rows.rough(columns, rows, 8 * cut)
         # A mismatch may also come from an asymmetry, or from a short range that fell between the nodes.
@@ -178,7 +178,7 @@ def _sample(
         sizes = np.full(frame.depth + 1, size)
         return Source(lambda: sampler.run(lambda count: advance(count / forecast.computed)), sizes, costly=True)
 
-    return checked(prepare, oracle, frame, accuracy, 12)
+    return sample_and_verify(prepare, oracle, frame, accuracy, 12)
 
 
 def _require_compression(forecast: Forecast, shape: tuple[int, int], accuracy: Accuracy) -> None:

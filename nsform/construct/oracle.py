@@ -1,4 +1,4 @@
-"""A user's callback for entries, with every answer checked."""
+"""A user's callback for entries, with every answer validated and counted."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +22,8 @@ class Oracle:
     ----------
     dtype
         One that holds all that the callback has returned so far.
+    entries_read : int
+        How many entries the callback has been asked for so far.
     """
 
     def __init__(self, entries: Entries, shape: tuple[int, int], diagonal: Any = None) -> None:
@@ -29,6 +31,7 @@ class Oracle:
             raise TypeError(f"entries must be a function of two index arrays, not {type(entries).__name__}")
         self.entries, self.shape, self.diagonal = entries, shape, None
         self.dtype: np.dtype = np.dtype(np.float32)
+        self.entries_read = 0
         if diagonal is not None:
             values = numeric_array(diagonal, "diagonal")
             if values.shape not in ((), (min(shape),)):
@@ -53,9 +56,15 @@ class Oracle:
             )
         return np.broadcast_to(values, shape)
 
+    def _read(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """`_raw`, counted."""
+        values = self._raw(i, j)
+        self.entries_read += values.size
+        return values
+
     def __call__(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """The entries at indices that broadcast, as a new array of double precision."""
-        values = self._raw(i.copy(), j.copy())  # the callback may write to its arguments
+        values = self._read(i.copy(), j.copy())  # the callback may write to its arguments
         values = values.astype(np.result_type(self.dtype, float), order="C")
         if self.diagonal is not None and values.size and i.min() <= j.max() and j.min() <= i.max():
             np.copyto(values, self.diagonal.take(i, mode="clip"), where=i == j)
@@ -69,7 +78,7 @@ class Oracle:
         advice = ". Pass diagonal= to replace the entries at i == j." if singular else ""
         require_finite(values, "entries(i, j)", i, j, advice=advice)
 
-    def lines(self, axis: int, indices: np.ndarray) -> np.ndarray:
+    def fibres(self, axis: int, indices: np.ndarray) -> np.ndarray:
         """Whole rows (axis 0) or columns (axis 1), each as a row of the result."""
         size, step = self.shape[1 - axis], max(_BATCH // indices.size, 1)
         result = np.empty((indices.size, size))
@@ -82,7 +91,7 @@ class Oracle:
 
     def dense(self) -> np.ndarray:
         m, n = self.shape
-        return self.lines(0, np.arange(m)) if m <= n else self.lines(1, np.arange(n)).T
+        return self.fibres(0, np.arange(m)) if m <= n else self.fibres(1, np.arange(n)).T
 
     def tiles(self, keys: np.ndarray, row_nodes: np.ndarray, col_nodes: np.ndarray) -> Tiles:
         """Some tiles of the submatrix on `row_nodes` and `col_nodes`, which have shape (tiles, 8).
@@ -100,7 +109,7 @@ class Oracle:
             i = row_nodes.take(row[equal], axis=0)[:, :, None]
             j = col_nodes.take(col[equal, None] + np.arange(length), axis=0).reshape(equal.size, 1, -1)
             for batch in (slice(k, k + step) for k in range(0, equal.size, step)):
-                strips = self._raw(i[batch], j[batch])
+                strips = self._read(i[batch], j[batch])
                 if planes == 1 and strips.dtype.kind == "c":  # the callback has just turned complex
                     return self.tiles(keys, row_nodes, col_nodes)
                 for plane in range(planes):

@@ -9,7 +9,7 @@ from ..forms.accuracy import EPS
 from ..forms.frame import Frame
 from ..forms.norm import vector_norm
 from .cells import Clusters
-from .lines import Lines
+from .fibres import Fibres
 from .oracle import Oracle
 
 _BATCH = 2**16
@@ -18,10 +18,10 @@ _BATCH = 2**16
 class Profile:
     """The typical size, over some exact lines, of each of their coefficients in the basis along them."""
 
-    def __init__(self, oracle: Oracle, frame: Frame, lines: Lines) -> None:
+    def __init__(self, oracle: Oracle, frame: Frame, lines: Fibres) -> None:
         self.axis, self.count = lines.axis, frame.shape[lines.axis]
         self.basis = frame.rows if lines.axis else frame.columns
-        exact = oracle.lines(*lines)
+        exact = oracle.fibres(*lines)
         # The median ignores a line's own singularity, which the others do not share.
         self.typical = np.sort(np.abs(self.basis.forward(exact.T)), axis=1)[:, (len(exact) - 1) // 2]
         #: A rough lower bound on the matrix's norm: that of a line, or of its product with a basis function.

@@ -31,7 +31,7 @@ from .adaptive import Sampler, discount
 from .corners import Corners
 from .diagonals import descend, descend_circle, in_rectangle, outside_rectangle, placed
 from .entries import can_sample, from_oracle
-from .lines import Lines, Source, checked
+from .fibres import Fibres, Source, sample_and_verify
 from .options import Options, as_form
 from .oracle import Oracle
 
@@ -143,7 +143,7 @@ def from_diagonals(
         coarser, details = descend_circle(finest, frame) if circular else descend(finest, frame, order)
         sizes = _sizes(coarser, frame)
 
-        def prepare(failed: Sequence[Lines], factor: float) -> Source:
+        def prepare(failed: Sequence[Fibres], factor: float) -> Source:
             cuts = accuracy.scale_cuts(sizes, accuracy.cut(sizes[0])) * factor
             levels = []
             for j, triple in enumerate(details):
@@ -160,7 +160,7 @@ def from_diagonals(
             return Source(lambda: chain(stencils, tiles), sizes)
 
         # A long column of small end corrections has a large norm, so the usual cut would only have to be made again.
-        return checked(prepare, oracle, frame, accuracy, 2, caution=32 if corners else 1)
+        return sample_and_verify(prepare, oracle, frame, accuracy, 2, first_factor=1 / 32 if corners else 1)
 
 
 def _sizes(coarser: list[Stencil], frame: Frame) -> np.ndarray:

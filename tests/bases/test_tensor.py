@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nsform
-from nsform.bases.faces import basis_of
 from nsform import GridBasis
+from nsform.bases.faces import basis_of
 from tests.problems import assert_adjoint, assert_close, error, laplacian, random
 
 shapes = st.one_of(

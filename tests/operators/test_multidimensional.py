@@ -13,8 +13,8 @@ from scipy.sparse.linalg import LinearOperator, svds
 from scipy.special import erfc, gamma, hyp1f1
 
 import nsform
-from nsform.forms.form import contents_of
 from nsform import GridBasis, derivative, fractional_laplacian, riesz
+from nsform.forms.form import contents_of
 from tests.problems import assert_adjoint, assert_close, error, norm, random
 
 shapes = st.one_of(st.tuples(st.integers(1, 40), st.integers(1, 18)), st.tuples(*[st.integers(1, 8)] * 3))

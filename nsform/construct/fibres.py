@@ -1,0 +1,171 @@
+"""Exact rows and columns: they show the sampler where to start, and then check its result."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import CompressionError
+from ..bases.transform import workspace
+from ..bases.wavelet import LineBasis
+from ..blocks.stencil import Piece
+from ..forms.accuracy import EPS, ERROR_PER_CUT, SAMPLING_SHARE, STEP_ROUNDING, Accuracy, Trial, refine
+from ..forms.addition import add_packed
+from ..forms.coefficients import Coefficients
+from ..forms.cutting import cut_stream
+from ..forms.error import Approximation, Error
+from ..forms.frame import Frame
+from ..forms.norm import vector_norm
+from .oracle import Oracle
+
+_ROUNDS = 3  # each further one would be a chance for scattered features to slip past the fresh fibres
+# The sampler's error falls in jumps, and a large one is a feature that it missed, which the failed fibres then show it.
+# So a round lowers the cuts by a factor between these two, whatever the size of the mismatch.
+_LEAST_STEP, _LARGEST_STEP = 4.0, 16.0
+_ENOUGH_MOMENTS = 4  # with fewer, the coefficients below a cut die out so slowly that they add up to far more
+
+
+class Source(NamedTuple):
+    """The arguments of `cut_stream`."""
+
+    produce: Callable[[], Iterable[Piece]]
+    peaks: np.ndarray
+    costly: bool = False
+
+
+class Fibres(NamedTuple):
+    """Some whole rows (axis 0) or columns (axis 1) of the matrix."""
+
+    axis: int
+    indices: np.ndarray
+
+    def in_order_of(self, frame: Frame) -> Fibres:
+        """The fibres at these places in the basis's own order, so that they spread over scattered points."""
+        order = (frame.columns if self.axis else frame.rows).order
+        return self if order is None else Fibres(self.axis, order[self.indices])
+
+    def sharing(self, frame: Frame, index: int) -> np.ndarray:
+        """For each scale, how many fibres lie under a function that lies over this one.
+
+        That is 2**j, but fewer at the ends, and among scattered points an outlier has functions to itself.
+        """
+        basis, scales = frame.columns if self.axis else frame.rows, np.arange(frame.depth + 1)
+        if not basis.scattered and 0 < index < basis.n - 1:
+            return 2.0**scales
+        squares = basis.forward(np.eye(1, basis.n, index)[0]) ** 2
+        on_each = [part.sum() for part in basis.by_scale(squares)]
+        weights = np.cumsum(on_each[::-1])[::-1] * 2.0 ** np.arange(basis.levels + 1)  # near 1 for most points
+        return 2.0**scales / np.maximum(weights, 1).take(scales, mode="clip")
+
+    def by_scale(self, frame: Frame, fibre: np.ndarray) -> list[np.ndarray]:
+        """The sizes of one fibre's wavelet coefficients on each scale, and then of its scaling coefficients."""
+        basis = frame.rows if self.axis else frame.columns
+        return basis.by_scale(np.abs(basis.forward(fibre)))
+
+
+def draw_fibres(shape: tuple[int, int], rng: np.random.Generator, count: int) -> Iterator[Fibres]:
+    """`count` rows, and as many columns: the first, the last, and one from each of some equal parts."""
+    for axis, size in enumerate(shape):
+        inner = (np.arange(count - 2) + rng.random(count - 2)) * size / max(count - 2, 1)
+        yield Fibres(axis, np.r_[0, inner.astype(int), size - 1])
+
+
+def _fibre_errors(oracle: Oracle, parts: Sequence[Coefficients], fibres: Fibres) -> tuple[np.ndarray, list[float]]:
+    """The exact fibres less those of a sum of forms, and their lengths."""
+    parts = [part if fibres.axis else part.transposed() for part in parts]
+    basis, unit = parts[0].frame.columns, np.zeros(oracle.shape[fibres.axis])
+    if fibres.indices.size > 2:  # for fewer, picking out the tiles costs more than it saves
+        unit[fibres.indices] = 1 + np.sin(fibres.indices) / 2
+        basis.analyse(unit, work := workspace(basis.extent))
+        met = (work != 0).view(np.uint64) != 0  # the tiles in which `unit` has a coefficient
+        few = (part.packed.restricted(lambda _, col: met[col]) for part in parts)
+        parts = [Coefficients(parts[0].frame, add_packed(*few))]
+    errors = oracle.fibres(*fibres)
+    lengths = [vector_norm(fibre) for fibre in errors]
+    for error, index in zip(errors, fibres.indices, strict=True):
+        unit[fibres.indices] = fibres.indices == index
+        for part in parts:
+            error -= part.apply(unit)
+    return errors, lengths
+
+
+def unseen_error(oracle: Oracle, parts: Sequence[Coefficients], fibres: Fibres) -> tuple[float, tuple[int, int]]:
+    """The 2-norm error of a sum of forms, if all fibres are like these. Also returns the worst entry."""
+    (errors, lengths), count = _fibre_errors(oracle, parts, fibres), oracle.shape[fibres.axis]
+    peak, index, along = max(
+        (abs(error[at := int(np.abs(error).argmax())]), int(index), at)
+        for error, index in zip(errors, fibres.indices, strict=True)
+    )
+    worst = (along, index) if fibres.axis else (index, along)
+    if peak == 0:
+        return 0.0, worst
+    errors /= peak
+    frame = parts[0].frame
+    # An error on scale j is shared by neighbouring fibres. This is Schur's test on that scale's block.
+    # It leaves out rounding errors, which have random signs and do not add up as it assumes.
+    local = max(
+        d.sum(where=d * peak > EPS * size) * np.sqrt(sharing * count / error.size)
+        for error, index, size in zip(errors, fibres.indices, lengths, strict=True)
+        for sharing, d in zip(fibres.sharing(frame, index), fibres.by_scale(frame, error), strict=False)
+    )
+    # An error that most fibres have in common has a norm that grows with their number.
+    gram = np.abs(errors @ errors.conj().T)
+    shared = np.sort(gram / np.sqrt(np.maximum(gram.diagonal(), EPS)), axis=0)[:-1]
+    common = np.median(shared, axis=0).max() * np.sqrt(count) if len(errors) > 2 else 0.0
+    return float(peak * max(local, common)), worst
+
+
+def sample_and_verify(
+    prepare: Callable[[Sequence[Fibres], float], Source],
+    oracle: Oracle,
+    frame: Frame,
+    accuracy: Accuracy,
+    count: int,
+    first_factor: float = 1.0,
+) -> Approximation:
+    """Sample, cut, and compare with `count` fresh rows and columns. On a mismatch, sample again more finely.
+
+    ``prepare(failed, factor)`` gets the fibres that have shown a mismatch, and a factor for its cuts.
+    `first_factor` is as in `cut_stream`.
+    """
+    rng, rounds = np.random.default_rng(1991), itertools.count()
+    failed: list[Fibres] = []
+    found: list[Trial[tuple[int, int]]] = []  # for the rows and for the columns, with the worst entry
+    missing_moments = max(_ENOUGH_MOMENTS - frame.rows.vanishing_moments, 0) if isinstance(frame.rows, LineBasis) else 0
+
+    def inspect(kept: Coefficients, rest: Coefficients, norm: float) -> None:
+        wanted = SAMPLING_SHARE * accuracy.allowed(norm) if accuracy.bounded else ERROR_PER_CUT * accuracy.threshold
+        allowed = max(wanted, check_rounding(frame) * norm)
+        found.clear()
+        for fibres in (drawn.in_order_of(frame) for drawn in draw_fibres(frame.shape, rng, count)):
+            error, worst = unseen_error(oracle, (kept, rest), fibres)
+            found.append(Trial(worst, error, allowed))
+            if not found[-1].met:
+                failed.append(fibres)
+
+    def attempt(factor: float) -> Trial[Approximation]:
+        done = next(rounds)
+        factor = float(np.clip(factor, _LARGEST_STEP**-done, _LEAST_STEP**-done)) * _LARGEST_STEP**-missing_moments
+        source = prepare(failed, factor)
+        result = cut_stream(frame, source.produce, source.peaks, accuracy, inspect, source.costly, first_factor)
+        return Trial(result, max(trial.error for trial in found), found[0].allowed)
+
+    result, error, allowed = refine(attempt, most=_ROUNDS)
+    if error <= allowed:
+        total = float(np.hypot(result.error.total, error))
+        return result._replace(error=Error.within(total, result.error.scales + error))
+    worst = max(found, key=lambda trial: trial.error).result
+    raise CompressionError(
+        f"sampling cannot reach the accuracy asked for: after {_ROUNDS} rounds, exact rows and columns still show a "
+        f"relative error of about {error / max(result.coefficients.norm, error):.1e}, largest at entry {worst}. The "
+        "entries are noisy, or have features that are scattered, not on a curve. Try a larger tol, add isolated "
+        "entries to the form as a scipy.sparse matrix, or pass the dense matrix to nsform.compress."
+    )
+
+
+def check_rounding(frame: Frame) -> float:
+    """What rounding alone shows on exact fibres, relative to the norm: a step down and up for each level and end."""
+    return 2 * STEP_ROUNDING * (frame.depth + 2)
