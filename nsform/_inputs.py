@@ -90,8 +90,13 @@ def coo_copy(matrix: Any) -> sp.coo_array:
         if matrix.fill_value != 0:
             raise ValueError(f"a pydata sparse array must have fill_value 0, not {matrix.fill_value}")
         coo = matrix.asformat("coo")
-        matrix = sp.coo_array((coo.data, tuple(coo.coords)), shape=coo.shape)
-    result = sp.csr_array(matrix, copy=True)
+        data = coo.data.astype(working_dtype(coo.dtype, "the matrix"), copy=False)
+        matrix = sp.coo_array((data, tuple(coo.coords)), shape=coo.shape)
+    if matrix.shape[0] <= matrix.nnz:
+        result = sp.csr_array(matrix, copy=True)
+    else:  # sorting is slower, but takes no memory for the empty rows
+        coo = matrix.tocoo()
+        result = sp.coo_array((coo.data, coo.coords), shape=coo.shape, copy=True)
     result.sum_duplicates()
     result = result.astype(working_dtype(result.dtype, "the matrix"), copy=False).tocoo()
     require_finite(result.data, "the matrix", result.row, result.col)

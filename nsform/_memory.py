@@ -1,26 +1,37 @@
 """The memory limit, and arrays aligned for vector instructions."""
 
+import functools
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ._capacity import available, capacity
 from ._errors import CompressionError
 
 _CACHE_LINE = 64
-_limit: ContextVar[float] = ContextVar("nsform_memory_limit", default=4 * 2.0**30)
+_KIB, _UNITS = 1024, ("B", "KiB", "MiB", "GiB", "TiB")
+PEAK_PER_HELD = 3  # with its temporaries, an operation peaks at up to this many times what it holds
+_LEAST_DEFAULT = 4 * 2.0**30  # what a program may count on, on any machine that has as much
+_SMALL = 2**25  # less than importing the library takes, so not worth a question to the system
+_limit: ContextVar[float | None] = ContextVar("nsform_memory_limit", default=None)
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
 @contextmanager
 def set_memory_limit(nbytes: float) -> Iterator[None]:
     """Set, inside a ``with`` block, how many bytes of coefficients one operation may hold.
 
-    The default is 4 GiB. Past the limit, constructors, products and factorizations raise
-    `CompressionError`. With their temporaries, they peak at up to three times what they hold.
+    Past the limit, constructors, products and factorizations raise `CompressionError`. With their temporaries,
+    they peak at up to three times what they hold. So the default is a third of what the process may use, going by
+    physical memory, control groups and ``ulimit``, but at least 4 GiB where that is there. Whatever the limit, an
+    operation is refused if the process cannot get the memory for it at the time.
 
     Examples
     --------
@@ -38,21 +49,50 @@ def set_memory_limit(nbytes: float) -> Iterator[None]:
 
 
 def memory_limit() -> float:
-    return _limit.get()
+    """How many bytes of coefficients one operation may hold."""
+    if (chosen := _limit.get()) is not None:
+        return chosen
+    there = capacity()
+    return max(there / PEAK_PER_HELD, _LEAST_DEFAULT if there >= _LEAST_DEFAULT else 0)
 
 
 def require_memory(nbytes: float, what: str, advice: str = "Try a larger tol") -> None:
-    """Refuse `what` if it needs more than the memory limit."""
-    if nbytes > _limit.get():
+    """Refuse `what` if it needs more than the memory limit, or more than the process can get now."""
+    if nbytes <= _SMALL and _limit.get() is None:
+        return
+    if nbytes > (limit := memory_limit()):
         raise CompressionError(
             f"{what} needs {format_bytes(nbytes)} or more, past the memory limit of "
-            f"{format_bytes(_limit.get())}. {advice}, or raise the limit with nsform.set_memory_limit."
+            f"{format_bytes(limit)}. {advice}, or raise the limit with nsform.set_memory_limit."
+        )
+    if nbytes > _SMALL and nbytes > (free := available()):
+        raise CompressionError(
+            f"{what} needs {format_bytes(nbytes)} or more, but this process is at the memory limit of its system, "
+            f"and can get only {format_bytes(free)} now. {advice}, or free some memory."
         )
 
 
+def metered(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Make a public function raise `CompressionError` where an allocation fails that no forecast saw."""
+
+    @functools.wraps(function)
+    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        try:
+            return function(*args, **kwargs)
+        except MemoryError as error:
+            cause = f" ({error})" if str(error) else ""
+        # Raised out here, the new error does not keep the old one's frames, and their arrays, alive.
+        raise CompressionError(
+            f"{function.__qualname__.removesuffix('.__init__')} ran out of memory{cause}: this process is at the "
+            "memory limit of its system. Try a larger tol or a smaller problem, or free some memory."
+        )
+
+    return wrapper
+
+
 def format_bytes(nbytes: float) -> str:
-    power = min(int(math.log2(max(nbytes, 1))) // 10, 4)
-    return f"{nbytes / 1024**power:.4g} {('B', 'KiB', 'MiB', 'GiB', 'TiB')[power]}"
+    power = sum(nbytes >= _KIB**k for k in range(1, len(_UNITS)))
+    return f"{nbytes / _KIB**power:.4g} {_UNITS[power]}"
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:

@@ -19,6 +19,7 @@ from scipy.sparse.linalg import splu
 
 from ._errors import warn
 from ._inputs import numeric_array, require_finite, whole_number, widened
+from ._memory import metered, require_memory
 from ._progress import no_progress
 from .bases.periodic import can_halve
 from .construct.options import Options
@@ -34,6 +35,8 @@ from .linalg.operands import square_contents
 from .linalg.selection import REFINABLE, refined
 
 __all__ = ["Dirichlet", "Neumann", "Problem", "Robin"]
+
+_UNKNOWN_BYTES = 200  # the grid, the coefficients, the banded matrix and its factors
 
 
 class _Condition:
@@ -111,6 +114,7 @@ class Problem:
     True
     """
 
+    @metered
     def __init__(
         self,
         n: int,
@@ -125,6 +129,7 @@ class Problem:
         basis: Any = None,
     ) -> None:
         n = whole_number(n, "n", 1)
+        require_memory(_UNKNOWN_BYTES * n, f"A problem with {n} unknowns", "Try fewer")
         if np.shape(interval) != (2,) or not -np.inf < interval[0] < interval[1] < np.inf:
             raise ValueError(f"interval must be two finite numbers in increasing order, not {interval!r}")
         if not (isinstance(left, _Condition) and isinstance(right, _Condition)):
@@ -146,7 +151,7 @@ class Problem:
         self.x = interval[0] + self.spacing * (gaps[0] + np.arange(n))
         self.x.flags.writeable = False
         self._p, self._q = self._on_faces(p, interval), _sampled(q, self.x, "q")
-        self._local, self.wavelet = self._discretise(left, right)
+        self._local, self._source = self._discretise(left, right)
 
     def _on_faces(self, p: Any, interval: tuple[float, float]) -> np.ndarray:
         """p half a step before each unknown, and after the last."""
@@ -205,6 +210,7 @@ class Problem:
         accuracy = options.accuracy(self._local.dtype)
         return NonStandardForm(Contents.of_sparse(self._local.tocoo(), options.frame((n, n), accuracy), accuracy))
 
+    @metered
     def solve(self, f: Any) -> np.ndarray:
         """The solution at `x`, for f a number, an array of shape (n,) or (n, k), or a function of x.
 
@@ -217,7 +223,7 @@ class Problem:
         """
         columns = not callable(f) and np.ndim(f) == 2
         sides = np.asarray(f).T if columns else [f]
-        solutions = [self._solver(_sampled(side, self.x, "f") + self.wavelet) for side in sides]
+        solutions = [self._solver(_sampled(side, self.x, "f") + self._source) for side in sides]
         return np.reshape(solutions, (-1, self.x.size)).T if columns else solutions[0]
 
     def green(self, tol: float = 1e-8, *, progress: bool = False) -> Form:
