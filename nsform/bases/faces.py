@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,13 +15,16 @@ from .filtered import FilteredBasis
 from .tensor import TensorBasis
 from .wavelet import LineBasis
 
+#: The face that each basis has while a user holds it, by the id of the basis, which the face keeps alive.
+_faces: WeakValueDictionary[int, BasisOperator] = WeakValueDictionary()
+
 
 class BasisOperator(Operator):
     """An orthogonal n x n operator from samples to coefficients: finest wavelets first, scaling functions last."""
 
     def __init__(self, basis: Basis) -> None:
         super().__init__(np.float64, (basis.n, basis.n))
-        self._basis = basis
+        self._basis, _faces[id(basis)] = basis, self
 
     @property
     def n(self) -> int:
@@ -163,6 +167,8 @@ class GridBasis(_FilteredOperator):
 
 def face_of(basis: Basis) -> BasisOperator:
     """The basis as a user gets it."""
+    if (known := _faces.get(id(basis))) is not None:
+        return known
     kinds: dict[type, type[BasisOperator]] = {LineBasis: WaveletBasis, TensorBasis: GridBasis}
     face = object.__new__(kinds.get(type(basis), BasisOperator))
     BasisOperator.__init__(face, basis)

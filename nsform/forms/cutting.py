@@ -15,6 +15,7 @@ from .frame import Frame
 from .norm import QUICK
 
 _REPLAYABLE = 1e3  # what a cut drops is held in float32, which serves for another cut within this factor of it
+_ORDER = 4  # the highest order of an operator whose smallest eigenvalues float64 holds on thousands of samples
 _UNDERSTATED = 4  # a first cut that leaves this much of its share unused is made again, higher
 
 
@@ -63,8 +64,8 @@ def cut_stream(
         pieces = replayed(last[0].packed, last[1].packed) if replay else produce()
         last.clear()
         cuts = accuracy.scale_cuts(peaks, cut)
-        # Where the scales fall, the ends keep the coarse block's peak as far above its eigenvalues again, twice over.
-        coarse = max(cuts[-1] * (cuts[-1] / cuts[0]) ** 2, min(cuts[-1], EPS * peaks[-1])) if cuts[0] else 0.0
+        # The ends make the peaks fall as they would for order 1, which leaves the coarse block's eigenvalues far lower.
+        coarse = max(cuts[-1] * (cuts[-1] / cuts[0]) ** _ORDER, min(cuts[-1], EPS * peaks[-1])) if cuts[0] else 0.0
         both = pack_stream(pieces, peaks[0], cut_by_scale(frame, cuts, coarse), accuracy.tile_margin)
         last.extend(Coefficients(frame, packed) for packed in both)
 

@@ -28,7 +28,7 @@ class Factored:
     dtype
         That of the form.
     condition, error : float
-        Estimates of the operator's condition number, and of the largest relative error of a solution.
+        Estimates of the operator's condition number, and of the largest relative error of a solution with M.
     weights : Outside
         It has no sparse term.
     operator : Contents or None
@@ -51,6 +51,20 @@ class Factored:
     def log_determinant(self) -> complex:
         logs = [np.log(w.astype(complex)).sum() for w in (self.weights.left, self.weights.right) if w is not None]
         return self.solver.log_determinant + self.solver.frame.rows.n * math.log(self.unit) + sum(logs)
+
+    def solution_error(self, x: np.ndarray | None = None, adjoint: bool = False) -> float:
+        """The largest relative error of any solution, or the likely one of the solutions in the columns of x.
+
+        `error` holds for the unknowns times their weights, so those with small weights are known less well.
+        """
+        weights = self.weights.left if adjoint else self.weights.right
+        if weights is None:
+            return self.error
+        sizes = np.abs(weights) if self.operator is None else np.minimum(np.abs(weights), 1)  # more is only raised
+        if x is None:
+            return self.error * float(sizes.max()) / float(sizes.min())
+        spread = max((vector_norm(sizes * column) / (vector_norm(column) or 1) for column in x.T), default=0.0)
+        return self.error * spread * vector_norm(1 / sizes) / math.sqrt(sizes.size)
 
     def solve(self, b: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """The solution for a vector or for columns, in double precision."""

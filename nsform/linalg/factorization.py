@@ -37,8 +37,7 @@ class Factorization:
     condition_estimate : float
         An estimate of the 2-norm condition number, from below.
     error_estimate : float
-        About the largest relative error that the form's own error and the factors can give a solution. Diagonal
-        factors of the form do not count in it, though they do in the condition number.
+        About the largest relative error that the form's own error and the factors can give a solution.
     """
 
     def __init__(self, factored: Factored) -> None:
@@ -46,7 +45,7 @@ class Factorization:
             raise TypeError("a Factorization is made by nsform.factorize")
         self._factored = factored
         self.shape, self.dtype = factored.solver.frame.shape, factored.dtype
-        self.condition_estimate, self.error_estimate = factored.condition, min(factored.error, 1.0)
+        self.condition_estimate, self.error_estimate = factored.condition, min(factored.solution_error(), 1.0)
 
     @property
     def nbytes(self) -> int:
@@ -95,6 +94,12 @@ def factored_of(factorization: Factorization) -> Factored:
 def _solve(factored: Factored, b: np.ndarray, trans: str) -> np.ndarray:
     require_finite(b if b.shape[1] != 1 else b[:, 0], "the right-hand side")
     x = factored.solve(b.conj() if trans == "T" else b, trans != "N")
+    if factored.error < NO_DIGIT <= factored.solution_error(x, trans != "N"):
+        warn(
+            "this solution may have no correct digit in the unknowns that the form weights least: they add less to "
+            "the right-hand side than the form's error does. Build it with a smaller tol.",
+            LinAlgWarning,
+        )
     return (x.conj() if trans == "T" else x).astype(result_dtype(factored.dtype, b.dtype), copy=False)
 
 
@@ -142,7 +147,7 @@ def factorize(
     Warns
     -----
     scipy.linalg.LinAlgWarning
-        If a solution may have no correct digit, as its `error_estimate` is 0.25 or more.
+        If a solution may have no correct digit, however A's rows and columns are scaled.
 
     Examples
     --------

@@ -12,7 +12,17 @@ from .._errors import ConvergenceError
 from .._memory import require_memory
 from .._progress import no_progress, progress_bar
 from ..blocks.packing import pack
-from ..forms.accuracy import EPS, ITERATION_SHARE, NO_DIGIT, TILE_MARGIN, Accuracy, Trial, refine
+from ..forms.accuracy import (
+    EPS,
+    ERROR_PER_TILE_CUT,
+    ITERATION_SHARE,
+    NEGLIGIBLE,
+    NO_DIGIT,
+    TILE_MARGIN,
+    Accuracy,
+    Trial,
+    refine,
+)
 from ..forms.coefficients import Coefficients
 from ..forms.contents import Contents
 from ..forms.error import Approximation, Error
@@ -160,7 +170,8 @@ def null_projector(
         outcome, a, _ = _generalized(contents, Request(Accuracy(accuracy.relative(1.0)) if tol else None), report)
     if outcome.full_rank and A.shape[0] >= A.shape[1]:
         return type(A)(nothing)
-    product = iterate(outcome.inverse, a, max(accuracy.cut(1.0), EPS))
+    noise = NEGLIGIBLE * outcome.error / ERROR_PER_TILE_CUT  # what X is off by is dense, and is not worth keeping
+    product = iterate(outcome.inverse, a, max(accuracy.cut(1.0), noise, EPS))
     projector = Unpacked.combination([product.identity(), product], [1, -1])
     return type(A)(delivered("null_projector", _computed(projector, 1.0, outcome, contents), accuracy, contents))
 

@@ -9,7 +9,7 @@ from ..forms.accuracy import NO_DIGIT, SHORTFALL, Accuracy
 from ..forms.contents import Contents
 from ..forms.cutting import cut_to_accuracy
 from ..forms.error import Error
-from ..forms.fill import announce_fill
+from ..forms.fill import announce_fill, keeps_fixed_share
 from ..forms.unpacked import Unpacked
 
 
@@ -46,6 +46,7 @@ def delivered(name: str, result: Computed, accuracy: Accuracy, operand: Contents
             f"{', so the result may have no correct digit' if error >= NO_DIGIT else ''}: {result.cause}",
             LinAlgWarning,
         )
-    remedy = f"Pass {name} a larger tol, or use a method that only applies or factorizes the operator."
-    announce_fill(core.coefficients, value.standard, accuracy, remedy)
+    if not keeps_fixed_share(operand.core.coefficients, operand.standard):  # or else the user has been told
+        remedy = f"Pass {name} a larger tol, or use a method that only applies or factorizes the operator."
+        announce_fill(core.coefficients, value.standard, accuracy, remedy)
     return Contents(core, accuracy, operand.dtype, value.standard).converted(operand.standard)
