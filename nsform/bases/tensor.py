@@ -22,7 +22,7 @@ from .step import Step
 _SAMPLE_BYTES = 200  # what the orderings and the work arrays take, for each sample
 
 
-def checked_shape(shape: Any) -> tuple[int, ...]:
+def valid_shape(shape: Any) -> tuple[int, ...]:
     if isinstance(shape, str) or not np.iterable(shape):
         raise TypeError(f"the shape of a grid must be a sequence of sizes such as (64, 64), not {shape!r}")
     sizes = tuple(whole_number(size, "each size of the grid", 1) for size in shape)
@@ -82,7 +82,7 @@ class TensorBasis(FilteredBasis):
     def __init__(
         self, shape: Sequence[int], wavelet: Any = "sym6", boundary: str = "interval", levels: int | None = None
     ) -> None:
-        shape = checked_shape(shape)
+        shape = valid_shape(shape)
         require_boundary(boundary)
         taps = tuple(wavelets.filters(wavelet)[0])
         self._assemble(shape, [axis_steps(n, taps, boundary == "periodic") for n in shape], levels)

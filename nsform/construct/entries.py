@@ -1,12 +1,13 @@
 """Forms of matrices that are given entry by entry."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._inputs import whole_number
-from .._memory import require_memory
+from .._memory import metered, require_memory
 from .._progress import progress_bar
 from ..bases.wavelet import LineBasis
 from ..forms.accuracy import Accuracy
@@ -14,22 +15,29 @@ from ..forms.error import Approximation
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from .adaptive import Sampler, sampled_depth
-from .fibres import Fibres, Source, draw_fibres, sample_and_verify
-from .matrix import from_matrix
-from .options import Options, as_form
+from .fibres import CHECKED, Fibres, Source, sample_and_verify, survey_fibres
+from .matrix import from_any_matrix, from_matrix
+from .options import SCALES_AND_CUT, Options, as_form
 from .oracle import Entries, Oracle
-from .seeds import Survey, find_seeds
+from .record import DENSE_BYTES
+from .scaling import equilibrated
+from .seeds import Survey, plan_sampling
 
 READ_WHOLE = 2**20  # entries; up to here, reading all of them costs little more than sampling
 _FIBRE_BYTES = 400  # what the exact fibres and their work arrays take, for each row or column
+_WHOLE_SHARE = 1 / 2  # of the matrix; where sampling would read more, reading all is quicker, and misses nothing
+_LEEWAY = 1.25  # a sampler that reads this much more than was forecast has met something new
+_RECORDED_SHARE = 1 / 4  # where it would read more, a second pass could take it past the whole, so none is read twice
 
 
+@metered
 def from_entries(
     entries: Entries,
     shape: int | tuple[int, int],
     *,
     diagonal: Any = None,
     tol: float | None = None,
+    atol: float | None = None,
     threshold: float | None = None,
     wavelet: Any = None,
     boundary: str | None = None,
@@ -51,7 +59,7 @@ def from_entries(
     shape : int or (int, int)
     diagonal : number or array, optional
         Replaces the entries at ``i == j``, where `entries` may then return anything.
-    tol, threshold, wavelet, boundary, levels, basis, progress
+    tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`.
 
     Raises
@@ -71,11 +79,17 @@ def from_entries(
         raise ValueError(f"shape must be n or (m, n), not {shape!r}")
     m, n = (whole_number(size, "each size in shape", 1) for size in sizes)
     oracle = Oracle(entries, (m, n), diagonal)
-    oracle(np.array([[0], [m // 2], [m - 1]]), np.array([[0, n - 1]]))  # its dtype decides the default tol
-    options = Options(tol, threshold, wavelet, boundary, levels, basis)
+    options = Options(tol, threshold, wavelet, boundary, levels, basis, atol)
+    require_memory(_FIBRE_BYTES * max(m, n), f"Sampling a {m} x {n} matrix", "Try a smaller one")
+    whole = oracle.dense() if m * n <= READ_WHOLE else None
+    oracle(np.unique([0, m // 2, m - 1])[:, None], np.unique([0, n - 1])[None])  # its dtype decides the default tol
     accuracy = options.accuracy(oracle.dtype)
-    result = from_oracle(oracle, options.frame((m, n), accuracy), accuracy, progress)
-    return as_form(result, accuracy, oracle.dtype)
+    frame = options.frame((m, n), accuracy)
+    if whole is None:
+        core, outside = equilibrated(oracle, frame, accuracy, partial(from_oracle, oracle, frame, progress=progress))
+    else:
+        core, outside = from_any_matrix(whole, frame, accuracy, progress)
+    return as_form(core, accuracy, oracle.dtype, outside)
 
 
 def can_sample(frame: Frame) -> bool:
@@ -85,21 +99,27 @@ def can_sample(frame: Frame) -> bool:
 
 
 def from_oracle(oracle: Oracle, frame: Frame, accuracy: Accuracy, progress: bool = False) -> Approximation:
+    """The form by sampling, or from the whole matrix where that is about as cheap."""
     m, n = frame.shape
     if not can_sample(frame):
         advice = "Try a WaveletBasis with more levels"
-        require_memory(16 * m * n, f"Reading all of this {m} x {n} matrix, as its basis demands,", advice)
+        require_memory(DENSE_BYTES * m * n, f"Reading all of this {m} x {n} matrix, as its basis demands,", advice)
         return from_matrix(oracle.dense(), frame, accuracy, progress)
     require_memory(_FIBRE_BYTES * max(m, n), f"Sampling a {m} x {n} matrix", "Try a smaller one")
+    first = [Survey(oracle, frame, fibres) for fibres in survey_fibres(frame.shape)]
+    plan = plan_sampling(frame, first, accuracy, 1.0)
+    if oracle.record.fits and plan.entries > _WHOLE_SHARE * m * n:
+        return from_matrix(oracle.dense(), frame, accuracy, progress)
+    if plan.entries < _RECORDED_SHARE * m * n:
+        oracle.record_from = max(oracle.record_from, _LEEWAY * plan.entries)
+    else:
+        oracle.record_from = 0
 
-    with progress_bar(progress, "from_entries", 1.2) as advance:
-        first = [Survey(oracle, frame, fibres) for fibres in draw_fibres(frame.shape, np.random.default_rng(0), 6)]
+    with progress_bar(progress, "from_entries", SCALES_AND_CUT) as advance:
 
         def prepare(failed: Sequence[Fibres], factor: float) -> Source:
             surveys = [*first, *(Survey(oracle, frame, fibres) for fibres in failed)]
-            sizes = np.max([survey.sizes for survey in surveys], axis=0)
-            cuts = accuracy.scale_cuts(sizes, accuracy.cut(sizes[0])) * factor
-            seeds, slope = find_seeds(frame, surveys, cuts)
-            return Source(lambda: Sampler(oracle, frame, cuts, seeds, slope).run(accuracy, advance), sizes)
+            peaks, cuts, seeds, slope, _ = plan if factor == 1 else plan_sampling(frame, surveys, accuracy, factor)
+            return Source(lambda: Sampler(oracle, frame, cuts, seeds, slope).run(accuracy, advance), peaks)
 
-        return sample_and_verify(prepare, oracle, frame, accuracy, 12)
+        return sample_and_verify(prepare, oracle, frame, accuracy, CHECKED)

@@ -21,6 +21,8 @@ from ..forms.frame import Frame
 from ..forms.norm import vector_norm
 from .oracle import Oracle
 
+CHECKED = 12  # rows, and as many columns, that a sampled form is compared with
+_SURVEYED = 6  # the two at the ends, and enough between them for a median
 _ROUNDS = 3  # each further one would be a chance for scattered features to slip past the fresh fibres
 # The sampler's error falls in jumps, and a large one is a feature that it missed, which the failed fibres then show it.
 # So a round lowers the cuts by a factor between these two, whatever the size of the mismatch.
@@ -70,7 +72,12 @@ def draw_fibres(shape: tuple[int, int], rng: np.random.Generator, count: int) ->
     """`count` rows, and as many columns: the first, the last, and one from each of some equal parts."""
     for axis, size in enumerate(shape):
         inner = (np.arange(count - 2) + rng.random(count - 2)) * size / max(count - 2, 1)
-        yield Fibres(axis, np.r_[0, inner.astype(int), size - 1])
+        yield Fibres(axis, np.unique(np.r_[0, inner.astype(int), size - 1]))
+
+
+def survey_fibres(shape: tuple[int, int]) -> Iterator[Fibres]:
+    """The rows and the columns that are read before any sampling."""
+    return draw_fibres(shape, np.random.default_rng(0), _SURVEYED)
 
 
 def _fibre_errors(oracle: Oracle, parts: Sequence[Coefficients], fibres: Fibres) -> tuple[np.ndarray, list[float]]:

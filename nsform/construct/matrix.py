@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs import coo_copy, is_sparse, numeric_array, require_finite, require_two_dimensions, working_dtype
+from .._memory import metered
 from .._progress import progress_bar
 from ..blocks.tiles import Tiles
 from ..forms.accuracy import Accuracy
@@ -12,14 +13,18 @@ from ..forms.cutting import cut_to_accuracy
 from ..forms.error import Approximation
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
+from ..forms.outside import Outside
 from ..forms.telescope import in_samples, telescope
-from .options import Options, as_form
+from .options import SCALES_AND_CUT, Options, as_form, require_reachable
+from .scaling import equilibrated_matrix
 
 
+@metered
 def compress(
     matrix: Any,
     *,
     tol: float | None = None,
+    atol: float | None = None,
     threshold: float | None = None,
     wavelet: Any = None,
     boundary: str | None = None,
@@ -30,7 +35,8 @@ def compress(
     """The non-standard form of a dense or sparse matrix.
 
     Every entry is read, so nothing is assumed about the matrix. A dense one takes O(m n). A sparse one is
-    never densified, and takes O(nnz) if it is banded, and O(nnz log N) at worst.
+    never densified, and takes O(nnz) if it is banded, and O(nnz log N) at worst. If a square matrix is badly scaled,
+    the weights of its rows and columns, and the outliers on its diagonal, are kept outside the wavelet transform.
 
     Parameters
     ----------
@@ -38,6 +44,8 @@ def compress(
     tol : float, optional
         The form meets ``norm(matrix - form, 2) <= tol * norm(matrix, 2)``. The default is 1e-8, or 1e-5
         for single-precision input.
+    atol : float, optional
+        In place of `tol`: the form meets ``norm(matrix - form, 2) <= atol``.
     threshold : float, optional
         In place of `tol`: drop the coefficients below this absolute value, and keep the rest unrounded.
     wavelet : str or pywt.Wavelet, optional
@@ -54,7 +62,7 @@ def compress(
     Warns
     -----
     CompressionWarning
-        If the form is no smaller than the dense matrix.
+        If the form keeps a fixed share of the dense matrix.
 
     Examples
     --------
@@ -65,7 +73,7 @@ def compress(
     >>> bool(np.linalg.norm(A.toarray() - matrix, 2) <= 1e-6 * np.linalg.norm(matrix, 2))
     True
     """
-    options = Options(tol, threshold, wavelet, boundary, levels, basis)
+    options = Options(tol, threshold, wavelet, boundary, levels, basis, atol)
     if is_sparse(matrix):
         matrix = coo_copy(matrix)
     else:
@@ -74,13 +82,22 @@ def compress(
         require_finite(matrix, "the matrix")
     dtype = working_dtype(matrix.dtype, "the matrix")
     accuracy = options.accuracy(dtype)
-    return as_form(from_matrix(matrix, options.frame(matrix.shape, accuracy), accuracy, progress), accuracy, dtype)
+    core, outside = from_any_matrix(matrix, options.frame(matrix.shape, accuracy), accuracy, progress)
+    return as_form(core, accuracy, dtype, outside)
+
+
+def from_any_matrix(matrix: Any, frame: Frame, accuracy: Accuracy, progress: bool) -> tuple[Approximation, Outside]:
+    """`from_matrix`, with the weights of a badly scaled matrix outside."""
+    return equilibrated_matrix(
+        matrix, frame, accuracy, lambda core, tighter: from_matrix(core, frame, tighter, progress)
+    )
 
 
 def from_matrix(matrix: Any, frame: Frame, accuracy: Accuracy, progress: bool = False) -> Approximation:
-    """The coefficients of a checked ndarray or COO array."""
-    with progress_bar(progress, "compress", 1.2) as advance:
+    """The coefficients of an ndarray or COO array with finite entries."""
+    with progress_bar(progress, "compress", SCALES_AND_CUT) as advance:
         pieces = telescope(_finest_block(matrix, frame), frame, accuracy, advance=advance)
+        require_reachable(accuracy, frame.peaks(pieces)[0])
         return cut_to_accuracy(frame, pieces, accuracy)
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import CompressionWarning, warn
+from .._errors import CompressionError, CompressionWarning, warn
 from ..bases.faces import BasisOperator, basis_of
 from ..bases.wavelet import LineBasis
-from ..forms.accuracy import DEFAULT_SINGLE_TOL, DEFAULT_TOL, Accuracy
+from ..forms.accuracy import DEFAULT_SINGLE_TOL, DEFAULT_TOL, TIGHTEST_TOL, Accuracy
 from ..forms.contents import Contents
 from ..forms.error import Approximation
 from ..forms.fill import announce_fill
@@ -20,6 +20,8 @@ from ..forms.outside import INSIDE, Outside
 
 #: The default wavelet for each tol and above. More moments narrow the bands, and longer filters widen them.
 _WAVELETS = ((1e-3, "sym4"), (1e-5, "sym6"), (1e-8, "sym8"), (1e-10, "sym10"), (0, "sym12"))
+#: The length of a constructor's progress bar: its scales add up to 1, and the cut and the check take the rest.
+SCALES_AND_CUT = 1.2
 _WARN_FROM = 64  # smaller matrices have too few scales to compress, whatever their entries
 _FULL = 0.95  # of the dense matrix's numbers
 _REMEDY = (
@@ -27,6 +29,19 @@ _REMEDY = (
     "Otherwise its entries are not smooth away from the diagonal, or its rows and columns are out of order: try "
     "from_kernel for scattered points, a larger tol, more vanishing moments, or the dense matrix itself."
 )
+
+
+def require_reachable(accuracy: Accuracy, norm: float) -> None:
+    """Refuse an atol that lies below the rounding errors of an operator whose norm is at least this."""
+    if accuracy.atol is not None and accuracy.atol < TIGHTEST_TOL * norm:
+        raise _unreachable(accuracy.atol / norm)
+
+
+def _unreachable(relative: float) -> CompressionError:
+    return CompressionError(
+        f"atol is at most {relative:.1e} of this operator's norm, which is below its rounding errors. Try an atol of "
+        f"well over {TIGHTEST_TOL:g} times the norm, or give tol, which is relative to it."
+    )
 
 
 def default_wavelet(accuracy: Accuracy) -> str:
@@ -48,7 +63,7 @@ class Options:
     atol: float | None = None
 
     def accuracy(self, dtype: np.dtype) -> Accuracy:
-        single = np.finfo(dtype).bits == 32
+        single = np.finfo(dtype).dtype == np.float32
         return Accuracy.requested(
             self.tol, self.threshold, self.atol, Accuracy(DEFAULT_SINGLE_TOL if single else DEFAULT_TOL)
         )
@@ -75,8 +90,18 @@ class Options:
         return frame
 
 
+def plain_form(core: Approximation, accuracy: Accuracy, dtype: np.dtype, outside: Outside = INSIDE) -> NonStandardForm:
+    """The form, however full it is, unless rounding has kept it from its atol."""
+    if accuracy.atol is not None:
+        require_reachable(accuracy, norm := core.coefficients.norm)
+        if core.error.total * outside.peak_weight > accuracy.atol:
+            raise _unreachable(accuracy.atol / max(norm, core.error.total))
+    return NonStandardForm(Contents(core, accuracy, dtype, outside=outside))
+
+
 def as_form(core: Approximation, accuracy: Accuracy, dtype: np.dtype, outside: Outside = INSIDE) -> NonStandardForm:
     """The form, with a warning if it grows as N**2 or gained nothing."""
+    form = plain_form(core, accuracy, dtype, outside)
     coefficients, (m, n) = core.coefficients, core.coefficients.frame.shape
     announced = announce_fill(coefficients, False, accuracy, _REMEDY)
     share = coefficients.packed.nnz / (m * n)
@@ -91,4 +116,4 @@ def as_form(core: Approximation, accuracy: Accuracy, dtype: np.dtype, outside: O
             f"may be too small for this tol. {_REMEDY}",
             CompressionWarning,
         )
-    return NonStandardForm(Contents(core, accuracy, dtype, outside=outside))
+    return form

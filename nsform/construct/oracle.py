@@ -1,18 +1,24 @@
 """A user's callback for entries, with every answer validated and counted."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._inputs import fits, numeric_array, require_finite, widened, working_dtype
 from .._kernels import tiles as kernels
 from .._memory import aligned_empty
 from ..blocks.pattern import positions
 from ..blocks.tiles import TILE, Tiles
+from ..forms.outside import INSIDE
+from .record import BATCH, Record
 
 Entries = Callable[[np.ndarray, np.ndarray], Any]
-_BATCH = 2**16  # entries a call, so that the callback's temporaries stay in cache
+_FORGETFUL_SHARE = 1 / 8  # of the matrix, that may be read with no record of it: several times what sampling takes
 
 
 class Oracle:
@@ -24,6 +30,12 @@ class Oracle:
         One that holds all that the callback has returned so far.
     entries_read : int
         How many entries the callback has been asked for so far.
+    record : Record
+        What it has said. Where the matrix fits in memory, `dense` asks for no entry that is on record.
+    record_from : float
+        From this many entries read, all further ones go on record, so that none is asked for again.
+    weights : Outside
+        The callback's entries are divided by these, and `diagonal` is not. See `scaling.equilibrated`.
     """
 
     def __init__(self, entries: Entries, shape: tuple[int, int], diagonal: Any = None) -> None:
@@ -31,7 +43,8 @@ class Oracle:
             raise TypeError(f"entries must be a function of two index arrays, not {type(entries).__name__}")
         self.entries, self.shape, self.diagonal = entries, shape, None
         self.dtype: np.dtype = np.dtype(np.float32)
-        self.entries_read = 0
+        self.entries_read, self.record, self.weights = 0, Record(shape), INSIDE
+        self.record_from = _FORGETFUL_SHARE * shape[0] * shape[1]
         if diagonal is not None:
             values = numeric_array(diagonal, "diagonal")
             if values.shape not in ((), (min(shape),)):
@@ -39,6 +52,21 @@ class Oracle:
             require_finite(values, "diagonal")
             self.diagonal = np.array(widened(values), ndmin=1)  # a single number is not repeated
             self.dtype = np.dtype(np.complex64) if values.dtype.kind == "c" else self.dtype
+
+    @classmethod
+    def of_matrix(cls, matrix: Any) -> Oracle:
+        """The entries of an ndarray or a sparse array."""
+        indexable = cache(lambda: matrix.tocsr())
+
+        def entries(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+            if not sp.issparse(matrix):
+                return matrix[i, j]
+            i, j = np.broadcast_arrays(i, j)
+            return indexable()[i.ravel(), j.ravel()].reshape(i.shape)
+
+        oracle = cls(entries, matrix.shape)
+        oracle.record.listing, oracle.record_from = False, np.inf
+        return oracle
 
     def _raw(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """What the callback says at indices that broadcast. This may be an array of its own."""
@@ -56,15 +84,32 @@ class Oracle:
             )
         return np.broadcast_to(values, shape)
 
-    def _read(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    def _ask(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """`_raw`, counted."""
         values = self._raw(i, j)
         self.entries_read += values.size
         return values
 
+    def _read(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """The entries over their weights, from the record or the callback. That may write to i and j."""
+        if self.record.fits and self.entries_read >= self.record_from:
+            self.record.expand()
+        weights = self._weights_at(i, j)
+        values = self.record.read(self._ask, i, j)
+        return values if weights is None else values / weights
+
+    def _weights_at(self, i: np.ndarray, j: np.ndarray) -> np.ndarray | None:
+        left, right = self.weights.left, self.weights.right
+        if left is None or right is None:
+            return left[i] if left is not None else None if right is None else right[j]
+        return left[i] * right[j]
+
     def __call__(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """The entries at indices that broadcast, as a new array of double precision."""
-        values = self._read(i.copy(), j.copy())  # the callback may write to its arguments
+        return self._with_diagonal(self._read(i.copy(), j.copy()), i, j)
+
+    def _with_diagonal(self, values: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """A copy in double precision with `diagonal` in place, which must be finite."""
         values = values.astype(np.result_type(self.dtype, float), order="C")
         if self.diagonal is not None and values.size and i.min() <= j.max() and j.min() <= i.max():
             np.copyto(values, self.diagonal.take(i, mode="clip"), where=i == j)
@@ -80,7 +125,7 @@ class Oracle:
 
     def fibres(self, axis: int, indices: np.ndarray) -> np.ndarray:
         """Whole rows (axis 0) or columns (axis 1), each as a row of the result."""
-        size, step = self.shape[1 - axis], max(_BATCH // indices.size, 1)
+        size, step = self.shape[1 - axis], max(BATCH // indices.size, 1)
         result = np.empty((indices.size, size))
         for start in range(0, size, step):
             pair = indices[:, None], np.arange(start, min(start + step, size))[None, :]
@@ -89,9 +134,17 @@ class Oracle:
             result[:, start : start + step] = values
         return result
 
+    def pairs(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """The entries at two vectors of indices."""
+        return np.concatenate(
+            [self(i[None, k : k + BATCH], j[None, k : k + BATCH])[0] for k in range(0, i.size, BATCH)]
+        )
+
     def dense(self) -> np.ndarray:
-        m, n = self.shape
-        return self.fibres(0, np.arange(m)) if m <= n else self.fibres(1, np.arange(n)).T
+        """The whole matrix, as a new array."""
+        i, j = np.ogrid[: self.shape[0], : self.shape[1]]
+        values, weights = self.record.whole(self._ask), self._weights_at(i, j)
+        return self._with_diagonal(values if weights is None else values / weights, i, j)
 
     def tiles(self, keys: np.ndarray, row_nodes: np.ndarray, col_nodes: np.ndarray) -> Tiles:
         """Some tiles of the submatrix on `row_nodes` and `col_nodes`, which have shape (tiles, 8).
@@ -99,13 +152,14 @@ class Oracle:
         Tiles that lie side by side are evaluated as one strip, so that what the callback computes from
         i alone is shared, and numpy's inner loops are long.
         """
+        self.record.listing = False
         row, col = positions(keys)
-        first = np.flatnonzero((np.diff(keys, prepend=-2) != 1) | (col % (_BATCH // TILE**2) == 0))
+        first = np.flatnonzero((np.diff(keys, prepend=-2) != 1) | (col % (BATCH // TILE**2) == 0))
         lengths = np.diff(first, append=keys.size)
         planes = 1 + (self.dtype.kind == "c")
         data = aligned_empty((keys.size, planes, TILE, TILE))
         for length in np.flatnonzero(np.bincount(lengths)):
-            equal, step = first[lengths == length], _BATCH // (length * TILE**2)
+            equal, step = first[lengths == length], BATCH // (length * TILE**2)
             i = row_nodes.take(row[equal], axis=0)[:, :, None]
             j = col_nodes.take(col[equal, None] + np.arange(length), axis=0).reshape(equal.size, 1, -1)
             for batch in (slice(k, k + step) for k in range(0, equal.size, step)):

@@ -1,17 +1,23 @@
-"""What a few exact rows and columns say about a matrix: its size on each scale, and where it is rough."""
+"""What a few exact rows and columns say about a matrix: its norm on each scale, and where it is rough."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._memory import require_memory
 from ..blocks.pattern import distinct, keys_of, ranges
 from ..blocks.tiles import TILE, TILE_BYTES, tile_count
-from ..forms.accuracy import EPS
+from ..forms.accuracy import APPLY_ROUNDING, TILE_MARGIN, Accuracy
 from ..forms.frame import Frame
-from .adaptive import INCOMPRESSIBLE, discount, sampled_depth
+from .adaptive import INCOMPRESSIBLE, far_cut_factor, sampled_depth
 from .fibres import Fibres
+from .options import require_reachable
 from .oracle import Oracle
+
+_TYPICAL = 0.6  # the quantile of a few fibres that stands for all: just above the median, as the ends are often small
+_SITE_ENTRIES = 2 * (2 * TILE) ** 2  # its own square of the finer T, and as much again that the filters reach
+_WIDEST_BAND = 8  # sites; what is rough farther from the diagonal is not taken for part of its band
 
 
 class Survey:
@@ -31,50 +37,65 @@ class Survey:
         # The root mean square of the singular values of A P_j, from the fibres' norms on scale j and up.
         norms = np.sqrt(np.cumsum(np.transpose(squares)[::-1], axis=0))[::-1]
         counts = np.cumsum([len(d) for d in scales[::-1]])[::-1]
-        typical = np.quantile(norms, 0.6, axis=1) * np.sqrt(oracle.shape[fibres.axis] / counts)
-        sizes = self.peak * np.maximum(typical, norms.max(axis=1))
-        self.sizes = np.maximum.accumulate(sizes[::-1])[::-1].take(np.arange(frame.depth + 1), mode="clip")
+        typical = np.quantile(norms, _TYPICAL, axis=1) * np.sqrt(oracle.shape[fibres.axis] / counts)
+        bounds = self.peak * np.maximum(typical, norms.max(axis=1))
+        self.norms = np.maximum.accumulate(bounds[::-1])[::-1].take(np.arange(frame.depth + 1), mode="clip")
 
 
-def _tile_peaks(sizes: np.ndarray) -> np.ndarray:
-    peaks = np.pad(sizes, (0, -sizes.size % TILE))
-    for _ in range(3):
+def _tile_peaks(magnitudes: np.ndarray) -> np.ndarray:
+    peaks = np.pad(magnitudes, (0, -magnitudes.size % TILE))
+    for _ in range(TILE.bit_length() - 1):
         peaks = np.maximum(peaks[::2], peaks[1::2])
     return peaks
 
 
-def find_seeds(frame: Frame, surveys: Sequence[Survey], cuts: np.ndarray) -> tuple[list[np.ndarray], float]:
-    """The seeds and slope for a `Sampler`. Refuses a matrix whose fibres show that it cannot fit."""
-    m, n = frame.shape
-    rows = surveys[0]
+class Plan(NamedTuple):
+    """The `peaks` for `cut_stream`, the arguments of a `Sampler`, and about how many `entries` it will read."""
+
+    peaks: np.ndarray
+    cuts: np.ndarray
+    seeds: list[np.ndarray]
+    slope: float
+    entries: float
+
+
+def plan_sampling(frame: Frame, surveys: Sequence[Survey], accuracy: Accuracy, factor: float) -> Plan:
+    """For the usual cuts times `factor`. Refuses a matrix whose fibres show that it cannot fit."""
+    (m, n), rows = frame.shape, surveys[0]
+    peaks = np.max([survey.norms for survey in surveys], axis=0)
+    require_reachable(accuracy, peaks[0])
+    cuts = accuracy.scale_cuts(peaks, accuracy.cut(peaks[0])) * factor
     slope = min((1.0, n / m), key=lambda slope: np.median(np.abs(rows.largest - slope * rows.fibres.indices)))
-    seeds, needed = [], 0.0
+    seeds, tiles, sites = [], 0.0, 0.0
     for j in range(sampled_depth(frame)):
         height, width = (tile_count(len(scale.s)) for scale in frame.scale(j))
-        found, counts, reaches = [], [], []
+        found, counts, reaches, cut = [], [], [], TILE_MARGIN * cuts[j]
         for survey in surveys:
             # A wavelet coefficient averages 2**(j + 1) fibres like this one.
-            size = survey.peaks[j] * (survey.peak * 2 ** ((j + 1) / 2))
-            fibre, along = np.nonzero(size > max(8 * cuts[j] * discount(np.array(width)), 64 * EPS * survey.peak))
+            peak = survey.peaks[j] * (survey.peak * 2 ** ((j + 1) / 2))
+            fibre, along = np.nonzero(peak > max(cut * far_cut_factor(np.array(width)), APPLY_ROUNDING * survey.peak))
             across = survey.fibres.indices[fibre] // (TILE << j + 1)
             row, col = (along, across) if survey.fibres.axis else (across, along)
             distance = np.abs(col - slope * row)
-            rough = size[fibre, along] > 8 * cuts[j] * discount(distance)
+            rough = peak[fibre, along] > cut * far_cut_factor(distance)
             found.append(keys_of(row[rough], col[rough]))
-            typical = np.median(np.bincount(fibre[rough], minlength=len(size)))
+            typical = np.median(np.bincount(fibre[rough], minlength=len(peak)))
             counts.append(typical * (width if survey.fibres.axis else height))
-            near = rough & (distance < 9)
-            reaches.append(np.median([distance[near & (fibre == k)].max(initial=-1) for k in range(len(size))]))
-        needed += min(counts) * 4 * TILE_BYTES
-        require_memory(2 * needed, f"Judging by its exact rows and columns, this {m} x {n} matrix", INCOMPRESSIBLE)
+            near = rough & (distance <= _WIDEST_BAND)
+            reaches.append(np.median([distance[near & (fibre == k)].max(initial=-1) for k in range(len(peak))]))
+        # A site that is rough along both axes has three tiles of details, and along one, a single tile.
+        tiles += 2 * min(counts) + max(counts)
+        needed = 2 * (tiles + max(counts)) * TILE_BYTES  # with the next T, and what the cut drops
+        require_memory(needed, f"Judging by its exact rows and columns, this {m} x {n} matrix", INCOMPRESSIBLE)
         reach = round(max(reaches))
         bands = [_band(height, width, 1.0, 1), _band(height, width, slope, max(reach, 2) if reach >= 0 else -1)]
         seeds.append(distinct(*found, *bands))
-    return seeds, slope
+        sites += max(*counts, seeds[-1].size)
+    return Plan(peaks, cuts, seeds, slope, sites * _SITE_ENTRIES)
 
 
 def _band(height: int, width: int, slope: float, reach: int) -> np.ndarray:
-    """The cells within `reach` of a diagonal."""
+    """The sites within `reach` of a diagonal."""
     row = np.arange(height)
     start = np.maximum(np.floor(slope * row).astype(int) - reach, 0)
     counts = np.maximum(np.minimum(np.ceil(slope * (row + 1)).astype(int) + reach, width) - start, 0) * (reach >= 0)

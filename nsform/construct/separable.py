@@ -280,7 +280,7 @@ def require_room(operator: Separable, norm: float, model: TensorBasis, grid: Seq
     require_memory(needed, f"This form on a grid of shape {grid}", _ADVICE)
 
 
-def checked_form(
+def measured_form(
     operator: Separable, exact: tuple[Map, Map], basis: TensorBasis, accuracy: Accuracy, progress: bool
 ) -> Approximation:
     """The form, cut as far as its measured distance from the `exact` product and its adjoint allows."""

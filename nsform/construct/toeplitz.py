@@ -15,7 +15,7 @@ import numpy as np
 import scipy.fft
 
 from .._inputs import numeric_array, require_finite, widened, working_dtype
-from .._memory import require_memory
+from .._memory import metered, require_memory
 from .._progress import progress_bar
 from ..bases.basis import Basis
 from ..blocks.pattern import distinct, keys_of, positions
@@ -27,7 +27,7 @@ from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from ..forms.norm import vector_norm
 from ..forms.telescope import telescope
-from .adaptive import Sampler, discount
+from .adaptive import Sampler, far_cut_factor
 from .corners import Corners
 from .diagonals import descend, descend_circle, in_rectangle, outside_rectangle, placed
 from .entries import can_sample, from_oracle
@@ -36,11 +36,13 @@ from .options import Options, as_form
 from .oracle import Oracle
 
 
+@metered
 def toeplitz(
     c: Any,
     r: Any = None,
     *,
     tol: float | None = None,
+    atol: float | None = None,
     threshold: float | None = None,
     wavelet: Any = None,
     boundary: str | None = None,
@@ -56,7 +58,7 @@ def toeplitz(
         The first column.
     r : array_like, optional
         The first row, whose first entry is ignored. The default is the conjugate of `c`.
-    tol, threshold, wavelet, boundary, levels, basis, progress
+    tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`.
 
     Examples
@@ -69,13 +71,15 @@ def toeplitz(
     """
     c = _vector(c, "c")
     r = c.conj() if r is None else _vector(r, "r", ignored=1)
-    return _form(c, r, Options(tol, threshold, wavelet, boundary, levels, basis), progress)
+    return _form(c, r, Options(tol, threshold, wavelet, boundary, levels, basis, atol), progress)
 
 
+@metered
 def circulant(
     c: Any,
     *,
     tol: float | None = None,
+    atol: float | None = None,
     threshold: float | None = None,
     wavelet: Any = None,
     boundary: str | None = None,
@@ -89,7 +93,7 @@ def circulant(
     ----------
     c : array_like
         The first column.
-    tol, threshold, wavelet, boundary, levels, basis, progress
+    tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`.
 
     Examples
@@ -99,7 +103,7 @@ def circulant(
     array([3., 1., 2.])
     """
     c = _vector(c, "c")
-    return _form(c, np.roll(c[::-1], 1), Options(tol, threshold, wavelet, boundary, levels, basis), progress)
+    return _form(c, np.roll(c[::-1], 1), Options(tol, threshold, wavelet, boundary, levels, basis, atol), progress)
 
 
 def _vector(values: Any, name: str, ignored: int = 0) -> np.ndarray:
@@ -213,15 +217,15 @@ def _without_tail(block: Stencil, budget: float) -> Stencil:
 def _border_seeds(
     frame: Frame, details: list[list[Stencil]], coarser: list[Stencil], cuts: np.ndarray
 ) -> list[np.ndarray]:
-    """The border cells on the diagonals that are rough on this level or a finer one."""
+    """The border sites on the diagonals that are rough on this level or a finer one."""
     seeds, rough = [], np.zeros(1, int)
     for j, triple in enumerate(details):
         rough, size = rough // 2, np.max([np.abs(block.taps) for block in triple], axis=0)
-        large = np.flatnonzero(size > cuts[j] * discount(np.array(len(frame.scale(j)[1].finer))))
+        large = np.flatnonzero(size > cuts[j] * far_cut_factor(np.array(len(frame.scale(j)[1].finer))))
         smooth = coarser[j + 1].taps.take(large + triple[0].offset - coarser[j + 1].offset, mode="clip")
         large = large[size[large] > 16 * EPS * np.abs(smooth)]
         offsets = (large + triple[0].offset) // TILE
-        rough = np.union1d(rough, offsets[size[large] > cuts[j] * discount(offsets)])
+        rough = np.union1d(rough, offsets[size[large] > cuts[j] * far_cut_factor(offsets)])
         near = np.unique(rough[:, None] + np.arange(-1, 3))
         row, col = _border_tiles(frame.rows, j), _border_tiles(frame.columns, j)
         places = [
@@ -239,7 +243,7 @@ def _border_tiles(basis: Basis, j: int) -> np.ndarray:
 
 
 class _BorderSampler(Sampler):
-    """Computes only the cells outside the regular rectangle, inside which each T is known by its diagonals."""
+    """Computes only the sites outside the regular rectangle, inside which each T is known by its diagonals."""
 
     def __init__(
         self, oracle: Oracle, frame: Frame, cuts: np.ndarray, seeds: list[np.ndarray], coarser: list[Stencil]
@@ -247,8 +251,8 @@ class _BorderSampler(Sampler):
         super().__init__(oracle, frame, cuts, seeds, 1.0)
         self.coarser = coarser
 
-    def wanted(self, cells: np.ndarray) -> np.ndarray:
-        return ~in_rectangle(self.frame, *positions(cells), self.level + 1)
+    def wanted(self, sites: np.ndarray) -> np.ndarray:
+        return ~in_rectangle(self.frame, *positions(sites), self.level + 1)
 
     def unknown(self, keys: np.ndarray) -> Tiles:
         if self.level == 0:

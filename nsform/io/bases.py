@@ -18,7 +18,7 @@ from ..bases.clusters import full_depth
 from ..bases.filtered import FilteredBasis
 from ..bases.points import ClusterBasis
 from ..bases.step import Step
-from ..bases.tensor import TensorBasis, checked_shape
+from ..bases.tensor import TensorBasis, valid_shape
 from ..bases.wavelet import LineBasis
 from ..blocks.pattern import distinct
 from ..blocks.tiles import TILE
@@ -91,7 +91,7 @@ def _read_wavelet_basis(node: Node) -> Basis:
 
 
 def _read_grid_basis(node: Node) -> Basis:
-    shape = checked_shape(node.integers("shape", 1, LARGEST, (1, 2, 3)))
+    shape = valid_shape(node.integers("shape", 1, LARGEST, (1, 2, 3)))
     h, wavelet, boundary = _read_wavelet(node)
     children = node.children("steps", DEEPEST)
     bricks = [owner.integers("brick", 1, TILE, [len(shape)]) for owner in (node, *children)]

@@ -9,7 +9,7 @@ import scipy.fft
 
 from .. import wavelets
 from .._errors import CompressionError
-from .._memory import require_memory
+from .._memory import metered, require_memory
 from ..construct.corners import Corners
 from ..construct.options import Options
 from ..construct.toeplitz import from_diagonals
@@ -19,7 +19,7 @@ from ..forms.kinds import NonStandardForm
 from ..forms.norm import vector_norm
 from .autocorrelation import mask
 from .callbacks import Callback
-from .line import Line, checked_size, circulant_diagonals, positive_number
+from .line import Line, circulant_diagonals, positive_number, valid_size
 from .refinement import Quadrature, Rules
 
 _END_SAMPLES = 8
@@ -30,12 +30,14 @@ _ADVICE = (
 )
 
 
+@metered
 def convolution(
     kernel: Callable[[np.ndarray], Any],
     n: int,
     *,
     spacing: float = 1.0,
     tol: float | None = None,
+    atol: float | None = None,
     threshold: float | None = None,
     wavelet: Any = None,
     boundary: str | None = None,
@@ -57,7 +59,7 @@ def convolution(
     n : int
     spacing : float
         The distance between samples.
-    tol, threshold, wavelet, boundary, levels, basis, progress
+    tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. With ``boundary="periodic"`` the integral is over one period ``n * spacing``, and the
         differences are at most half of that in size.
 
@@ -74,11 +76,11 @@ def convolution(
     >>> np.allclose(A @ np.ones(1000), 2 * np.sqrt(x) + 2 * np.sqrt(1 - x), rtol=1e-7)
     True
     """
-    function, n = Callback(kernel, "kernel", "x", _ADVICE), checked_size(n)
+    function, n = Callback(kernel, "kernel", "x", _ADVICE), valid_size(n)
     spacing = positive_number(spacing, "spacing")
     require_memory(_SAMPLE_BYTES * n, f"A convolution on {n} samples", "Try fewer")
     function(spacing * np.array([-0.5, 0.25, 0.5]))  # its dtype decides the default tol
-    line = Line.requested(n, Options(tol, threshold, wavelet, boundary, levels, basis), dtype=function.dtype)
+    line = Line.requested(n, Options(tol, threshold, wavelet, boundary, levels, basis, atol), dtype=function.dtype)
     diagonals, corners, error = _integrated(function, line, spacing)
     result = from_diagonals(diagonals, line.frame, line.accuracy, progress, corners)
     return line.form(result.plus_error(Error.anywhere(error)), function.dtype)

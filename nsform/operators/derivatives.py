@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._memory import metered
 from ..construct.banded import from_band
 from ..construct.corners import Corners
 from ..construct.options import Options
@@ -16,17 +17,19 @@ from ..forms.error import Approximation
 from ..forms.kinds import NonStandardForm
 from ..forms.norm import vector_norm
 from .ends import continuation, end_samples, starting_weights
-from .homogeneous import Galerkin, PowerLaw, checked_order, periodic_column
-from .line import DOUBLE, Line, checked_size, circulant_diagonals, local_form, positive_number, spacing_factor
-from .multidimensional import checked_axis, derivative_on_grid, is_shape, laplacian_on_grid
+from .homogeneous import Galerkin, PowerLaw, periodic_column, valid_order
+from .line import DOUBLE, Line, circulant_diagonals, local_form, positive_number, spacing_factor, valid_size
+from .multidimensional import derivative_on_grid, is_shape, laplacian_on_grid, valid_axis
 
 _KINDS = ("riemann-liouville", "caputo")
 
 
+@metered
 def identity(
     n: int,
     *,
     tol: float | None = None,
+    atol: float | None = None,
     threshold: float | None = None,
     wavelet: Any = None,
     boundary: str | None = None,
@@ -39,7 +42,7 @@ def identity(
     Parameters
     ----------
     n : int
-    tol, threshold, wavelet, boundary, levels, basis, progress
+    tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. Any basis will do.
 
     Examples
@@ -49,7 +52,7 @@ def identity(
     >>> type(nsform.identity(1000, basis=D.basis) - D).__name__
     'NonStandardForm'
     """
-    n, options = checked_size(n), Options(tol, threshold, wavelet, boundary, levels, basis)
+    n, options = valid_size(n), Options(tol, threshold, wavelet, boundary, levels, basis, atol)
     accuracy = options.accuracy(DOUBLE)
     frame = options.frame((n, n), accuracy)
     if frame.rows != frame.columns:
@@ -57,6 +60,7 @@ def identity(
     return local_form(Approximation(telescope.identity(frame)), accuracy)
 
 
+@metered
 def derivative(
     n: int | Sequence[int],
     order: int = 1,
@@ -64,6 +68,7 @@ def derivative(
     axis: int = -1,
     spacing: float | Sequence[float] = 1.0,
     tol: float | None = None,
+    atol: float | None = None,
     threshold: float | None = None,
     wavelet: Any = None,
     boundary: str | None = None,
@@ -87,7 +92,7 @@ def derivative(
         The axis of a grid along which to differentiate.
     spacing : float or sequence of float
         The distance between samples, or one for each axis of a grid.
-    tol, threshold, wavelet, boundary, levels, basis, progress
+    tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. With ``boundary="periodic"`` the function has the period ``n * spacing``.
 
     Examples
@@ -97,15 +102,16 @@ def derivative(
     >>> bool(abs(nsform.derivative(1024, spacing=h) @ np.exp(t) - np.exp(t)).max() < 1e-9)
     True
     """
-    if not checked_order(order).is_integer() or order < 0:
+    if not valid_order(order).is_integer() or order < 0:
         raise ValueError(f"order must be 0, 1, 2, ..., not {order}; nsform.fractional_derivative takes any real order")
-    options = Options(tol, threshold, wavelet, boundary, levels, basis)
+    options = Options(tol, threshold, wavelet, boundary, levels, basis, atol)
     if is_shape(n):
         return derivative_on_grid(derivative, n, order, axis, spacing, options, progress)
-    checked_axis(axis, 1)
+    valid_axis(axis, 1)
     return _homogeneous(n, PowerLaw.derivative, float(order), spacing, options, progress, skipped=0)
 
 
+@metered
 def fractional_derivative(
     n: int,
     order: float,
@@ -113,6 +119,7 @@ def fractional_derivative(
     spacing: float = 1.0,
     kind: str = "riemann-liouville",
     tol: float | None = None,
+    atol: float | None = None,
     threshold: float | None = None,
     wavelet: Any = None,
     boundary: str | None = None,
@@ -134,7 +141,7 @@ def fractional_derivative(
         The distance between samples.
     kind : {"riemann-liouville", "caputo"}
         Caputo's derivative first subtracts the Taylor polynomial of degree below `order` at the first sample.
-    tol, threshold, wavelet, boundary, levels, basis, progress
+    tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. `tol` is relative to the norm, which grows as ``spacing**-order``. With
         ``boundary="periodic"`` both kinds are Weyl's derivative, with the symbol ``(i xi)**order`` and 0 at xi = 0.
 
@@ -148,17 +155,19 @@ def fractional_derivative(
     """
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ValueError(f"kind must be {_KINDS[0]!r} or {_KINDS[1]!r}, not {kind!r}")
-    order, options = checked_order(order), Options(tol, threshold, wavelet, boundary, levels, basis)
+    order, options = valid_order(order), Options(tol, threshold, wavelet, boundary, levels, basis, atol)
     skipped = max(math.ceil(order), 0) if kind == "caputo" else 0
     return _homogeneous(n, PowerLaw.derivative, order, spacing, options, progress, skipped)
 
 
+@metered
 def fractional_laplacian(
     n: int | Sequence[int],
     order: float,
     *,
     spacing: float | Sequence[float] = 1.0,
     tol: float | None = None,
+    atol: float | None = None,
     threshold: float | None = None,
     wavelet: Any = None,
     boundary: str | None = None,
@@ -178,7 +187,7 @@ def fractional_laplacian(
         Up to 15. It must be above minus the dimension on an interval, and may go down to -15 on a circle.
     spacing : float or sequence of float
         The distance between samples, or one for each axis of a grid.
-    tol, threshold, wavelet, boundary, levels, basis, progress
+    tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. With ``boundary="periodic"``, every order but 0 takes constants to zero.
 
     Examples
@@ -189,16 +198,18 @@ def fractional_laplacian(
     >>> np.allclose(A @ np.sin(4 * x), 8 * np.sin(4 * x), atol=1e-5)
     True
     """
-    options = Options(tol, threshold, wavelet, boundary, levels, basis)
+    options = Options(tol, threshold, wavelet, boundary, levels, basis, atol)
     if is_shape(n):
-        return laplacian_on_grid(n, checked_order(order), spacing, options, progress)
-    return _homogeneous(n, PowerLaw.laplacian, checked_order(order), spacing, options, progress)
+        return laplacian_on_grid(n, valid_order(order), spacing, options, progress)
+    return _homogeneous(n, PowerLaw.laplacian, valid_order(order), spacing, options, progress)
 
 
+@metered
 def hilbert(
     n: int,
     *,
     tol: float | None = None,
+    atol: float | None = None,
     threshold: float | None = None,
     wavelet: Any = None,
     boundary: str | None = None,
@@ -214,7 +225,7 @@ def hilbert(
     Parameters
     ----------
     n : int
-    tol, threshold, wavelet, boundary, levels, basis, progress
+    tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. With ``boundary="periodic"`` the signal has the period n.
 
     Examples
@@ -224,7 +235,7 @@ def hilbert(
     >>> np.allclose(nsform.hilbert(256, boundary="periodic") @ np.cos(3 * x), np.sin(3 * x), atol=1e-7)
     True
     """
-    options = Options(tol, threshold, wavelet, boundary, levels, basis)
+    options = Options(tol, threshold, wavelet, boundary, levels, basis, atol)
     return _homogeneous(n, lambda _: PowerLaw.hilbert(), 0.0, 1.0, options, progress)
 
 

@@ -26,7 +26,7 @@ LARGEST_ORDER = 15
 _EULER_MACLAURIN = BERNOULLI[2:25:2]
 
 
-def checked_order(order: Any) -> float:
+def valid_order(order: Any) -> float:
     if not isinstance(order, numbers.Real):
         raise TypeError(f"order must be a real number, not {order!r}")
     if not abs(float(order)) <= LARGEST_ORDER:
@@ -247,7 +247,7 @@ def derivative_coefficients(wavelet: Any, order: float, *, extent: int | None = 
     >>> l, (12 * r).round(12)
     (array([-2, -1,  0,  1,  2]), array([-1.,  8.,  0., -8.,  1.]))
     """
-    stencil = Galerkin(PowerLaw.derivative(checked_order(order)), wavelet)
+    stencil = Galerkin(PowerLaw.derivative(valid_order(order)), wavelet)
     if extent is None:
         extent = stencil.reach if stencil.law.local else 4 * (stencil.reach + 2)
     extent = whole_number(extent, "extent", 0)

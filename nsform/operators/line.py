@@ -12,10 +12,9 @@ import numpy as np
 from .._inputs import whole_number
 from .._memory import require_memory
 from ..bases.wavelet import LineBasis
-from ..construct.options import Options, as_form, default_wavelet
+from ..construct.options import Options, as_form, default_wavelet, plain_form
 from ..forms import edit
 from ..forms.accuracy import Accuracy
-from ..forms.contents import Contents
 from ..forms.error import Approximation
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
@@ -34,7 +33,7 @@ def positive_number(value: Any, what: str) -> float:
     return float(value)
 
 
-def checked_size(n: Any) -> int:
+def valid_size(n: Any) -> int:
     size = whole_number(n, "the size n", 1)
     require_memory(_SAMPLE_BYTES * size, f"An operator on {size} samples", "Try fewer")
     return size
@@ -50,7 +49,7 @@ class Line:
     @classmethod
     def requested(cls, n: Any, options: Options, order: float = 0.0, dtype: np.dtype = DOUBLE) -> Line:
         """Check a user's options for an operator of this order."""
-        n, accuracy = checked_size(n), options.accuracy(dtype)
+        n, accuracy = valid_size(n), options.accuracy(dtype)
         if options.wavelet is None and options.basis is None:
             options = replace(options, wavelet=wavelet_for(accuracy, order))
         frame = options.frame((n, n), accuracy)
@@ -61,7 +60,7 @@ class Line:
     def form(self, approximation: Approximation, dtype: np.dtype = DOUBLE) -> NonStandardForm:
         """The form. A small one may be as full as its matrix, and that is no reason for a warning."""
         if self.n <= _SMALL:
-            return NonStandardForm(Contents(approximation, self.accuracy, dtype))
+            return plain_form(approximation, self.accuracy, dtype)
         return as_form(approximation, self.accuracy, dtype)
 
     @property
@@ -102,4 +101,4 @@ def spacing_factor(spacing: float, n: int, order: float) -> float:
 def local_form(whole: Approximation, accuracy: Accuracy) -> NonStandardForm:
     """The form of a local operator. It is kept whole under any tol, and only a threshold cuts it."""
     kept = edit.threshold(whole, accuracy.threshold) if accuracy.threshold else whole
-    return NonStandardForm(Contents(kept, accuracy, DOUBLE))
+    return plain_form(kept, accuracy, DOUBLE)

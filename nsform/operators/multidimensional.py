@@ -12,12 +12,12 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
 from .._inputs import whole_number
+from .._memory import metered
 from ..bases.basis import MARGIN
-from ..bases.tensor import TensorBasis, checked_shape
-from ..construct.options import Options
+from ..bases.tensor import TensorBasis, valid_shape
+from ..construct.options import Options, plain_form
 from ..construct.separable import Factors, Separable, require_room, whole_form
 from ..forms.accuracy import Accuracy
-from ..forms.contents import Contents
 from ..forms.error import Approximation
 from ..forms.kinds import NonStandardForm
 from .line import DOUBLE, local_form, positive_number, spacing_factor, wavelet_for
@@ -37,7 +37,7 @@ class Box:
 
     @classmethod
     def requested(cls, shape: Any, spacing: Any, options: Options, order: float, boundary: str = "interval") -> Box:
-        shape, accuracy = checked_shape(shape), options.accuracy(DOUBLE)
+        shape, accuracy = valid_shape(shape), options.accuracy(DOUBLE)
         steps = tuple(spacing) if np.iterable(spacing) else (spacing,) * len(shape)
         if len(steps) != len(shape):
             raise ValueError(f"spacing must be a number or one for each of the {len(shape)} axes, not {spacing!r}")
@@ -74,23 +74,25 @@ class Box:
         peak = float(np.abs(kernel).max()) or 1.0
         accuracy = self.accuracy.scaled(1 / (factor * peak))
         result = convolution_form(kernel / peak, self.basis, accuracy, progress).scaled(factor * peak)
-        return NonStandardForm(Contents(result, self.accuracy, DOUBLE))
+        return plain_form(result, self.accuracy, DOUBLE)
 
 
 def is_shape(n: Any) -> bool:
     return np.iterable(n) and not isinstance(n, str)
 
 
-def checked_axis(axis: Any, dimensions: int) -> int:
+def valid_axis(axis: Any, dimensions: int) -> int:
     return normalize_axis_index(whole_number(axis, "axis", -(2**31)), dimensions)
 
 
+@metered
 def riesz(
     shape: Sequence[int],
     axis: int,
     *,
     spacing: float | Sequence[float] = 1.0,
     tol: float | None = None,
+    atol: float | None = None,
     threshold: float | None = None,
     wavelet: Any = None,
     boundary: str | None = None,
@@ -110,7 +112,7 @@ def riesz(
     axis : int
     spacing : float or sequence of float
         The distance between samples, or one for each axis. Only their ratios matter.
-    tol, threshold, wavelet, boundary, levels, basis, progress
+    tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`, for a `GridBasis`, which must be periodic.
 
     Raises
@@ -126,8 +128,9 @@ def riesz(
     >>> np.allclose(R @ np.cos(3 * x + 4 * y).ravel(), 3 / 5 * np.sin(3 * x + 4 * y).ravel(), atol=1e-7)
     True
     """
-    box = Box.requested(shape, spacing, Options(tol, threshold, wavelet, boundary, levels, basis), 0.0, "periodic")
-    axis = checked_axis(axis, len(box.spacing))
+    options = Options(tol, threshold, wavelet, boundary, levels, basis, atol)
+    box = Box.requested(shape, spacing, options, 0.0, "periodic")
+    axis = valid_axis(axis, len(box.spacing))
     if box.basis.boundary != "periodic":
         raise ValueError("the Riesz transform is defined on a periodic grid only, so its basis must be periodic")
 
@@ -169,7 +172,7 @@ def derivative_on_grid(
 ) -> NonStandardForm:
     """The one-dimensional `derivative` along an axis."""
     box = Box.requested(shape, spacing, options, order)
-    basis, axis = box.basis, checked_axis(axis, len(box.spacing))
+    basis, axis = box.basis, valid_axis(axis, len(box.spacing))
     line = derivative(basis.grid[axis], order, wavelet=basis.wavelet, boundary=basis.boundary, levels=0)
 
     def along_line(x: np.ndarray, transposed: bool) -> np.ndarray:

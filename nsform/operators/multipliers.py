@@ -21,7 +21,7 @@ from scipy.special import erfc, gamma, rgamma
 
 from .._memory import require_memory
 from ..bases.tensor import TensorBasis
-from ..construct.separable import Separable, checked_form
+from ..construct.separable import Separable, measured_form
 from ..forms.accuracy import EPS, Accuracy
 from ..forms.error import Approximation
 
@@ -93,7 +93,7 @@ def convolution_form(kernel: np.ndarray, basis: TensorBasis, accuracy: Accuracy,
     sizes = np.abs(symbol).ravel()
     weakest = sizes[sizes > 16 * EPS * sizes.max()].min(initial=sizes.max())
     operator = separated(kernel, (accuracy.tol or 0) * weakest / (100 * np.sqrt(kernel.size)))
-    return checked_form(operator, (partial(exact, symbol), partial(exact, symbol.conj())), basis, accuracy, progress)
+    return measured_form(operator, (partial(exact, symbol), partial(exact, symbol.conj())), basis, accuracy, progress)
 
 
 def separated(kernel: np.ndarray, least: float) -> Separable:

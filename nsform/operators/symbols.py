@@ -14,7 +14,7 @@ import scipy.linalg
 from scipy.special import erfc
 
 from .._errors import CompressionError
-from .._memory import require_memory
+from .._memory import metered, require_memory
 from ..bases.periodic import can_halve
 from ..construct.entries import from_oracle
 from ..construct.options import Options
@@ -22,7 +22,7 @@ from ..construct.oracle import Oracle
 from ..construct.toeplitz import from_diagonals
 from ..forms.kinds import NonStandardForm
 from .callbacks import Callback
-from .line import Line, checked_size, circulant_diagonals, positive_number
+from .line import Line, circulant_diagonals, positive_number, valid_size
 
 _EXACT_SHARE = 2 / 3  # of the Nyquist frequency
 _ALL_ROWS = 1024  # up to this size, every row is transformed
@@ -30,12 +30,14 @@ _LARGEST_RANK = 128
 _CHECKED_ROWS = 16
 
 
+@metered
 def from_symbol(
     symbol: Callable[[np.ndarray, np.ndarray], Any],
     n: int,
     *,
     length: float = 1.0,
     tol: float | None = None,
+    atol: float | None = None,
     threshold: float | None = None,
     wavelet: Any = None,
     boundary: str | None = None,
@@ -61,7 +63,7 @@ def from_symbol(
         The samples lie at ``length * arange(n) / n``.
     length : float
         The period.
-    tol, threshold, wavelet, boundary, levels, basis, progress
+    tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. The operator is always periodic, and `boundary` picks only the basis. The default is
         ``"periodic"`` if n allows it.
 
@@ -79,12 +81,12 @@ def from_symbol(
     True
     """
     function = Callback(symbol, "symbol", "x, xi", "Give it a value there, with numpy.where.")
-    n = checked_size(n)
+    n = valid_size(n)
     table = _Table(function, n, positive_number(length, "length"))
     table.rows(np.array([0, n // 2]))  # its dtype decides the default tol
     if boundary is None and basis is None and can_halve(n):
         boundary = "periodic"
-    line = Line.requested(n, Options(tol, threshold, wavelet, boundary, levels, basis), dtype=function.dtype)
+    line = Line.requested(n, Options(tol, threshold, wavelet, boundary, levels, basis, atol), dtype=function.dtype)
 
     if n <= _ALL_ROWS:
         kernels = table.kernels(table.rows(np.arange(n)))

@@ -163,7 +163,10 @@ def test_an_incompressible_callback_is_refused_after_a_few_lines():
         calls.append(np.broadcast(i, j).size)
         return np.sin(1e3 * np.sqrt(i * j + i + 2 * j))
 
-    with pytest.raises(nsform.CompressionError, match=r"memory limit of 4 GiB.*set_memory_limit"):
+    with (
+        nsform.set_memory_limit(2**32),
+        pytest.raises(nsform.CompressionError, match=r"limit of 4 GiB.*set_memory_limit"),
+    ):
         nsform.from_entries(noise, n)
     assert sum(calls) < 20 * n
 

@@ -147,7 +147,10 @@ def test_an_incompressible_matrix_is_right_and_warns(shape):
 
 
 def test_a_scattered_sparse_matrix_is_refused_before_it_is_transformed():
-    with pytest.raises(nsform.CompressionError, match=r"form of this sparse matrix.*near a band"):
+    with (
+        nsform.set_memory_limit(2**32),
+        pytest.raises(nsform.CompressionError, match=r"this sparse matrix.*near a band"),
+    ):
         nsform.compress(sp.random_array((2**16, 2**16), density=1e-4, rng=0))
 
 
@@ -155,7 +158,7 @@ def test_levels_and_reused_bases():
     matrix = warped(256)
     form = nsform.compress(matrix, levels=2, boundary="periodic")
     assert (len(form.blocks), form.coarse.shape) == (2, (64, 64))
-    assert nsform.compress(matrix.T, basis=form.basis).basis is form.basis
+    assert nsform.compress(matrix.T, basis=form.basis).basis == form.basis
     wide = nsform.compress(matrix[:100])
     assert nsform.compress(matrix[100:200], basis=wide.basis).basis == (wide.row_basis, wide.column_basis)
 
