@@ -32,7 +32,7 @@ from .linalg.factored import factor_form
 from .linalg.factorization import warn_of_lost_digits
 from .linalg.inverse import inv
 from .linalg.operands import square_contents
-from .linalg.selection import REFINABLE, refined
+from .linalg.selection import refined
 
 __all__ = ["Dirichlet", "Neumann", "Problem", "Robin"]
 
@@ -242,7 +242,7 @@ class Problem:
             return self._banded_solver()
         contents = contents_of(self.operator, "Problem")
         tol = min(contents.accuracy.relative(contents.norm), DEFAULT_TOL)
-        factored, _, found = factor_form(contents, tol, REFINABLE, no_progress)
+        factored, _, found = factor_form(contents, tol, None, no_progress)
         warn_of_lost_digits(found.inverse_error, factored.condition)
         return refined(contents.apply, factored.solve, DEFAULT_TOL)
 

@@ -23,7 +23,7 @@ TOLD = (np.linalg.LinAlgError, scipy.linalg.LinAlgWarning, nsform.CompressionErr
 
 
 class Pair(NamedTuple):
-    """A form, the dense matrix that it stands for, and that again from rounded inputs, which shows numpy's own error."""
+    """A form, the dense matrix that it stands for, and that from rounded inputs, which shows numpy's own error."""
 
     form: nsform.NonStandardForm
     dense: np.ndarray

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from .._inputs import widened
 from . import convert
-from .accuracy import Accuracy
+from .accuracy import CONVERSION_SHARE, PRODUCT_SHARE, STEP_ROUNDING, Accuracy
 from .addition import add
 from .error import Approximation
 from .fill import announce_fill
@@ -117,12 +117,26 @@ class Contents:
         return replace(inner, core=add(inner.core, term.core), outside=INSIDE)
 
     def with_weights_absorbed(self) -> Contents:
+        """The same operator with only its sparse term outside. This is a change of form, with that share of tol."""
         if not self.outside.weighted:
             return self
-        inner = self.core_alone()._times_inside(self.outside.right)
+        sides = sum(weights is not None for weights in (self.outside.left, self.outside.right))
+        inner = self._core_to_compute_with(CONVERSION_SHARE / (sides * PRODUCT_SHARE))._times_inside(self.outside.right)
         inner = inner.transposed()._times_inside(self.outside.left).transposed()
         announce_fill(inner.core.coefficients, self.standard, self.accuracy, _WEIGHTS_REMEDY)
         return replace(self, core=inner.core, outside=Outside(sparse=self.outside.sparse))
+
+    def _core_to_compute_with(self, share: float = 1.0) -> Contents:
+        """`core_alone`, to be kept so accurate that the whole stays within this share of its allowed error.
+
+        A few large weights enlarge errors by more than they do the norm.
+        """
+        core = self.core_alone()
+        if not (self.outside.weighted and self.accuracy.bounded):
+            return core
+        accuracy, bound = core.accuracy, self.outside.peak_weight * core.norm
+        tol = accuracy.tol and max(share * accuracy.tol * min(self.norm / (bound or 1), 1), STEP_ROUNDING)
+        return replace(core, accuracy=Accuracy(tol, atol=accuracy.atol and share * accuracy.atol))
 
     def _times_inside(self, weights: np.ndarray | None) -> Contents:
         if weights is None:
@@ -165,17 +179,20 @@ class Contents:
     def times(self, other: Contents) -> Contents:
         """The product with a form. The outer weights stay outside, unless a sparse term stands in the way."""
         a = self if self.outside.sparse is None else self.absorbed()
-        b = a if other is self else (other if other.outside.sparse is None else other.absorbed()).converted(a.standard)
+        b = a if other is self else other if other.outside.sparse is None else other.absorbed()
+        b = b.converted(a.standard)
         outside, between = Outside(a.outside.left, b.outside.right), weighted(a.outside.right, b.outside.left)
-        first, second = a.core_alone(), b.core_alone()
+        first, second = a._core_to_compute_with(), b._core_to_compute_with()
         if between is not None:
-            first = Contents(a.core, first.accuracy.scaled(peak(between)), a.dtype, a.standard, Outside(right=between))
-            first = first.with_weights_absorbed()
-        accuracy = first.accuracy.inherited(second.norm).joined(second.accuracy.inherited(first.norm))
-        core = product(first.core, second.core, accuracy, a.standard)
-        announce_fill(core.coefficients, a.standard, accuracy, _PRODUCT_REMEDY)
-        dtype = np.result_type(a.dtype, b.dtype)
-        return Contents(core, accuracy.scaled(outside.peak_weight), dtype, a.standard, outside)
+            accuracy = first.accuracy.scaled(peak(between))
+            first = replace(first, accuracy=accuracy, outside=Outside(right=between)).with_weights_absorbed()
+        core = product(first.core, second.core, _accuracy_of_product(first, second), a.standard)
+        announce_fill(core.coefficients, a.standard, accuracy := _accuracy_of_product(a, b), _PRODUCT_REMEDY)
+        return Contents(core, accuracy, np.result_type(a.dtype, b.dtype), a.standard, outside)
+
+
+def _accuracy_of_product(a: Contents, b: Contents) -> Accuracy:
+    return a.accuracy.inherited(b.norm).joined(b.accuracy.inherited(a.norm))
 
 
 def _diagonal_of(matrix: sp.coo_array) -> np.ndarray | None:

@@ -20,6 +20,7 @@ from .norm import Map
 
 _PROBED_SCALES = np.array([0, 0, 0, 1, 1, 1, 2, 2])  # one panel, on the finest scales, which hold most of a form
 _DENSE_BYTES = 16  # a complex entry
+_PEAK_OVER_HELD = 2  # the limit allows for a peak of three times itself, and a forecast can be a third short
 
 #: The most coefficients a row that kernels which are smooth off the diagonal were seen to need, down to tol=1e-12,
 #: by the dimension: on equally spaced samples, and on scattered points.
@@ -41,6 +42,11 @@ def unpacked_bytes(operands: Sequence[Coefficients]) -> int:
     return sum(operand.packed.unpacked_bytes for operand in operands)
 
 
+def require_peak(nbytes: float, refusal: Refusal) -> None:
+    """Refuse an operation by a forecast of all that it will have in memory at once."""
+    require_memory(nbytes / _PEAK_OVER_HELD, *refusal)
+
+
 def require_room(
     maps: tuple[Map, Map], frame: Frame, cut: float, standard: bool, *, copies: int, held: int, refusal: Refusal
 ) -> None:
@@ -49,13 +55,13 @@ def require_room(
     `maps` are its product and its adjoint's, with columns. The tiles above `cut` are counted in the images of some
     wavelets: those of alpha and gamma by the first, and those of alpha and beta by the second.
     """
-    if held + _DENSE_BYTES * copies * frame.rows.n * frame.columns.n <= memory_limit():
+    if held + _DENSE_BYTES * copies * frame.rows.n * frame.columns.n <= _PEAK_OVER_HELD * memory_limit():
         return
     needed = float(held)
     for apply, side in zip(maps, (frame, frame.transposed()), strict=True):
-        require_memory(needed, *refusal)
+        require_peak(needed, refusal)
         needed += copies * TILE_BYTES * _tiles_below_wavelets(apply, side, cut, standard)
-    require_memory(needed, *refusal)
+    require_peak(needed, refusal)
 
 
 def _tiles_below_wavelets(apply: Map, frame: Frame, cut: float, standard: bool) -> float:

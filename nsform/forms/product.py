@@ -38,7 +38,7 @@ from .unpacked import Unpacked
 _CHUNK = 256 * TILE  # rows that are swept together, so that they stay in cache
 _SHORT = 16  # tiles; what a longer row or column drops adds up, so its cut is lower
 _LONG = 4  # a row or column with this many times the usual number of tiles is long
-_COPIES = 4  # of its result that a product holds at its peak
+_COPIES = 3  # of its result that a product holds at its peak
 _ITERATES = 4  # the further operators of that size that an iteration holds
 
 

@@ -82,7 +82,13 @@ class Factored:
 
 
 def factor_form(
-    contents: Contents, tol: float, goal: float, advance: Advance, *, lenient: bool = False, pivoting: bool = True
+    contents: Contents,
+    tol: float,
+    goal: float | None,
+    advance: Advance,
+    *,
+    lenient: bool = False,
+    pivoting: bool = True,
 ) -> tuple[Factored, Balanced, Candidate]:
     """The factors of a square form, with M and what was measured of its factors. See `accepted_factors`."""
     contents = contents.converted(standard=False)

@@ -17,7 +17,6 @@ from ..forms.accuracy import FACTOR_SHARE, NO_DIGIT, SOLUTION_SHARE, Accuracy
 from ..forms.form import Form
 from .factored import Factored, factor_form
 from .operands import square_contents
-from .selection import REFINABLE
 
 
 class SlogdetResult(NamedTuple):
@@ -160,7 +159,7 @@ def factorize(
     contents = square_contents(A, "factorize")
     accuracy = Accuracy.requested(tol, threshold, atol, contents.accuracy)
     working, own = (asked.relative(contents.norm) for asked in (accuracy, contents.accuracy))
-    goal = np.inf if working > own else min(SOLUTION_SHARE * working, REFINABLE / 2)
+    goal = np.inf if working > own else min(SOLUTION_SHARE * working, NO_DIGIT / 2)
     with progress_bar(progress, "factorize", 1.1) as advance:
         factored, *_ = factor_form(contents, working / (FACTOR_SHARE if atol else 1), goal, advance, lenient=True)
     warn_of_lost_digits(factored.error, factored.condition)

@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._errors import ConvergenceError
-from .._memory import require_memory
 from .._progress import no_progress, progress_bar
 from ..blocks.packing import pack
 from ..forms.accuracy import (
@@ -26,7 +25,7 @@ from ..forms.accuracy import (
 from ..forms.coefficients import Coefficients
 from ..forms.contents import Contents
 from ..forms.error import Approximation, Error
-from ..forms.fill import unpacked_bytes
+from ..forms.fill import require_peak, unpacked_bytes
 from ..forms.form import contents_of
 from ..forms.frame import Frame
 from ..forms.norm import ROUGH, SHARP, estimate_norm
@@ -39,7 +38,7 @@ from .inversion import COPIES, REFUSAL, WELL_CONDITIONED, ill_conditioned, inver
 from .operands import Kind, Request, square_contents
 from .results import Computed, delivered
 from .schulz import Outcome, Report, schulz
-from .selection import REFINABLE, Candidate
+from .selection import Candidate
 
 Callback = Callable[[float, int], object]
 Factors = tuple[Factored, Balanced, Candidate]
@@ -136,7 +135,7 @@ def inv(
     """
     contents, request = square_contents(A, "inv"), Request.of(tol, threshold, atol)
     # An inverse is no smaller than the form itself, which is known before that is factored.
-    require_memory(COPIES * unpacked_bytes([contents.core.coefficients]), *REFUSAL)
+    require_peak(COPIES * unpacked_bytes([contents.core.coefficients]), REFUSAL)
     with _reporting("inv", callback, progress) as report:
         return type(A)(_inverse("inv", contents, request, _factors(contents, request), report))
 
@@ -193,7 +192,7 @@ def _reporting(label: str, callback: Callback | None, progress: bool) -> Iterato
 def _factors(contents: Contents, request: Request, pivoting: bool = True) -> Factors:
     """Factors that serve, with refinement, as the truth to measure an inverse against."""
     own, asked = contents.accuracy.relative(contents.norm), request.tol(contents, 1 / (contents.norm or 1))
-    return factor_form(contents, min(own, asked), REFINABLE, no_progress, pivoting=pivoting)
+    return factor_form(contents, min(own, asked), None, no_progress, pivoting=pivoting)
 
 
 def _cutoff(contents: Contents, request: Request) -> float:

@@ -105,20 +105,21 @@ class Candidate:
     def magnified(self, error: Error) -> float:
         return error.through(self.solve, self.solve_adjoint, self.operator.frame, self.inverse_norm)
 
-    def miss(self, tol: float, goal: float) -> float:
-        """By what factor the worst of the three tests is failed. `goal` is the error on probes that was asked for."""
+    def miss(self, tol: float, goal: float | None) -> float:
+        """By what factor the worst of the three tests is failed. The arguments are those of `accepted_factors`."""
         backward = self.backward_error / max(FACTOR_SHARE * tol * self.norm, APPLY_ROUNDING)
         worst = self.backward_error * self.inverse_norm if backward < np.inf else np.inf
+        direct, goal = goal is not None, goal or REFINABLE
         if not goal < worst < np.inf:  # that bound settles the other two tests
             return backward
-        inherited = self.error.total * self.inverse_norm
-        misses = [backward, worst / max(NO_DIGIT / 2, inherited) if goal < REFINABLE else 0.0]
         everywhere = probe_of_every_scale(self.operator.frame.columns)
         weakest = self.solve(self.solve_adjoint(everywhere))
         probes = np.column_stack([everywhere, weakest / vector_norm(weakest)])
         errors = [vector_norm(column) for column in (self.solve(self.operator.apply(probes)) - probes).T]
-        misses.append(errors[0] / max(goal, inherited) if goal < REFINABLE else 0.0)
-        misses.append(errors[1] / max(goal, self.inverse_error) if errors[1] > goal else 0.0)
+        misses = [backward, errors[1] / max(goal, self.inverse_error) if errors[1] > goal else 0.0]
+        if direct:  # else refinement moves any error to the weakest vectors, and removes it there
+            inherited = self.error.total * self.inverse_norm
+            misses += [errors[0] / max(goal, inherited), worst / max(NO_DIGIT / 2, inherited)]
         return max(misses)
 
     def has_null_space(self) -> bool:
@@ -132,13 +133,16 @@ class Candidate:
 def accepted_factors(
     core: Approximation,
     tol: float,
-    goal: float = REFINABLE,
+    goal: float | None = None,
     advance: Advance = no_progress,
     *,
     lenient: bool = False,
     pivoting: bool = True,
 ) -> Candidate:
     """The cheapest factorization of a non-standard form that passes the tests.
+
+    `tol` is for the backward error, and `goal` for that of solutions. It is None if they will be refined, and infinite
+    if only their residuals count.
 
     A form that its own error could make singular is refused. If `lenient`, that is so only where a few singular
     values stand apart, as those of a null space do, and not where they fall off gradually.
@@ -168,12 +172,12 @@ def accepted_factors(
 
 
 def _without_pivoting(
-    operator: Coefficients, unit: float, norm: float, error: Error, tol: float, goal: float, advance: Advance
+    operator: Coefficients, unit: float, norm: float, error: Error, tol: float, goal: float | None, advance: Advance
 ) -> Candidate | None:
     """Elimination scale by scale, or None if that is unstable."""
     weights, skew = scale_weights(operator), _skew_parts(operator)
     # The condition number is at least 1 / weights[-1], so the goal needs cuts that much lower, if A is as exact.
-    working = tol * float(np.clip(error.total / (tol * norm), weights[-1], 1)) if goal < REFINABLE else tol
+    working = tol * float(np.clip(error.total / (tol * norm), weights[-1], 1)) if goal and goal < np.inf else tol
 
     def attempt(factor: float) -> Trial[Candidate]:
         cuts = level_cuts(operator, working * factor, weights)
