@@ -11,7 +11,7 @@ import numpy as np
 
 from .._kernels import panel, shared, vector
 from .._kernels import tiles as kernels
-from .._memory import aligned_empty
+from .._memory import aligned_empty, require_memory
 from .._progress import batches
 from .._workers import run_parts
 from .pattern import keys_of, positions
@@ -19,7 +19,10 @@ from .repeated import Repeated
 from .stencil import Piece, Stencil, merge
 from .tiles import TILE, Tiles, magnitudes, tile_count
 
-_EVERYTHING = 2**40
+_EVERYTHING = 2**40  # past any tile row
+_SAMPLED = 64  # one tile in this many says where the work of an apply lies
+_CHUNK = 2**14  # tiles whose magnitudes are held at a time
+_TABLE_COLUMNS = 7  # see `_kernels.vector`
 
 
 class Group(NamedTuple):
@@ -51,10 +54,10 @@ class Store:
     def shares(self, transposed: bool, parts: int) -> list[int]:
         """Bounds that cut the output's tile rows into `parts` ranges of equal work."""
         if (transposed, parts) not in self._shares:
-            samples = [(group.col if transposed else group.row)[::64] for group in self.groups]
-            samples += [(part.col if transposed else part.row)[::64] for part in self.repeated]
+            samples = [(group.col if transposed else group.row)[::_SAMPLED] for group in self.groups]
+            samples += [(part.col if transposed else part.row)[::_SAMPLED] for part in self.repeated]
             for start, stop, *_, width in self.tables[transposed][0]:
-                samples.append(np.linspace(start, stop, 1 + (stop - start) * width // 64**2) // TILE)
+                samples.append(np.linspace(start, stop, 1 + (stop - start) * width // (_SAMPLED * TILE**2)) // TILE)
             inner = np.quantile(np.concatenate([*samples, [0]]), np.arange(1, parts) / parts)
             self._shares[transposed, parts] = [0, *map(int, inner), _EVERYTHING]
         return self._shares[transposed, parts]
@@ -67,7 +70,7 @@ def _table(stencils: Sequence[Stencil], planes: int) -> tuple[np.ndarray, np.nda
         rows.append((s.reach().start, s.reach().stop, s.cols.start, s.cols.stop, s.offset, first, s.taps.size))
         first += s.taps.size
     taps = np.concatenate([np.empty(0), *(s.taps for s in stencils)])
-    return np.array(rows, np.int64).reshape(-1, 7), np.array([taps.real, taps.imag][:planes])
+    return np.array(rows, np.int64).reshape(-1, _TABLE_COLUMNS), np.array([taps.real, taps.imag][:planes])
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,6 +219,7 @@ class Packed:
         groups = self.store.groups
         if not groups:
             return Tiles.zeros()
+        require_memory(self.unpacked_bytes / 2, "Writing out this form")  # the copy is a temporary of what is held
         rows = np.concatenate([group.col if self.transposed else group.row for group in groups])
         cols = np.concatenate([group.row if self.transposed else group.col for group in groups])
         data, start = aligned_empty((rows.size, self.store.planes, TILE, TILE)), 0
@@ -253,10 +257,10 @@ class Packed:
         """For each tile and each stencil: its tile row and column, its nonzeros and its largest entry."""
         found: list[tuple[np.ndarray, ...]] = [(np.empty(0, int),) * 4]
         for group in self.store.groups:
-            for batch in batches(group.row.size, 2**14):
+            for batch in batches(group.row.size, _CHUNK):
                 row, col, data = (array[batch] for array in group)
-                sizes = magnitudes(data).reshape(row.size, -1)
-                found.append((row, col, np.count_nonzero(sizes, axis=1), sizes.max(axis=1)))
+                entries = magnitudes(data).reshape(row.size, -1)
+                found.append((row, col, np.count_nonzero(entries, axis=1), entries.max(axis=1)))
         found += [part.census() for part in self.store.repeated]
         for s in self.store.stencils:
             found.append(tuple(map(np.atleast_1d, (s.rows.start // TILE, s.cols.start // TILE, s.nnz, s.peak))))

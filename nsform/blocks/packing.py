@@ -14,6 +14,7 @@ from .repeated import Repeated
 from .stencil import Piece, Stencil
 from .tiles import TILE, Tiles
 
+_EXPONENT = 1000  # the unit and its reciprocal stay within float64
 _REPEATS = 3  # fewer copies take no more room in float32
 
 #: The size below which entries are dropped, for arrays of tile rows and tile columns.
@@ -30,28 +31,28 @@ def pack(pieces: Sequence[Piece], cut: Cut | None = None, margin: float = 0.0) -
     Entries below `cut` are dropped. Each tile then takes the cheapest storage (none, float32 or float64)
     that moves no entry by more than ``margin * cut``. With the defaults, nothing changes.
     """
-    size = max((piece.peak for piece in pieces), default=0.0)
-    return pack_stream(pieces, size, cut or uniform_cut(0.0), margin, keep_rest=False)[0].consolidated()
+    peak = max((piece.peak for piece in pieces), default=0.0)
+    return pack_stream(pieces, peak, cut or uniform_cut(0.0), margin, keep_rest=False)[0].consolidated()
 
 
 def pack_repeated(pieces: Sequence[Tiles], cut: Cut | None = None, margin: float = 0.0) -> Packed:
     """`pack`, but tiles that share a slot with several others go on sharing it, and are kept as they are."""
     often = [(np.bincount(piece.slot) >= _REPEATS)[piece.slot] for piece in pieces]
-    size = max((float(max(piece.data.max(), -piece.data.min())) for piece in pieces if len(piece)), default=0.0)
+    peak = max((float(max(piece.data.max(), -piece.data.min())) for piece in pieces if len(piece)), default=0.0)
     singles = (piece.select(~mask) for piece, mask in zip(pieces, often, strict=True))
-    packed = pack_stream(singles, size, cut or uniform_cut(0.0), margin, keep_rest=False)[0].consolidated()
+    packed = pack_stream(singles, peak, cut or uniform_cut(0.0), margin, keep_rest=False)[0].consolidated()
     repeated = [Repeated.of(piece.select(mask), packed.factor.real) for piece, mask in zip(pieces, often, strict=True)]
     return Packed(Store(packed.store.groups, [], repeated), packed.factor)
 
 
 def pack_stream(
-    pieces: Iterable[Piece], size: float, cut: Cut, margin: float, keep_rest: bool = True
+    pieces: Iterable[Piece], peak: float, cut: Cut, margin: float, keep_rest: bool = True
 ) -> tuple[Packed, Packed]:
-    """`pack`, one piece at a time, for entries of about this `size`.
+    """`pack`, one piece at a time, for entries of about this `peak`.
 
     Returns what is kept, not yet consolidated, and what is dropped or rounded away, to a few digits.
     """
-    unit = math.ldexp(1.0, min(max(math.frexp(size)[1], -1000), 1000))
+    unit = math.ldexp(1.0, min(max(math.frexp(peak)[1], -_EXPONENT), _EXPONENT))
     groups: tuple[list[Group], list[Group]] = [], []
     stencils: tuple[list[Stencil], list[Stencil]] = [], []
     held = 0

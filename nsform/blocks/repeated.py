@@ -38,8 +38,8 @@ class Repeated(NamedTuple):
 
     def census(self) -> tuple[np.ndarray, ...]:
         """For each tile: its row and column, its nonzeros and its largest entry."""
-        sizes = magnitudes(self.data).reshape(-1, TILE * TILE)
-        return self.row, self.col, np.count_nonzero(sizes, axis=1)[self.slot], sizes.max(axis=1)[self.slot]
+        entries = magnitudes(self.data).reshape(-1, TILE * TILE)
+        return self.row, self.col, np.count_nonzero(entries, axis=1)[self.slot], entries.max(axis=1)[self.slot]
 
     @property
     def nnz(self) -> int:

@@ -16,6 +16,7 @@ from .pattern import distinct, keys_of, positions, ranges
 TILE = 8
 TILE_BYTES = TILE * TILE * 8
 _EFFORT = 500_000  # tile products between two returns to Python, where Ctrl-C is seen
+_SPARE, _GROWTH = 1.2, (1.5, 4)  # a full output grows to this much over its forecast, but within these factors
 _NO_PEAKS = np.empty(0)
 _ZERO = aligned_zeros((1, 1, TILE, TILE))
 
@@ -260,7 +261,7 @@ class Tiles:
         b = (pointers, other.col, other.slot, other.data, other.peaks if cut else _NO_PEAKS)
         c = (plus.row, plus.col, plus.slot, plus.data)
         planes = max(self.planes, other.planes, plus.planes)
-        room = len(plus) + (0 if closed else min(2 * max(len(self), len(other)), 4 * len(self)) + 64)
+        room = len(plus) + (0 if closed else 2 * min(max(len(self), len(other)), 2 * len(self)) + TILE**2)
         place, state = np.full(last_col - first_col + 1, -1, np.int32), np.zeros(4, np.int64)
         out = _output(room, planes)
         while not kernels.product(
@@ -269,7 +270,7 @@ class Tiles:
             if state[3]:
                 require_memory(room * planes * TILE_BYTES, "The fill-in of a product")
                 # Aim for the size that the rows done so far suggest.
-                room = int(room * np.clip(1.2 * len(self) / (state[0] + 1), 1.5, 4))
+                room = int(room * np.clip(_SPARE * len(self) / (state[0] + 1), *_GROWTH))
                 out, filled, state[3] = _output(room, planes), out, 0
                 for new, old in zip(out, filled, strict=True):
                     copy_in_batches(new, old[: state[2]])

@@ -77,8 +77,8 @@ def nonstandard_pydata(scales: list[Blocks], coarse: sp.csr_array) -> Any:
     import sparse
 
     placed = [(j, k, block.tocoo()) for j, triple in enumerate(scales) for k, block in enumerate(triple)]
-    placed.append((max(len(scales) - 1, 0), 3, coarse.tocoo()))
+    placed.append((max(len(scales) - 1, 0), len(Blocks._fields), coarse.tocoo()))
     coords = np.hstack([[np.full(b.nnz, j), np.full(b.nnz, k), b.row, b.col] for j, k, b in placed])
-    shape = (max(len(scales), 1), 4, *np.max([b.shape for _, _, b in placed], axis=0).tolist())
+    shape = (max(len(scales), 1), len(Blocks._fields) + 1, *np.max([b.shape for _, _, b in placed], axis=0).tolist())
     values = np.concatenate([b.data for _, _, b in placed])
     return sparse.COO(coords, values, shape=shape, has_duplicates=False)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._inputs import coo_copy, is_sparse, result_dtype, whole_number
-from .._memory import format_bytes
+from .._memory import format_bytes, metered
 from .._operator import Operator, is_scalar
 from ..bases.faces import BasisOperator, face_of
 from . import edit, telescope
@@ -66,6 +66,7 @@ class Form(Operator):
         return rows if rows == columns else (rows, columns)
 
     @property
+    @metered
     def matrix(self) -> CoefficientMatrix:
         """The coefficients as a new `csr_array` that also has ``.basis`` and ``.threshold(value)``."""
         return CoefficientMatrix(self._csr().astype(self.dtype, copy=False), basis=self.basis)
@@ -129,6 +130,7 @@ class Form(Operator):
         opaque[()] = self
         return opaque
 
+    @metered
     def diagonal(self, k: int = 0) -> np.ndarray:
         """The entries (i, i + k) of the matrix that the form stands for, in time proportional to `nnz`."""
         i = np.arange(max(0, -operator.index(k)), min(self.shape[0], self.shape[1] - k))
@@ -146,6 +148,7 @@ class Form(Operator):
 
     # Forms out
 
+    @metered
     def threshold(self, value: float) -> Self:
         """A new form without the coefficients whose absolute value is below `value`.
 
@@ -156,6 +159,7 @@ class Form(Operator):
         dropped = core.coefficients.packed.nnz < whole.core.coefficients.packed.nnz
         return type(self)(replace(whole, core=core, accuracy=Accuracy(None, value) if dropped else whole.accuracy))
 
+    @metered
     def truncate(self, bandwidth: int) -> Self:
         """A new form with only the coefficients (i, l) of each block for which ``|i - l| <= bandwidth``.
 
@@ -183,6 +187,7 @@ class Form(Operator):
         dtype = np.result_type(self.dtype, factor) if weak else result_dtype(self.dtype, scalar.dtype)
         return type(self)(replace(self._contents.scaled(factor), dtype=dtype))
 
+    @metered
     def dot(self, x: Any) -> Any:
         """The product with an array (an array), or with a number, sparse matrix or form (a form).
 
@@ -217,6 +222,7 @@ class Form(Operator):
     def __neg__(self) -> Self:
         return self._scaled(-1.0)
 
+    @metered
     def __add__(self, other: Any) -> Any:
         if type(other) is int and other == 0:  # as sum() starts
             return self
@@ -242,6 +248,7 @@ class Form(Operator):
     def __rsub__(self, other: Any) -> Any:
         return (-self).__add__(other)
 
+    @metered
     def __pow__(self, power: Any) -> Any:
         """A power 0, 1, 2, ... by repeated squaring."""
         if self.shape[0] != self.shape[1]:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._inputs import whole_number
+from .._memory import metered
 from ..blocks.tiles import TILE
 from . import convert, export
 from .contents import Contents
@@ -34,11 +35,13 @@ class NonStandardForm(Form):
     """
 
     @property
+    @metered
     def blocks(self) -> list[export.Blocks]:
         """``alpha``, ``beta`` and ``gamma`` of each scale as new `csr_array`, finest first."""
         return _blocks(self._contents.absorbed())
 
     @property
+    @metered
     def coarse(self) -> np.ndarray:
         """The block T_n between the coarsest scaling functions, as a new dense array."""
         return _coarse(self._contents.absorbed()).toarray()
@@ -47,6 +50,7 @@ class NonStandardForm(Form):
         whole = self._contents.absorbed()
         return export.nonstandard_matrix(_blocks(whole), _coarse(whole))
 
+    @metered
     def to_pydata(self) -> Any:
         """The coefficients as a `sparse.COO` array indexed by scale, block, row and column.
 
@@ -55,10 +59,12 @@ class NonStandardForm(Form):
         whole = self._contents.absorbed()
         return export.nonstandard_pydata(_blocks(whole), _coarse(whole))
 
+    @metered
     def to_nonstandard(self) -> NonStandardForm:
         """The form itself."""
         return self
 
+    @metered
     def to_standard(self, max_scale_gap: int | None = None) -> StandardForm:
         """The same operator in the standard form, in O(N log N).
 
@@ -94,16 +100,19 @@ class StandardForm(Form):
         core = self._contents.absorbed().core.coefficients
         return export.standard_matrix(core.frame, core.packed.tiles())
 
+    @metered
     def to_pydata(self) -> Any:
         """`matrix` as a `sparse.COO` array."""
         import sparse
 
         return sparse.COO.from_scipy_sparse(self._csr().astype(self.dtype))
 
+    @metered
     def to_nonstandard(self) -> NonStandardForm:
         """The same operator in the non-standard form."""
         return NonStandardForm(self._contents.converted(standard=False))
 
+    @metered
     def to_standard(self, max_scale_gap: int | None = None) -> StandardForm:
         """The form itself, or a new one without the interactions between scales more than this far apart."""
         if max_scale_gap is None:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 Map = Callable[[np.ndarray], np.ndarray]
+#: Of the probes. It is fixed, so that results repeat, and is not 0, which users draw their own data from.
+SEED = 1993
 #: Steps of `estimate_norm`: for the order of magnitude, for a norm that is cut against, as a rule, and to a percent.
 ROUGH, QUICK, USUAL, SHARP = 2, 4, 6, 12
 _SQUARABLE = 1e-140, 1e140  # norms whose sums of squares neither overflow nor lose digits to underflow
@@ -28,7 +30,7 @@ def estimate_norm(forward: Map, backward: Map, n: int, steps: int = USUAL) -> fl
     This is Golub-Kahan bidiagonalization from a fixed pseudo-random vector. The result is a lower bound.
     It is usually within 5%, and within 25% even where the top singular vector is one sample in a million.
     """
-    v = np.random.default_rng(1993).random(n) - 0.5
+    v = np.random.default_rng(SEED).random(n) - 0.5
     v /= vector_norm(v)
     u: np.ndarray | float = 0.0
     entries = [0.0]

@@ -5,7 +5,7 @@ import numpy as np
 from ..bases.basis import Basis
 from ..blocks.tiles import TILE
 from .frame import Frame
-from .norm import Map, vector_norm
+from .norm import SEED, Map, vector_norm
 
 
 def spread(basis: Basis, values: np.ndarray) -> np.ndarray:
@@ -44,4 +44,4 @@ def frobenius_norms(apply: Map, frame: Frame) -> np.ndarray:
 
 
 def _signs(n: int) -> np.ndarray:
-    return np.random.default_rng(1991).integers(2, size=n, dtype=np.int8) * 2.0 - 1.0
+    return np.random.default_rng(SEED).integers(2, size=n, dtype=np.int8) * 2.0 - 1.0

@@ -118,10 +118,10 @@ def _nonstandard(a: Unpacked, b: Unpacked, cuts: np.ndarray) -> list[Tiles]:
     return [*pieces, a.levels[-1].times(b.levels[-1], plus=u.transposed().times(v, plus=corner), cut=cuts[-1])]
 
 
-def times_coarser(block: Tiles, frame: Frame, levels: Sequence[Tiles], j: int, size: float, cut: float) -> list[Tiles]:
-    """``block @ T`` in bands of rows, where T stands for the `levels` past j, and has entries of about `size`."""
+def times_coarser(block: Tiles, frame: Frame, levels: Sequence[Tiles], j: int, peak: float, cut: float) -> list[Tiles]:
+    """``block @ T`` in bands of rows, where T stands for the `levels` past j, and has entries of about `peak`."""
     bands: list[Tiles] = []
-    if not len(block) or size == 0:
+    if not len(block) or peak == 0:
         return bands
     for start in range(TILE * int(block.row[0]), TILE * int(block.row[-1]) + 1, _CHUNK):
         rows = block.window(range(start, start + _CHUNK))
@@ -130,7 +130,7 @@ def times_coarser(block: Tiles, frame: Frame, levels: Sequence[Tiles], j: int, s
             if not len(rows):
                 break
             inner, outer = frame.scale(k)
-            both = inner.split_columns(rows, cut / (2 * size))
+            both = inner.split_columns(rows, cut / (2 * peak))
             visited.append((both, levels[k], outer))
             rows = both.window(cols=inner.s)
         result = rows.times(levels[-1], cut=cut)

@@ -18,19 +18,21 @@ def table_of_scales(contents: Contents) -> str:
     np.add.at(counts, (level, block), nonzeros)
     np.maximum.at(peaks, level, largest)
 
-    lines = [("scale", "size", "alpha", "beta", "gamma", "a row", "largest", "error")]
+    table_rows = [("scale", "size", "alpha", "beta", "gamma", "a row", "largest", "error")]
     errors = contents.core.error.on(frame.depth)
     for j in range(frame.depth + 1):
         coarse = j == frame.depth
         height, width = map(len, frame.coarse if coarse else (scale.d for scale in frame.scale(j)))
         alpha, beta, gamma = (f"{count:,}" for count in counts[j])
-        cells = (alpha, "", "") if coarse else (alpha, beta, gamma)
+        shown = (alpha, "", "") if coarse else (alpha, beta, gamma)
         per_row = counts[j].sum() / max(height, width)
         name = "coarse" if coarse else str(j + 1)
-        lines.append((name, f"{height} x {width}", *cells, f"{per_row:.1f}", f"{peaks[j]:.1e}", f"{errors[j]:.1e}"))
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        table_rows.append(
+            (name, f"{height} x {width}", *shown, f"{per_row:.1f}", f"{peaks[j]:.1e}", f"{errors[j]:.1e}")
+        )
+    widths = [max(map(len, column)) for column in zip(*table_rows, strict=True)]
     outside = contents.outside
     parts = [f"{side} weights" for side, part in (("row", outside.left), ("column", outside.right)) if part is not None]
     parts += [] if outside.sparse is None else [f"a sparse term of {outside.sparse.nnz:,} entries"]
-    table = ["  ".join(map(str.rjust, line, widths)) for line in lines]
+    table = ["  ".join(map(str.rjust, entries, widths)) for entries in table_rows]
     return "\n".join([*table, f"outside the transform: {', '.join(parts)}"] if parts else table)

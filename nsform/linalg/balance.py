@@ -68,7 +68,7 @@ class Balanced(NamedTuple):
         np.maximum.at(across, term.col, wanted[1])
         exact = np.array_equal(down, np.abs(left)) and np.array_equal(across, np.abs(right))
         if not exact:
-            left, right = (np.where(w == 0, 1, np.sign(w)) * size for w, size in ((left, down), (right, across)))
+            left, right = (np.where(w == 0, 1, np.sign(w)) * modulus for w, modulus in ((left, down), (right, across)))
 
         scaled = sp.csr_array((term.data / left[term.row] / right[term.col], term.coords), shape=term.shape)
         inner = replace(core, outside=Outside(sparse=scaled)).absorbed()
@@ -90,7 +90,7 @@ def _better_inside(contents: Contents) -> bool:
     left, right = (1.0 if w is None else np.abs(w) for w in (outside.left, outside.right))
     rows = np.maximum(left * right * core.norm, _row_peaks(outside.sparse))
     with np.errstate(all="ignore"):
-        inside, balanced = (sizes.max() / sizes.min() for sizes in (rows, rows / (left * right)))
+        inside, balanced = (peaks.max() / peaks.min() for peaks in (rows, rows / (left * right)))
     return bool(inside <= balanced or np.isnan(balanced))
 
 

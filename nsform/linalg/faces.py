@@ -18,6 +18,9 @@ from ..bases.tensor import TensorBasis
 
 _REACH = 2  # the most cells that a stencil spans to either side, if its grid is to be recognised
 _STRIDES = 8  # the most that are tried
+_MOVED = 1.5  # moving a jump leaves the energy about as it was, and making one at least doubles it
+#: For each axis: what a step to the next cell adds to a function's number, and what being a wavelet along it does.
+_LATTICE_STRIDES, _LATTICE_SHIFTS = (1, 3, 7), (8, 4, 2)
 
 
 def grid_shape(matrix: sp.coo_array) -> tuple[int, ...] | None:
@@ -54,7 +57,13 @@ def lattice(basis: TensorBasis) -> np.ndarray:
     """A number for each function. Modulo 16, it differs between neighbours, and between the kinds in one cell."""
     numbers = []
     for layout in (step.layout for step in basis.tensor_steps):
-        axes = zip(np.unravel_index(layout.order[0], layout.shape), layout.wavelets, (1, 3, 7), (8, 4, 2), strict=False)
+        axes = zip(
+            np.unravel_index(layout.order[0], layout.shape),
+            layout.wavelets,
+            _LATTICE_STRIDES,
+            _LATTICE_SHIFTS,
+            strict=False,
+        )
         numbers.append(
             sum(np.where(i < count, stride * i + shift, stride * (i - count)) for i, count, stride, shift in axes)
         )
@@ -81,7 +90,7 @@ def _pinned(A: LinearOperator, shape: tuple[int, ...], axis: int, profile: np.nd
     """
     cut = profile.copy()
     cut[face] = 0
-    return _energy(A, shape, axis, cut) <= 1.5 * _energy(A, shape, axis, profile)
+    return _energy(A, shape, axis, cut) <= _MOVED * _energy(A, shape, axis, profile)
 
 
 def _energy(A: LinearOperator, shape: tuple[int, ...], axis: int, profile: np.ndarray) -> float:

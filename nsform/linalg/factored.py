@@ -18,6 +18,8 @@ from ..forms.probes import probe_of_every_scale
 from .balance import Balanced
 from .selection import REFINABLE, Candidate, Solver, accepted_factors, refined
 
+_TRIAL_STEPS = 4  # of refinement: the first can enlarge an error, through the raised rows
+
 
 @dataclass(frozen=True, eq=False)
 class Factored:
@@ -60,11 +62,11 @@ class Factored:
         weights = self.weights.left if adjoint else self.weights.right
         if weights is None:
             return self.error
-        sizes = np.abs(weights) if self.operator is None else np.minimum(np.abs(weights), 1)  # more is only raised
+        moduli = np.abs(weights) if self.operator is None else np.minimum(np.abs(weights), 1)  # more is only raised
         if x is None:
-            return self.error * float(sizes.max()) / float(sizes.min())
-        spread = max((vector_norm(sizes * column) / (vector_norm(column) or 1) for column in x.T), default=0.0)
-        return self.error * spread * vector_norm(1 / sizes) / math.sqrt(sizes.size)
+            return self.error * float(moduli.max()) / float(moduli.min())
+        spread = max((vector_norm(moduli * column) / (vector_norm(column) or 1) for column in x.T), default=0.0)
+        return self.error * spread * vector_norm(1 / moduli) / math.sqrt(moduli.size)
 
     def solve(self, b: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """The solution for a vector or for columns, in double precision."""
@@ -115,11 +117,11 @@ def factor_form(
 
 
 def _refinement_converges(factored: Factored) -> bool:
-    """Whether four steps shrink an error as far as two should. The first can enlarge it, through raised rows."""
+    """Whether refinement gains a digit a step, on a probe."""
     assert factored.operator is not None
     right, basis = factored.weights.right, factored.operator.frame.columns
     assert right is not None
     error = (start := probe_of_every_scale(basis)) / right
-    for _ in range(4):
+    for _ in range(_TRIAL_STEPS):
         error = error - factored.solve_once(factored.operator.apply(error))
-    return vector_norm(right * error) <= REFINABLE**2 * vector_norm(start)
+    return vector_norm(right * error) <= REFINABLE ** (_TRIAL_STEPS / 2) * vector_norm(start)

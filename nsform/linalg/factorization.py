@@ -10,13 +10,15 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._errors import warn
 from .._inputs import is_sparse, map_columns, numeric_array, require_finite, result_dtype
-from .._memory import format_bytes
+from .._memory import format_bytes, metered
 from .._operator import Operator
 from .._progress import progress_bar
 from ..forms.accuracy import FACTOR_SHARE, NO_DIGIT, SOLUTION_SHARE, Accuracy
 from ..forms.form import Form
 from .factored import Factored, factor_form
 from .operands import square_contents
+
+_WORK = 1.1  # eliminating, and a tenth of that for the tests
 
 
 class SlogdetResult(NamedTuple):
@@ -114,6 +116,7 @@ class _Inverse(Operator):
         return _solve(self._factored, x, "H")
 
 
+@metered
 def factorize(
     A: Form,
     *,
@@ -160,7 +163,7 @@ def factorize(
     accuracy = Accuracy.requested(tol, threshold, atol, contents.accuracy)
     working, own = (asked.relative(contents.norm) for asked in (accuracy, contents.accuracy))
     goal = np.inf if working > own else min(SOLUTION_SHARE * working, NO_DIGIT / 2)
-    with progress_bar(progress, "factorize", 1.1) as advance:
+    with progress_bar(progress, "factorize", _WORK) as advance:
         factored, *_ = factor_form(contents, working / (FACTOR_SHARE if atol else 1), goal, advance, lenient=True)
     warn_of_lost_digits(factored.error, factored.condition)
     return Factorization(factored)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._memory import metered
 from .._progress import Advance, progress_bar
 from ..forms.accuracy import (
     APPLY_ROUNDING,
@@ -164,6 +165,7 @@ def _halved(contents: Contents) -> tuple[Unpacked, int]:
     return Unpacked.of(contents.core.coefficients, contents.standard).scaled(0.5**halvings), halvings
 
 
+@metered
 def expm(
     A: Kind,
     *,
@@ -218,6 +220,7 @@ def _trigonometric(name: str, A: Kind, request: Request, progress: bool) -> Kind
     return type(A)(_evaluate(name, contents, request, progress, compute, small if name == "sinm" else 1.0))
 
 
+@metered
 def sinm(
     A: Kind,
     *,
@@ -237,6 +240,7 @@ def sinm(
     return _trigonometric("sinm", A, Request.of(tol, threshold, atol), progress)
 
 
+@metered
 def cosm(
     A: Kind,
     *,
@@ -256,6 +260,7 @@ def cosm(
     return _trigonometric("cosm", A, Request.of(tol, threshold, atol), progress)
 
 
+@metered
 def sqrtm(
     A: Kind,
     *,
@@ -317,7 +322,7 @@ def _square_root(a: Unpacked, condition: float, tol: float, advance: Advance) ->
     y, z, cut = a, (identity := a.identity()), _root_cut(tol, condition)
     before = np.inf
     for _ in range(int(_STEPS_PER_LOG * math.log(max(condition, 1))) + _SPARE_STEPS):
-        t = Unpacked.combination([identity, iterate(z, y, cut)], [1.5, -0.5])
+        t = Unpacked.combination([identity, iterate(z, y, cut)], [3 / 2, -1 / 2])  # (3 - Z Y) / 2
         y, z = iterate(y, t, cut), iterate(t, z, cut * z.peaks[0])
         advance(1)
         if not (left := defect(z.coefficients, y.coefficients)) < _NORM_MARGIN:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._errors import ConvergenceError
+from .._memory import metered
 from .._progress import no_progress, progress_bar
 from ..blocks.packing import pack
 from ..forms.accuracy import (
@@ -45,6 +46,7 @@ Factors = tuple[Factored, Balanced, Candidate]
 _CUTS_PER_TOL = 100  # a step's two products drop about 32 cuts, and the iteration has 0.4 of tol
 
 
+@metered
 def pinv(
     A: Kind,
     *,
@@ -94,11 +96,12 @@ def pinv(
         del factors
         contents = contents.absorbed()
         outcome, _, norm = _generalized(contents, request, report)
-    size = outcome.inverse.coefficients.norm / norm
-    result = _computed(outcome.inverse.scaled(1 / norm), size, outcome, contents, atol)
-    return type(A)(delivered("pinv", result, request.accuracy(contents, size), contents))
+    result_norm = outcome.inverse.coefficients.norm / norm
+    result = _computed(outcome.inverse.scaled(1 / norm), result_norm, outcome, contents, atol)
+    return type(A)(delivered("pinv", result, request.accuracy(contents, result_norm), contents))
 
 
+@metered
 def inv(
     A: Kind,
     *,
@@ -140,6 +143,7 @@ def inv(
         return type(A)(_inverse("inv", contents, request, _factors(contents, request), report))
 
 
+@metered
 def null_projector(
     A: Kind,
     *,

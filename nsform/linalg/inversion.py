@@ -103,9 +103,13 @@ def inverse_of(contents: Contents, found: Candidate, tol: float, report: Report)
             f"the inverse reached a relative error of only {error:.1e}, not tol={tol:.1e}; the condition number is "
             f"about {found.condition:.1e}. Try a larger tol, or solve with nsform.factorize."
         )
-    size = norm / found.unit
+    result_norm = norm / found.unit
     return Computed(
-        x.scaled(1 / found.unit), error * size, allowed * size, inherited * size, ill_conditioned(found.condition)
+        x.scaled(1 / found.unit),
+        error * result_norm,
+        allowed * result_norm,
+        inherited * result_norm,
+        ill_conditioned(found.condition),
     )
 
 
@@ -138,12 +142,12 @@ def _by_scales(operator: Coefficients, tol: float, condition: float, inverse_nor
     n, start = len(frame.rows.coarse), frame.rows.coarse.start
     coarse = Tiles.from_dense(np.linalg.inv(reduction.coarse()[1][:n, :n])).shifted(start, start)
     levels, transposes = ([Tiles.zeros()] * frame.depth + [block] for block in (coarse, coarse.transposed()))
-    size, cut = coarse.peak, max(tol / TILE_MARGIN, EPS) * inverse_norm
+    peak, cut = coarse.peak, max(tol / TILE_MARGIN, EPS) * inverse_norm
     for j in reversed(range(frame.depth)):
         show_stage("inverting", j, frame.depth)
         alpha, right, left = blocks.pop()
-        beta = Tiles.union(times_coarser(right, flipped, levels, j, size, cut))
-        gamma = Tiles.union(times_coarser(left.transposed(), frame, transposes, j, size, cut)).transposed()
+        beta = Tiles.union(times_coarser(right, flipped, levels, j, peak, cut))
+        gamma = Tiles.union(times_coarser(left.transposed(), frame, transposes, j, peak, cut)).transposed()
         levels[j] = thinned(Tiles.union([beta.times(left, plus=alpha, cut=cut), beta, gamma]), cut)
-        transposes[j], size = levels[j].transposed(), max(size, levels[j].peak)
+        transposes[j], peak = levels[j].transposed(), max(peak, levels[j].peak)
     return Unpacked(flipped, Tiles.union(levels), standard=False)

@@ -21,6 +21,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._inputs import coo_copy, is_sparse, widened
+from .._memory import metered
 from .._operator import Operator
 from ..bases.basis import Basis
 from ..bases.faces import BasisOperator, basis_of
@@ -72,6 +73,7 @@ class Preconditioner(Operator):
         return self
 
 
+@metered
 def diagonal_preconditioner(A: Any, *, order: float | None = None) -> LinearOperator:
     """A preconditioner for an elliptic operator, for ``M=`` in scipy's solvers.
 

@@ -14,6 +14,7 @@ from ..blocks.packed import Packed
 from ..blocks.stencil import merge
 from ..blocks.tiles import TILE, Tiles, tile_count
 from ..forms.coefficients import Coefficients
+from ..forms.norm import SEED
 from .faces import lattice
 
 _PROBES = 16  # on each scale
@@ -86,7 +87,7 @@ class Probed:
 
     def strengths(self) -> np.ndarray:
         """A probe holds one in 16 of a scale's functions, with random signs. So far apart, they hardly interact."""
-        rng, strengths = np.random.default_rng(1993), []
+        rng, strengths = np.random.default_rng(SEED), []
         colours = lattice(self.basis) if isinstance(self.basis, TensorBasis) else np.arange(self.basis.n)
         for index in self.basis.by_scale(np.arange(self.basis.n)):
             probes, probe = np.zeros((self.basis.n, _PROBES)), colours[index] % _PROBES

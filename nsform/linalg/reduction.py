@@ -106,19 +106,19 @@ class Reduction:
         self.held += factors.nbytes
         return factors
 
-    def invert(self, j: int, size: float) -> tuple[Tiles, Tiles, Tiles]:
+    def invert(self, j: int, peak: float) -> tuple[Tiles, Tiles, Tiles]:
         """Eliminate all the wavelets of scale j. Returns ``alpha^-1``, ``-alpha^-1 beta`` and ``-gamma alpha^-1``.
 
-        They are the Schur complement of the level bordered by identities, which are scaled to alpha's `size`.
+        They are the Schur complement of the level bordered by identities, which are scaled to alpha's `peak`.
         """
         (rows, columns), far = self.frame.scale(j), TILE * self.size
-        border, wavelets = diagonal(rows.d, size), range(far + rows.d.start, far + rows.d.stop)
+        border, wavelets = diagonal(rows.d, peak), range(far + rows.d.start, far + rows.d.stop)
         rest = self._eliminate(j, self.delayed, border.shifted(0, far), border.shifted(far, 0), np.float64)[1]
         self.update = rest.window(rows.s, columns.s)
         return (
-            rest.window(wavelets, wavelets).shifted(-far, -far).scaled(-1 / size**2),
-            rest.window(wavelets, columns.s).shifted(-far, 0).scaled(1 / size),
-            rest.window(rows.s, wavelets).shifted(0, -far).scaled(1 / size),
+            rest.window(wavelets, wavelets).shifted(-far, -far).scaled(-1 / peak**2),
+            rest.window(wavelets, columns.s).shifted(-far, 0).scaled(1 / peak),
+            rest.window(rows.s, wavelets).shifted(0, -far).scaled(1 / peak),
         )
 
     def coarse(self) -> tuple[np.ndarray, np.ndarray]:
@@ -139,7 +139,7 @@ class Reduction:
         show_stage("eliminating", j, self.frame.depth)
         rows, _ = self.frame.scale(j)
         own = self.packed.pattern(rows.span)[0].size
-        count = own + len(self.update) + 4 * len(right)
+        count = own + len(self.update) + _FULLEST * len(right)
         # On a line, factors that are not banded mean that alpha is near singular, and pivoting does better.
         on_a_line = isinstance(self.frame.rows, LineBasis) and self.frame.rows.order is None
         most = max(_WIDEST * len(rows.d) // TILE, _FULLEST * own) * (1 + bool(len(right))) if on_a_line else np.inf

@@ -220,11 +220,11 @@ def _with_pivoting(
 
 def _skew_parts(operator: Coefficients) -> np.ndarray:
     """The size of ``A - A.H`` on the finest scale and on the coarsest. A lower-order term shows only on the second."""
-    basis, sizes = operator.frame.rows, []
+    basis, norms = operator.frame.rows, []
     for j in (0, basis.levels):
         x = probe(basis, 1.0 * (np.arange(basis.levels + 1) == j))
-        sizes.append(scale_norms(basis, operator.apply(x) - operator.adjoint.apply(x))[j] / vector_norm(x))
-    return np.array(sizes)
+        norms.append(scale_norms(basis, operator.apply(x) - operator.adjoint.apply(x))[j] / vector_norm(x))
+    return np.array(norms)
 
 
 def _row_norms(images: np.ndarray) -> np.ndarray:

@@ -1,11 +1,12 @@
 import pickle
+import warnings
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.linalg import LinAlgWarning
+from scipy.linalg import LinAlgWarning, solve_banded
 from scipy.sparse.linalg import aslinearoperator, gmres
 
 import nsform
@@ -193,3 +194,43 @@ def test_other_operands_are_explained():
     large = nsform.compress(warped(600))
     with nsform.set_memory_limit(1e5), pytest.raises(nsform.CompressionError, match="fill-in"):
         nsform.factorize(large)
+
+
+@pytest.mark.parametrize("q", [-9.8 + 1j, -9.8, 1e-3j])
+def test_lower_order_terms_far_below_tol_are_solved_with(q):
+    n = 16384
+    problem = nsform.bvp.Problem(n, q=q)
+    bands = np.array([np.full(n, -1.0), np.full(n, 2 + q * problem.spacing**2), np.full(n, -1.0)]) / problem.spacing**2
+    factors = nsform.factorize(problem.operator)
+    assert_close(factors.solve(np.ones(n)), solve_banded((1, 1), bands, np.ones(n, complex)), 1e-6)
+    assert factors.error_estimate < 1e-3
+
+
+def test_a_flow_term_is_not_lost_at_a_loose_tol():
+    n, w = 2**18, 2 * np.pi
+    second, first = (nsform.derivative(n, k, spacing=1 / n, boundary="periodic", tol=1e-5) for k in (2, 1))
+    x = w * np.arange(n) / n
+    found = nsform.solve(first - second + sp.eye_array(n), 1 + (w**2 + 1) * np.sin(x) + w * np.cos(x))
+    assert_close(found, 1 + np.sin(x), 1e-5)
+
+
+def test_a_skew_term_below_the_error_of_the_finest_scale_is_not_lost():
+    n = 2**13
+    form = nsform.fractional_laplacian(n, 1.5, spacing=1 / n, boundary="periodic", tol=1e-7) + (
+        1 + 0.02j
+    ) * sp.eye_array(n)
+    with warnings.catch_warnings(action="ignore", category=LinAlgWarning):  # a rough solution may be spoilt
+        assert_close(nsform.solve(form, np.ones(n)), np.full(n, 1 / (1 + 0.02j)), 2e-3)
+
+
+def test_atol_bounds_the_residual():
+    matrix, b = 1e6 * warped(N), random(N)
+    x = nsform.factorize(nsform.compress(matrix, tol=1e-12), atol=1.0).solve(b)
+    assert 1e-4 < np.linalg.norm(matrix @ x - b) / np.linalg.norm(x) <= 1.0
+
+
+def test_masked_entries_are_not_solved_with():
+    factors, b = nsform.factorize(nsform.compress(warped(20))), np.ma.masked_less(random(20), 0)
+    for call in (factors.solve, factors.inverse.dot, factors.inverse.H.__matmul__, factors.inverse.__rmatmul__):
+        with pytest.raises(ValueError, match="masked"):
+            call(b)

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse as sp
 from scipy.linalg import LinAlgWarning
 from scipy.sparse.linalg import aslinearoperator
 
 import nsform
 from tests.problems import assert_close, cauchy, error, laplacian, random, twisted, warped
+from tests.scattered import exponential, uniform
 
 NAMES = ["expm", "sinm", "cosm"]
 T = np.linspace(0, 1, 300)
@@ -114,3 +116,34 @@ def test_failures_are_loud():
             getattr(nsform, name)(aslinearoperator(np.eye(3)))
         with pytest.raises(ValueError, match="square"):
             getattr(nsform, name)(form_of(np.ones((2, 3))))
+
+
+def test_an_error_that_diffusion_does_not_damp_is_told():
+    n = 1200
+    p = 1 + 1000.0 * (abs((np.arange(n + 1) + 0.5) / (n + 1) - 0.5) < 0.2)
+    matrix = -0.01 * (n + 1) ** 2 * sp.diags_array([-p[1:-1], p[:-1] + p[1:], -p[1:-1]], offsets=[-1, 0, 1])
+    with pytest.warns(LinAlgWarning, match="no correct digit.*own error"):
+        nsform.expm(nsform.compress(matrix, tol=1e-3))
+
+
+def test_an_error_that_diffusion_damps_is_not():
+    n = 2048
+    form = -nsform.fractional_laplacian(n, 1.5, spacing=1 / n, boundary="periodic", tol=1e-4) / 10
+    assert form.error_estimate * (np.pi * n) ** 1.5 / 10 > 0.5  # all that the 2-norm alone would show
+    heat, wave = nsform.expm(form), np.cos(2 * np.pi * np.arange(n) / n)
+    assert heat.error_estimate < 0.05
+    assert_close(heat @ (1 + wave), 1 + np.exp(-((2 * np.pi) ** 1.5) / 10) * wave, heat.error_estimate)
+
+
+@pytest.mark.parametrize("name", [*NAMES, "sqrtm"])
+def test_atol(name):
+    matrix = 10 * np.eye(300) + np.exp(-abs(T - T[:, None]) / 0.1) / 30
+    result = getattr(nsform, name)(form_of(matrix, tol=1e-13), atol=1e-6)
+    assert np.linalg.norm(result.toarray() - getattr(scipy.linalg, name)(matrix), 2) <= 1e-6
+
+
+@pytest.mark.parametrize("function", [nsform.sqrtm, nsform.expm, nsform.sinm, nsform.pinv])
+def test_an_iteration_that_would_fill_in_is_refused_by_its_forecast(function):
+    form = nsform.from_kernel(exponential, uniform(8000, 1), tol=1e-10) / 1000
+    with nsform.set_memory_limit(2**26), pytest.raises(nsform.CompressionError, match=r"fill-in of this i.*larger tol"):
+        function(form)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.linalg import LinAlgWarning
 from scipy.sparse.linalg import aslinearoperator
@@ -156,3 +157,61 @@ def test_failures_are_loud():
             function(form @ aslinearoperator(sp.eye_array(600)))
     with pytest.raises(ValueError, match="pinv takes any shape"):
         nsform.inv(nsform.compress(np.ones((2, 3))))
+
+
+def less_an_average(n, build):
+    """The identity less a local average: its coefficients fall from scale to scale, but its error does not."""
+    j = np.arange(n)
+    column = np.exp(-(np.minimum(j, n - j) ** 2.0))
+    column = column / column.sum() * (True if build == "circulant" else j < n // 2)
+    return sp.eye_array(n) - getattr(nsform, build)(column), np.eye(n) - getattr(scipy.linalg, build)(column)
+
+
+def test_cancellation_does_not_hide_a_null_space():
+    form, _ = less_an_average(2048, "circulant")
+    for function in (nsform.inv, nsform.factorize):
+        with pytest.raises(np.linalg.LinAlgError, match="singular"):
+            function(form)
+    form, matrix = less_an_average(1152, "circulant")
+    wave = np.cos(2 * np.pi * np.arange(1152) / 1152)
+    assert_close(nsform.null_projector(form) @ (1 + wave), np.ones(1152), 1e-4)
+    assert_close(nsform.pinv(form) @ (1 + wave), wave / (matrix @ wave)[0], 1e-3)
+
+
+def test_cancellation_shows_in_the_estimate_of_an_inverse():
+    form, matrix = less_an_average(2048, "toeplitz")
+    inverse = nsform.inv(form)
+    assert error(inverse, np.linalg.inv(matrix)) <= inverse.error_estimate < 0.01
+
+
+@pytest.mark.parametrize("option", ["threshold", "atol"])
+@pytest.mark.parametrize("factor", [1e-8, 100, 1e4, 1e8])
+def test_an_inherited_absolute_accuracy_changes_with_the_units(option, factor):
+    matrix = factor * cauchy(256, 1.0)
+    form = factor * nsform.compress(cauchy(256, 1.0), **{option: 1e-7})
+    for found, expected in (
+        (nsform.inv(form), np.linalg.inv(matrix)),
+        (nsform.pinv(form), np.linalg.inv(matrix)),
+        (form @ form, matrix @ matrix),
+        (form @ laplacian(256) / factor @ form, matrix @ laplacian(256) / factor @ matrix),
+        (nsform.sqrtm(form @ form.T), scipy.linalg.sqrtm(matrix @ matrix.T)),
+        (form**0, np.eye(256)),
+    ):
+        assert error(found, expected) < 2e-5
+
+
+@pytest.mark.parametrize("function", [nsform.inv, nsform.pinv])
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+def test_atol_is_in_the_units_of_the_result(function, factor):
+    matrix, atol = factor * warped(400), 1e-5 / factor
+    inverse = function(nsform.compress(matrix, tol=1e-11), atol=atol)
+    assert atol / 1000 < norm(inverse.toarray() - np.linalg.inv(matrix)) <= atol
+    with pytest.raises(ValueError, match="either tol or atol"):
+        function(inverse, tol=1e-3, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::nsform.CompressionWarning")
+def test_few_moments_and_a_tight_tol_only_cost_attempts():
+    x = (np.arange(1024) + 0.5) / 1024
+    matrix = np.log(abs(x - x[:, None]) + 1 / 1024) / 1024 - np.eye(1024)
+    assert error(nsform.inv(nsform.compress(matrix, tol=1e-12, wavelet="db2")), np.linalg.inv(matrix)) < 3e-12
