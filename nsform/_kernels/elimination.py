@@ -28,6 +28,9 @@ from .simd import (
 Array = np.ndarray
 Output = tuple[Array, Array, Array]
 DONE, PAUSED, FULL, SINGULAR = range(4)
+_EPS = 2.0**-52
+_WELL_CONDITIONED = 16.0  # a tile whose inverse leaves no more residual than a solve with it would
+_CORRECTIONS = 4  # enough for a condition number of 1e13
 
 
 @kernel
@@ -84,13 +87,58 @@ def _assign_product(a: Array, at: int, adjoint: bool, b: Array, bt: int, out: Ar
 
 
 @kernel
+def _divide(
+    diagonal: tuple[Array, Array, Array], k: int, on_left: bool, b: Array, bt: int, peak: float, cut: float, x: Array
+) -> None:
+    """``x[0] = D^-1 @ b[bt]`` or ``b[bt] @ D^-1`` for tile k of D, with a residual below `cut` or near rounding.
+
+    A product with an inverse leaves a residual of ``EPS * condition`` times b's `peak`. Each correction gains as much.
+    """
+    d_data, d_inverse, conditions = diagonal
+    planes, zero, plain = b.shape[1], np.intp(0), np.bool_(False)
+    if on_left:
+        _assign_product(d_inverse, k, plain, b, bt, x, zero)
+    else:
+        _assign_product(b, bt, plain, d_inverse, k, x, zero)
+    residual = peak
+    for _ in range(_CORRECTIONS):  # x[1] is the residual, and x[2] the correction
+        residual *= _EPS * conditions[k]
+        if residual <= max(cut, _WELL_CONDITIONED * _EPS * peak):
+            return
+        if on_left:
+            _assign_product(d_data, k, plain, x, zero, x, zero + 1)
+        else:
+            _assign_product(x, zero, plain, d_data, k, x, zero + 1)
+        for p in range(planes):
+            at = 64 * (planes + p)
+            store_tile(x, at, tile_fma(load_tile(x, at), splat(-1.0), load_tile(b, 64 * (planes * bt + p))))
+        if on_left:
+            _assign_product(d_inverse, k, plain, x, zero + 1, x, zero + 2)
+        else:
+            _assign_product(x, zero + 1, plain, d_inverse, k, x, zero + 2)
+        for p in range(planes):
+            store_tile(x, 64 * p, tile_fma(load_tile(x, 64 * (2 * planes + p)), splat(1.0), load_tile(x, 64 * p)))
+
+
+@kernel
+def _move(source: Array, at: int, out: Array, to: int) -> float:
+    """``out[to] = source[at]``. Returns its peak."""
+    planes, peak = source.shape[1], 0.0
+    for p in range(planes):
+        entries = load_tile(source, 64 * (planes * at + p))
+        store_tile(out, 64 * (planes * to + p), entries)
+        peak = max(peak, tile_peak(entries))
+    return peak
+
+
+@kernel
 def eliminate(
     band: tuple[Array, Array, Array, Array],
     pivot: Array,
     lower: Output,
     upper: Output,
     schur: Output,
-    diagonal: tuple[Array, Array],
+    diagonal: tuple[Array, Array, Array],
     links: tuple[Array, Array, Array, Array],
     scratch: tuple[Array, Array, Array, Array],
     state: Array,
@@ -102,9 +150,9 @@ def eliminate(
     """Reduce a band of rows by the pivot rows before it, dropping the tiles of ``L @ D`` and ``D @ U`` below `cut`.
 
     `band` is (row, col, slot, data). ``pivot[i]`` numbers the tile indices that are eliminated, in increasing
-    order, and is -1 for the rest, whose rows must come last. Outputs are (row, col, data), and `diagonal` is D
-    and its inverse. If `hermitian`, L is the adjoint of U and is not stored, and only the upper half of the
-    Schur complement is computed.
+    order, and is -1 for the rest, whose rows must come last. Outputs are (row, col, data), and `diagonal` is D,
+    its inverse, and about the condition number of each tile. If `hermitian`, L is the adjoint of U and is not stored,
+    and only the upper half of the Schur complement is computed.
 
     `links` is where each pivot row of U starts, the peak of each tile of U, and, for each column and then each
     tile, the next tile of U up that column. `scratch` is each column's place in the row at hand (else -1), the
@@ -113,11 +161,12 @@ def eliminate(
     """
     band_row, band_col, band_slot, band_data = band
     u_row, u_col, u_data = upper
-    d_data, d_inverse = diagonal
+    d_data, d_inverse, conditions = diagonal
     u_start, u_peak, column_head, column_next = links
     place, columns, work, pending = scratch
     planes, effort = work.shape[1], 4_000_000
-    spare, small = np.empty((2, planes, 8, 8)), np.empty((8, 16), np.complex128)
+    spare, quotient, small = np.empty((2, planes, 8, 8)), np.empty((3, planes, 8, 8)), np.empty((8, 16), np.complex128)
+    zero = np.intp(0)  # numba would compile a kernel again for each literal
     while state[0] < band_row.size:
         if effort < 0:
             return PAUSED
@@ -149,7 +198,7 @@ def eliminate(
                 k = u_row[above]
                 for p in range(planes):
                     store_tile(spare, 64 * (planes + p), load_tile(u_data, 64 * (planes * above + p)))
-                peak = _assign_product(spare, 1, True, d_data, pivot[k], spare, 0)
+                peak = _assign_product(spare, zero + 1, np.bool_(True), d_data, np.intp(pivot[k]), spare, zero)
                 above = column_next[above]
             else:
                 first = 0
@@ -167,7 +216,8 @@ def eliminate(
                     full = True
                     break
                 lower[0][n_lower], lower[1][n_lower] = i, k
-                _assign_product(spare, 0, False, d_inverse, pivot[k], lower[2], n_lower)
+                _divide(diagonal, np.intp(pivot[k]), np.bool_(False), spare, zero, peak, schur_cut, quotient)
+                _move(quotient, zero, lower[2], n_lower)
                 n_lower += 1
             for u in range(u_start[pivot[k]], u_start[pivot[k] + 1]):
                 j = u_col[np.uintp(u)]
@@ -203,8 +253,8 @@ def eliminate(
             if term.real == -np.inf:
                 return SINGULAR
             log[0] = complex(log[0].real + term.real, (log[0].imag + term.imag) % (2 * np.pi))
-            for p in range(planes):
-                store_tile(d_data, 64 * (planes * rank + p), load_tile(work, 64 * (planes * own + p)))
+            conditions[rank] = _move(work, np.intp(own), d_data, np.intp(rank))
+            conditions[rank] *= _move(d_inverse, np.intp(rank), quotient, zero)
         for w in range(count):
             j, peak = columns[w], 0.0
             if 0 <= pivot[j] <= rank:
@@ -213,7 +263,8 @@ def eliminate(
                 peak = max(peak, tile_peak(load_tile(work, 64 * (planes * w + p))))
             if pivot[i] >= 0 and peak >= cut and peak > 0:
                 u_row[n_upper], u_col[n_upper] = i, j
-                u_peak[n_upper] = _assign_product(d_inverse, rank, False, work, w, u_data, n_upper)
+                _divide(diagonal, np.intp(rank), np.bool_(True), work, w, peak, schur_cut, quotient)
+                u_peak[n_upper] = _move(quotient, zero, u_data, n_upper)
                 column_next[n_upper], column_head[j] = column_head[j], n_upper
                 n_upper += 1
             elif pivot[i] < 0 and peak >= schur_cut and peak > 0:

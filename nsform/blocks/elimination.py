@@ -104,7 +104,7 @@ def eliminate(
     pivot[eliminated] = np.arange(eliminated.size)
     room = 2 * expected + TILE**2  # pages that are never written cost nothing
     outputs = [output(0 if hermitian else room, dtype), output(room, dtype), output(room, np.float64)]
-    diagonal = tuple(aligned_empty((eliminated.size, planes, TILE, TILE)) for _ in range(2))
+    diagonal = (*(aligned_empty((eliminated.size, planes, TILE, TILE)) for _ in range(2)), np.empty(eliminated.size))
     links: list[np.ndarray] = [
         np.zeros(eliminated.size + 1, np.int64),
         np.empty(room),

@@ -22,6 +22,7 @@ from ..forms.outside import Outside, peak
 #: The cap, over the size of an ordinary row: where its rounding equals the core's own error, but within these. A
 #: step of refinement gains the root of it, so a lower one is slow; a higher one leaves less than half of the digits.
 _CAPS = 1e4, EPS**-0.5
+_EVEN = 8  # rows up to this many times an ordinary one cost a solution less than two digits
 _ROUGH_SHARE = 0.1  # weights are rough if more of their finest wavelet coefficients than this are above tol
 
 
@@ -35,6 +36,11 @@ class Balanced(NamedTuple):
     weights: Outside
     exact: bool
     ordinary: float
+
+    @property
+    def needs_refinement(self) -> bool:
+        """Whether solutions with M are not yet right. Beside far larger rows, its inverted tiles lose digits."""
+        return not self.exact or self.inner.norm > _EVEN * self.ordinary
 
     @classmethod
     def of(cls, contents: Contents) -> Balanced:

@@ -100,11 +100,12 @@ def factor_form(
         if any(w is not None and not w.all() for w in (weights.left, weights.right)):
             raise np.linalg.LinAlgError("the operator is singular: a diagonal factor of it has a zero")
         tighter = max(tol * balanced.ordinary / (inner.norm or 1), min(tol, TIGHTEST_TOL))
-        found = accepted_factors(inner.core, tighter, goal, advance, lenient=lenient, pivoting=pivoting)
-        operator = None if balanced.exact else contents
-        factored = Factored(
-            found.solver, found.unit, contents.dtype, found.condition, found.solution_error, weights, operator
+        refine = balanced.needs_refinement
+        found = accepted_factors(
+            inner.core, tighter, None if refine else goal, advance, lenient=lenient, pivoting=pivoting
         )
+        error, operator = found.solution_error(refine), contents if refine else None
+        factored = Factored(found.solver, found.unit, contents.dtype, found.condition, error, weights, operator)
         if weights:
             inverse_norm = estimate_norm(
                 factored.solve, partial(factored.solve, adjoint=True), inner.frame.rows.n, ROUGH

@@ -6,6 +6,8 @@ Factors F of A are accepted on three measurements, all of which start from a pro
 2. ``F^-1 A x`` is x again, for that probe and for the vector that A shrinks most, as nearly as was asked or as A's own
    error allows. Small residuals do not show that: a lower-order term can lie wholly below tol times the norm.
 3. The factors cannot take the last correct digit from a solution, unless A's own error has.
+
+Factors whose solutions will be refined need only gain two digits a step.
 """
 
 from __future__ import annotations
@@ -92,10 +94,9 @@ class Candidate:
     def condition(self) -> float:
         return self.norm * self.inverse_norm
 
-    @property
-    def solution_error(self) -> float:
-        """The most that the form's error and that of the factors can do to a solution, relative to it."""
-        return self.inverse_norm * (self.error.total + self.backward_error)
+    def solution_error(self, refined: bool) -> float:
+        """The most that the form's error, and unless it is `refined` that of the factors, can do to a solution."""
+        return self.inverse_norm * (self.error.total + (0 if refined else self.backward_error))
 
     @cached_property
     def inverse_error(self) -> float:
@@ -111,16 +112,16 @@ class Candidate:
         worst = self.backward_error * self.inverse_norm if backward < np.inf else np.inf
         direct, goal = goal is not None, goal or REFINABLE
         if not goal < worst < np.inf:  # that bound settles the other two tests
-            return backward
+            return backward if direct else worst / goal
         everywhere = probe_of_every_scale(self.operator.frame.columns)
         weakest = self.solve(self.solve_adjoint(everywhere))
         probes = np.column_stack([everywhere, weakest / vector_norm(weakest)])
         errors = [vector_norm(column) for column in (self.solve(self.operator.apply(probes)) - probes).T]
         misses = [backward, errors[1] / max(goal, self.inverse_error) if errors[1] > goal else 0.0]
-        if direct:  # else refinement moves any error to the weakest vectors, and removes it there
-            inherited = self.error.total * self.inverse_norm
-            misses += [errors[0] / max(goal, inherited), worst / max(NO_DIGIT / 2, inherited)]
-        return max(misses)
+        if not direct:  # refinement needs no small residual, and moves any other error to the weakest vectors
+            return min(max(misses), max(errors) / goal)
+        inherited = self.error.total * self.inverse_norm
+        return max(*misses, errors[0] / max(goal, inherited), worst / max(NO_DIGIT / 2, inherited))
 
     def has_null_space(self) -> bool:
         """Whether the singular values that the form's error swamps are few, and stand apart from the others."""

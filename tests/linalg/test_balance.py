@@ -7,6 +7,8 @@ import scipy.sparse as sp
 from scipy.linalg import LinAlgWarning
 
 import nsform
+from nsform.linalg.factorization import factored_of
+from nsform.linalg.solvers import MultiresolutionSolver
 from tests.problems import assert_close, error, laplacian, random, warped, warped_entries
 from tests.scattered import matrix_of, uniform
 
@@ -32,6 +34,7 @@ def test_a_few_large_error_bars(n, d, large, count):
     expected = scipy.linalg.cho_solve(cholesky, b)
     assert_close(factors.solve(b), expected, 1e-4)
     np.testing.assert_allclose(factors.solve(b)[:count], expected[:count], rtol=1e-3)
+    assert isinstance(factored_of(factors).solver, MultiresolutionSolver)  # not the slow fallback
     assert factors.slogdet() == pytest.approx((1, 2 * np.log(cholesky[0].diagonal()).sum()), abs=0.01)
 
 
