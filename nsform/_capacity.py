@@ -6,6 +6,8 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from ._forking import imported
+
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _MOUNT = Path("/sys/fs/cgroup")
 
@@ -56,17 +58,14 @@ def _resource_limits() -> tuple[float, float]:
     """The limits on the address space and on the data segment, as ``ulimit -v`` and ``ulimit -d`` set them."""
     if sys.platform == "win32":
         return math.inf, math.inf
-    import resource
-
+    resource = imported("resource")
     space, data = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
     return math.inf if space == resource.RLIM_INFINITY else space, math.inf if data == resource.RLIM_INFINITY else data
 
 
 @cache
 def _physical() -> int:
-    import psutil
-
-    return psutil.virtual_memory().total
+    return imported("psutil").virtual_memory().total
 
 
 def capacity() -> float:
@@ -76,8 +75,7 @@ def capacity() -> float:
 
 def available() -> float:
     """How many more bytes this process can get now."""
-    import psutil
-
+    psutil = imported("psutil")
     own, (space, data) = psutil.Process().memory_info(), _resource_limits()
     system = psutil.virtual_memory().available
     groups = [group.free() for group in _groups() if group.limit < _physical()]

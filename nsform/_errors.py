@@ -6,9 +6,11 @@ import warnings
 
 import numpy as np
 
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
 
 class CompressionWarning(UserWarning):
-    """The result is right, but no smaller than the dense matrix."""
+    """The result is right, but takes far more memory or time than O(N)."""
 
 
 class CompressionError(ValueError):
@@ -21,8 +23,10 @@ class ConvergenceError(np.linalg.LinAlgError):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the caller's line, however deep in the library it arises."""
-    package = os.path.dirname(__file__) + os.sep
+    if sys.version_info >= (3, 12):
+        warnings.warn(message, category, skip_file_prefixes=(_PACKAGE,))
+        return
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,5 +1,6 @@
 """Checks and normalisation of what users pass in."""
 
+import math
 import operator
 import sys
 from collections.abc import Callable
@@ -9,14 +10,18 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from ._memory import require_memory
+
+_REAL = np.dtype(np.float32), np.dtype(np.float64)
+_COMPLEX = np.dtype(np.complex64), np.dtype(np.complex128)
+
 
 def working_dtype(dtype: np.dtype, what: str) -> np.dtype:
     """The one of float32, float64, complex64 and complex128 that stands for `dtype`."""
     if dtype.kind not in "biufc":
         raise TypeError(f"{what} must hold real or complex numbers, not {dtype}")
-    if dtype.kind == "c":
-        return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
-    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+    single, double = _COMPLEX if dtype.kind == "c" else _REAL
+    return single if dtype.kind in "fc" and dtype.itemsize <= single.itemsize else double
 
 
 def result_dtype(own: np.dtype, operand: np.dtype) -> np.dtype:
@@ -36,11 +41,26 @@ def numeric_array(values: Any, what: str) -> np.ndarray:
     """`values` as an ndarray of numbers. This may be the caller's own array."""
     if isinstance(values, LinearOperator):
         raise TypeError(f"{what} must be an array, not a LinearOperator, whose entries cannot be read")
-    if np.ma.is_masked(values):
+    if _has_masked_entries(values):
         raise ValueError(f"{what} has masked entries; fill them first")
     array = np.asarray(values)
+    if hasattr(values, "isna") and (
+        array.dtype == object or not isinstance(getattr(values, "dtype", array.dtype), np.dtype)
+    ):
+        # pandas, with nullable or mixed columns
+        if np.asarray(values.isna()).any():
+            raise ValueError(f"{what} has missing values; fill or drop them first")
+        array = np.array(array.tolist()).reshape(array.shape) if array.dtype == object else array
     working_dtype(array.dtype, what)
     return array
+
+
+def _has_masked_entries(values: Any) -> bool:
+    """Also in the rows of a list, whose masks `np.asarray` drops."""
+    if not isinstance(values, list | tuple):
+        return np.ma.is_masked(values)
+    nested = any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in set(map(type, values)))
+    return nested and any(map(_has_masked_entries, values))
 
 
 def require_finite(values: np.ndarray, what: str, *indices: np.ndarray, advice: str = "") -> None:
@@ -103,11 +123,20 @@ def coo_copy(matrix: Any) -> sp.coo_array:
     return result
 
 
+def dense_operand(x: Any, what: str = "the operand") -> np.ndarray:
+    """`numeric_array`, for which a sparse array is written out."""
+    if is_sparse(x):
+        advice = "Take a few columns at a time"
+        require_memory(
+            math.prod(x.shape) * x.dtype.itemsize, f"A dense result for a sparse array of shape {x.shape}", advice
+        )
+        x = x.toarray() if sp.issparse(x) else x.todense()
+    return numeric_array(x, what)
+
+
 def map_columns(function: Callable[[np.ndarray], np.ndarray], x: Any) -> np.ndarray:
     """Extend a function of (n, k) arrays to all that scipy hands to ``_matmat``, batches included."""
-    if is_sparse(x):
-        x = x.toarray() if sp.issparse(x) else x.todense()
-    x = numeric_array(x, "the operand")
+    x = x if type(x) is np.ndarray and x.dtype.kind == "f" else dense_operand(x)
     if x.ndim == 2:
         return function(x)
     columns = np.moveaxis(x, -2, 0)

@@ -3,26 +3,38 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from ._inputs import is_sparse, map_columns, numeric_array
+from ._inputs import coo_copy, dense_operand, is_sparse, map_columns, numeric_array, working_dtype
+
+_NOT_DENSE = "an operator does not turn into a dense array by itself; call a form's toarray() if you mean that"
 
 
 def is_scalar(value: Any) -> bool:
-    return isinstance(value, numbers.Number | np.bool_) or (isinstance(value, np.ndarray) and value.ndim == 0)
+    if isinstance(value, np.ndarray):
+        return value.ndim == 0 and not np.ma.is_masked(value)
+    return isinstance(value, numbers.Number | np.bool_)
 
 
 class Operator(LinearOperator):
-    """A subclass gives its product, and its adjoint's, with the columns of a checked array."""
+    """A subclass gives its product, and its adjoint's, with the columns of an array of numbers.
+
+    Operands may be arrays, lists, pandas objects, and scipy's and pydata's sparse arrays, on either side. Masked
+    entries are refused. Sums, multiples and products of operators are lazy, as in scipy, and keep to the same.
+    """
+
+    __pandas_priority__ = 5000  # above a DataFrame's, which then leaves ``frame + self`` to this operand
 
     def _apply(self, x: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
     def _apply_adjoint(self, x: np.ndarray) -> np.ndarray:
         raise NotImplementedError
+
+    # scipy's hooks and methods. Its own conversions would drop a mask.
 
     def _matmat(self, x: Any) -> np.ndarray:
         return map_columns(self._apply, x)
@@ -36,11 +48,37 @@ class Operator(LinearOperator):
     def _transpose(self) -> Operator:
         return _Flipped(self, conjugate=False)
 
-    def transpose(self, axes: Any = None) -> Any:
-        """The transpose, as ``self.T``."""
-        if axes is not None:  # this is also how pydata sparse learns to leave ``COO @ self`` to this operand
-            raise NotImplementedError("an operator has no axes to permute; use its .T")
-        return self._transpose()
+    def matvec(self, x: Any) -> np.ndarray:
+        """The product with a vector."""
+        return super().matvec(_as_array(x))
+
+    def rmatvec(self, x: Any) -> np.ndarray:
+        """The adjoint's product with a vector."""
+        return super().rmatvec(_as_array(x))
+
+    def matmat(self, X: Any) -> np.ndarray:
+        """The product with the columns of a matrix, as a dense array."""
+        return super().matmat(_as_array(X))
+
+    def rmatmat(self, X: Any) -> np.ndarray:
+        """The adjoint's product with the columns of a matrix, as a dense array."""
+        return super().rmatmat(_as_array(X))
+
+    @property
+    def size(self) -> NoReturn:
+        """There is none. pydata sparse asks for it first, and learns here to leave ``COO @ self`` to this operand."""
+        raise _NotAnArray(f"{type(self).__name__!r} object has no attribute 'size'")
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """No numbers, but a stand-in that says so to whatever computes with it.
+
+        This cannot just raise, as scipy.sparse calls it before it leaves ``sparse @ self`` to this operand.
+        """
+        if dtype is not None and np.dtype(dtype) != object:
+            raise TypeError(_NOT_DENSE)
+        return np.broadcast_to(np.array(_NoNumber(), object), self.shape[:1]).view(_Opaque)
+
+    # Arithmetic
 
     def _mismatch(self, sign: str, other: Any) -> ValueError:
         return ValueError(
@@ -48,13 +86,13 @@ class Operator(LinearOperator):
         )
 
     def dot(self, x: Any) -> Any:
-        """The product with an array. With a number or another operator, it is scipy's lazy product."""
+        """The product with an array. With a number or another operator, it is a lazy product."""
         if is_scalar(x) or isinstance(x, LinearOperator):
-            return super().dot(x)
+            return _Lazy(LinearOperator.dot(_bare(self), x[()] if isinstance(x, np.ndarray) else _bare(x)))
         x = x if is_sparse(x) else numeric_array(x, "the operand")
-        if x.shape[-2 if x.ndim > 1 else 0] != self.shape[1]:
+        if not x.ndim or x.shape[-2 if x.ndim > 1 else 0] != self.shape[1]:
             raise self._mismatch("times", x)
-        return self._matmat(x[:, None])[:, 0] if x.ndim == 1 else self._matmat(x)
+        return self._matmat(dense_operand(x)[:, None])[:, 0] if x.ndim == 1 else self._matmat(x)
 
     def __rmul__(self, other: Any) -> Any:
         if is_scalar(other):
@@ -62,11 +100,96 @@ class Operator(LinearOperator):
         if isinstance(other, LinearOperator):
             return other.dot(self)
         other = other if is_sparse(other) else numeric_array(other, "the operand")
-        if other.shape[-1] != self.shape[0]:
+        if not other.ndim or other.shape[-1] != self.shape[0]:
             raise self._mismatch("on the right of", other)
-        if other.ndim > 2:
-            return self.T.dot(other.swapaxes(-1, -2)).swapaxes(-1, -2)
-        return self.T.dot(other.T).T
+        if other.ndim == 2:
+            return self.T.dot((coo_copy(other) if is_sparse(other) else other).T).T
+        if other.ndim == 1:
+            return self.T.dot(other)
+        return self.T.dot(dense_operand(other).swapaxes(-1, -2)).swapaxes(-1, -2)
+
+    def __truediv__(self, other: Any) -> Any:
+        if not is_scalar(other):
+            raise ValueError("an operator can only be divided by a number")
+        if other == 0:
+            raise ZeroDivisionError("an operator was divided by zero")
+        return self.dot(1 / other)
+
+    def __neg__(self) -> Any:
+        return self.dot(-1)
+
+    def __pow__(self, power: Any) -> Any:
+        lazy = super().__pow__(power)
+        return lazy if lazy is NotImplemented else _Lazy(lazy)
+
+    def __add__(self, other: Any) -> Any:
+        if type(other) is int and other == 0:  # as sum() starts
+            return self
+        if getattr(other, "ndim", None) != 2:
+            return NotImplemented
+        if other.shape != self.shape:
+            raise self._mismatch("plus", other)
+        if is_sparse(other):
+            other = coo_copy(other).tocsr()
+        elif not isinstance(other, LinearOperator):
+            other = numeric_array(other, "the operand")
+            other = other.astype(working_dtype(other.dtype, "the operand"), copy=False)
+        return _Lazy(LinearOperator.__add__(_bare(self), aslinearoperator(_bare(other))))
+
+    def __radd__(self, other: Any) -> Any:
+        return self.__add__(other)
+
+    def __sub__(self, other: Any) -> Any:
+        # Negating the operator, not the operand, is right for unsigned and boolean operands too.
+        total = (-self).__add__(other)
+        return total if total is NotImplemented else -total
+
+    def __rsub__(self, other: Any) -> Any:
+        return (-self).__add__(other)
+
+
+def _as_array(x: Any) -> np.ndarray:
+    return x if type(x) is np.ndarray or type(x) is np.matrix else dense_operand(x)
+
+
+class _NotAnArray(AttributeError, NotImplementedError):
+    """An attribute that only arrays have."""
+
+
+#: What an operator's entries are to code that takes it for an array. Python's own errors quote a type's name.
+_NoNumber = type("operator, not array: call to_numpy() on pandas operands, or toarray() on a form", (), {})
+
+
+class _Opaque(np.ndarray):
+    """`_NoNumber` for each row, so that pandas gets as far as multiplying. scipy.sparse passes if `ndim` is 0."""
+
+    ndim = 0
+
+    def __repr__(self) -> str:
+        return f"<{_NOT_DENSE}>"
+
+    __str__ = __repr__
+
+
+class _Lazy(Operator):
+    """One of scipy's lazy sums, products or powers."""
+
+    def __init__(self, operator: LinearOperator) -> None:
+        super().__init__(operator.dtype, operator.shape)
+        self._operator = operator
+
+    # A user's matvec may take only vectors.
+
+    def _apply(self, x: np.ndarray) -> np.ndarray:
+        return self._operator.matvec(x[:, 0])[:, None] if x.shape[1] == 1 else self._operator.matmat(x)
+
+    def _apply_adjoint(self, x: np.ndarray) -> np.ndarray:
+        return self._operator.rmatvec(x[:, 0])[:, None] if x.shape[1] == 1 else self._operator.rmatmat(x)
+
+
+def _bare(operand: Any) -> Any:
+    """Without its `_Lazy`, so that a long sum nests no deeper than in scipy."""
+    return operand._operator if isinstance(operand, _Lazy) else operand
 
 
 class _Flipped(Operator):

@@ -2,16 +2,20 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
+from ._forking import imported, no_fork
+
 Advance = Callable[[float], object]
 _TICK = 0.5  # seconds between two redraws of a bar that does not advance
+_NEARLY = 0.99  # of a bar, until the work is done: retries overrun the total
+_BATCH = 2**15  # tiles, which are 16 MiB
 _bar: ContextVar[Any] = ContextVar("nsform_bar", default=None)
 
 
-def batches(count: int, size: int = 2**15) -> list[slice]:
+def batches(count: int, size: int = _BATCH) -> list[slice]:
     """Runs of `count` tiles. A compiled call is deaf to Ctrl-C, and takes seconds to fill a fresh gigabyte."""
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
@@ -32,25 +36,31 @@ def progress_bar(show: bool, label: str, total: float | None) -> Iterator[Advanc
     if not show:
         yield no_progress
         return
-    from tqdm import tqdm
-
     layout = "{l_bar}{bar}| {elapsed}<{remaining}" if total else "{desc}: step {n} [{elapsed}{postfix}]"
-    with tqdm(total=total or None, desc=label, bar_format=layout) as bar:
-        done = threading.Event()
+    with no_fork:  # here and below, because tqdm draws under a lock
+        bar = imported("tqdm").tqdm(total=total or None, desc=label, bar_format=layout)
+    done = threading.Event()
 
-        def keep_time() -> None:
-            while not done.wait(_TICK):
-                bar.refresh()
+    def keep_time() -> None:
+        while not done.wait(_TICK):
+            with no_fork:
+                bar.refresh(nolock=True)  # Ctrl-C may have left tqdm's own lock taken
 
-        (clock := threading.Thread(target=keep_time, daemon=True)).start()
-        token = _bar.set(bar)
-        try:
-            # Retries overrun the total, and the bar must not be full before the work is done.
-            yield lambda amount: bar.update(max(min(amount, 0.99 * total - bar.n), 0) if total else amount)
-        finally:
-            _bar.reset(token)
+    def advance(amount: float) -> None:
+        with no_fork:
+            bar.update(max(min(amount, _NEARLY * total - bar.n), 0) if total else amount)
+
+    clock, token = threading.Thread(target=keep_time, daemon=True), _bar.set(bar)
+    try:
+        with suppress(RuntimeError):  # no thread starts while the interpreter exits
+            clock.start()
+        yield advance
+        bar.n = total or bar.n
+    finally:
+        _bar.reset(token)
+        done.set()
+        with no_fork:
             bar.set_postfix_str("", refresh=False)
-            done.set()
-            clock.join(_TICK)  # Ctrl-C may have struck while this thread held tqdm's lock
-        if total:
-            bar.update(total - bar.n)
+            bar.close()
+        if clock.is_alive():
+            clock.join(_TICK)

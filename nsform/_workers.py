@@ -6,9 +6,10 @@ not survive a fork, nor calls from several threads at once.
 
 import operator
 import os
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 _workers: ContextVar[int] = ContextVar("nsform_workers", default=1)
@@ -54,11 +55,37 @@ def workers() -> int:
 
 
 def run_parts(task: Callable[[int], None], parts: int) -> None:
-    """Run ``task(0), ..., task(parts - 1)`` side by side, and wait for all of them."""
-    others = [_pool.submit(task, part) for part in range(1, parts)]
-    try:
+    """Run ``task(0), ..., task(parts - 1)`` side by side, and wait for all of them.
+
+    The calling thread does each part that no other has begun. So this also works where the pool takes no work:
+    once the main thread has ended, or when the system allows no more threads.
+    """
+    if parts == 1:
         task(0)
-    finally:
-        wait(others)
-    for other in others:
-        other.result()
+        return
+    locks, waiting = [threading.Lock() for _ in range(parts)], set(range(parts))
+    errors: list[BaseException] = []
+
+    def run(part: int) -> None:
+        with locks[part]:
+            if part in waiting:
+                waiting.discard(part)
+                try:
+                    task(part)
+                except BaseException as error:
+                    errors.append(error)
+                    waiting.clear()
+
+    try:
+        with suppress(RuntimeError):
+            for part in range(1, parts):
+                _pool.submit(run, part)
+        for part in range(parts):
+            run(part)
+    except BaseException:  # Ctrl-C. The parts under way write to this thread's memory, and must end first.
+        waiting.clear()
+        for part in range(parts):
+            run(part)
+        raise
+    if errors:
+        raise errors[0]

@@ -9,7 +9,6 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,9 @@ import scipy.sparse as sp
 from scipy.linalg import LinAlgWarning
 from scipy.sparse.linalg import splu
 
+from ._caching import cached_property
 from ._errors import warn
-from ._inputs import numeric_array, require_finite, whole_number, widened
+from ._inputs import dense_operand, numeric_array, require_finite, whole_number, widened
 from ._memory import metered, require_memory
 from ._progress import no_progress
 from .bases.periodic import can_halve
@@ -153,6 +153,10 @@ class Problem:
         self._p, self._q = self._on_faces(p, interval), _sampled(q, self.x, "q")
         self._local, self._source = self._discretise(left, right)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, x=state["x"].view())
+        self.x.flags.writeable = False
+
     def _on_faces(self, p: Any, interval: tuple[float, float]) -> np.ndarray:
         """p half a step before each unknown, and after the last."""
         nodes = _sampled(p, self.x, "p")
@@ -221,11 +225,13 @@ class Problem:
         numpy.linalg.LinAlgError
             If the problem has no unique solution.
         """
-        columns = not callable(f) and np.ndim(f) == 2
-        sides = np.asarray(f).T if columns else [f]
+        f = f if callable(f) else dense_operand(f, "f")
+        columns = not callable(f) and f.ndim == 2
+        sides = f.T if columns else [f]
         solutions = [self._solver(_sampled(side, self.x, "f") + self._source) for side in sides]
         return np.reshape(solutions, (-1, self.x.size)).T if columns else solutions[0]
 
+    @metered
     def green(self, tol: float = 1e-8, *, progress: bool = False) -> Form:
         """The Green's function as a form, in O(N): the inverse of `operator`, to `tol`.
 

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import nsform
-from tests.problems import warped
+from nsform._progress import progress_bar
+from tests.problems import laplacian, warped
 from tests.scattered import exponential, uniform
 
 
@@ -38,11 +39,9 @@ ARGUMENTS = {
     "from_symbol": lambda: [lambda x, xi: (2 + np.sin(2 * np.pi * x)) / (1 + xi**2) ** 0.25, 512],
     "riesz": lambda: [(16, 16), 0],
     "save": lambda: [io.BytesIO(), small()],
+    "null_projector": lambda: [nsform.compress(laplacian(64, periodic=True))],
     "load": lambda: [saved()],
-    **{
-        name: lambda: [small()]
-        for name in ("factorize", "inv", "pinv", "null_projector", "expm", "sinm", "cosm", "sqrtm")
-    },
+    **{name: lambda: [small()] for name in ("factorize", "inv", "pinv", "expm", "sinm", "cosm", "sqrtm")},
 }
 
 
@@ -65,8 +64,8 @@ def test_a_bar_is_redrawn_while_it_does_not_advance(monkeypatch):
                 redrawn.set()
 
     monkeypatch.setattr(sys, "stderr", Terminal())
-    nsform.from_entries(lambda i, j: (i == j) * (i.size + j.size < 100 or redrawn.wait(20)), 3000, progress=True)
-    assert redrawn.is_set()
+    with progress_bar(True, "waiting", 1):
+        assert redrawn.wait(5)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")

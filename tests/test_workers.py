@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import nsform
+from nsform import _workers
 from tests.problems import assert_close, random, warped_entries
 
 
@@ -49,6 +50,63 @@ with nsform.set_workers(2):
     if os.fork() == 0:
         os._exit(0 if np.array_equal(A @ x, y) else 1)
     raise SystemExit(os.wait()[1] != 0)
+"""
+    assert subprocess.run([sys.executable, "-c", script], timeout=120, check=False).returncode == 0
+
+
+def test_workers_after_the_main_thread_has_ended():
+    script = """
+import atexit, threading, numpy as np, nsform
+A, x = nsform.toeplitz(1 / np.arange(1.0, 2**16), tol=1e-4), np.ones(2**16 - 1)
+y = A @ x
+def apply():
+    with nsform.set_workers(2):
+        print(np.allclose(A @ x, y), flush=True)
+atexit.register(apply)
+threading.Thread(target=lambda: (threading.main_thread().join(), apply())).start()
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], timeout=120, text=True).split() == ["True"] * 2
+
+
+def test_each_part_runs_once_though_a_thread_fails_to_start(monkeypatch):
+    queued, ran = [], []
+
+    def submit(*call):  # as the pool does: the work is queued first
+        queued.append(call)
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(_workers._pool, "submit", submit)
+    _workers.run_parts(ran.append, 3)
+    queued[0][0](*queued[0][1:])
+    assert ran == [0, 1, 2]
+
+
+def test_an_error_in_any_part_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        _workers.run_parts(lambda part: 1 / (part - 2), 3)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_can_compile_and_fill_caches_though_another_thread_was_doing_so():
+    script = """
+import os, signal, threading, time, numba, nsform
+from numba.core.compiler_lock import global_compiler_lock
+from nsform._caching import cached_property
+class Holder:
+    @cached_property
+    def value(self):
+        with global_compiler_lock:
+            if not busy.is_set():
+                busy.set()
+                time.sleep(0.3)
+        return 1
+busy = threading.Event()
+threading.Thread(target=lambda: Holder().value).start()
+busy.wait()
+if os.fork() == 0:
+    signal.alarm(60)
+    os._exit(numba.njit(lambda x: x - 1)(Holder().value))
+raise SystemExit(os.wait()[1] != 0)
 """
     assert subprocess.run([sys.executable, "-c", script], timeout=120, check=False).returncode == 0
 

@@ -1,22 +1,47 @@
 """How kernels are compiled and cached."""
 
+import pkgutil
 import zlib
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from contextlib import suppress
+from typing import Any, NoReturn
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
+
+from .._forking import delay_forks_while_held
+
+delay_forks_while_held(global_compiler_lock)
+
+
+def _checksum_of_intrinsics() -> int | None:
+    """None where the library is installed without its source."""
+    try:
+        source = pkgutil.get_data(__package__, "simd.py")
+    except OSError:
+        return None
+    return None if source is None else zlib.crc32(source)
+
 
 # numba renews a cached kernel only when the kernel's own file changes. Kernels call nothing outside
 # their file but the intrinsics, so a checksum of those in the cache's name covers the rest.
-_INTRINSICS = zlib.crc32(Path(__file__).with_name("simd.py").read_bytes())
+_INTRINSICS = _checksum_of_intrinsics()
+
+
+def _needs_compiler(*args: Any, **options: Any) -> NoReturn:
+    raise RuntimeError(
+        "nsform cannot run with NUMBA_DISABLE_JIT set: its kernels are written in vector instructions, which only "
+        "numba's compiler can run. Unset that variable."
+    )
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, without the GIL, and cache on disk where some folder is writable."""
-    function.__qualname__ += f"_{_INTRINSICS:08x}"
+    if numba.config.DISABLE_JIT:
+        return _needs_compiler
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    if _INTRINSICS is not None:
+        function.__qualname__ += f"_{_INTRINSICS:08x}"
+        with suppress(RuntimeError, OSError):  # no place for a cache
+            return numba.njit(cache=True, **options)(function)
+    return numba.njit(**options)(function)
