@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, structural_rank
 from scipy.sparse.linalg import splu
 
+from .._child import call_in_child
+from .._errors import CompressionWarning, warn
+from .._kernels.triangular import substitute, substitute_transposed
 from .._memory import require_memory
 from ..bases.basis import Basis
 from ..blocks.elimination import Breakdown
@@ -17,47 +20,82 @@ from ..forms.coefficients import Coefficients
 from ..forms.frame import Frame
 from .solvers import log_product
 
-_BYTES_PER_ENTRY = 150  # what SuperLU's factors take, roughly, for each entry of the extended system
-_SLOW_FROM = 2**20  # coefficients; pivoting on more takes over a second or so
+# SuperLU takes about ten microseconds for each entry of the extended system, and more on grids and on points.
+_CHILD_FROM = 2**18  # entries: from here it takes longer than starting an interpreter
+_SLOW_FROM = 2**20  # entries: from here it takes some ten seconds
+_BYTES_PER_ENTRY = 150  # what the factors take for each entry, at the least
+_CAUSE = "A wavelet block of this operator is singular or nearly so, or its rows and columns have different bases"
+_REMEDY = "Try a smaller tol, adding a multiple of the identity, one basis for both sides, or scipy's gmres"
+
+
+def _entries(operator: Coefficients) -> int:
+    """How many the extended system has."""
+    frame = operator.frame
+    return operator.packed.nnz + sum(step.nnz for basis in (frame.rows, frame.columns) for step in basis.steps)
 
 
 def is_slow(operator: Coefficients) -> bool:
-    return operator.packed.nnz > _SLOW_FROM
+    """Whether pivoting takes long enough to be announced."""
+    return _entries(operator) > _SLOW_FROM
+
+
+def _require_room(nbytes: float) -> None:
+    require_memory(nbytes, f"{_CAUSE}. Pivoting", _REMEDY)
+
+
+class Triangle(NamedTuple):
+    """A triangular matrix by columns, and its diagonal. That is empty if it is all ones."""
+
+    starts: np.ndarray
+    rows: np.ndarray
+    values: np.ndarray
+    diagonal: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class PivotedSolver:
-    """SuperLU with partial pivoting, for the sparse system that says how a form is applied.
+    """LU factors with partial pivoting, of the sparse system that says how a form is applied.
 
     Its unknowns are the extended coordinates x of the solution and y of the product, whose s_0 is the right-hand
     side. With D the matrix of all steps and M that of the form, ``x = D x + x_0`` and ``y = M x + D.T y``. The
     Schur complement on x_0 is the operator, and the rest has determinant 1. It is many times slower than
-    `MultiresolutionSolver`, but needs no block of the operator to be regular.
+    `MultiresolutionSolver`, but needs no block of the operator to be nonsingular.
+
+    Attributes
+    ----------
+    operator : Coefficients
+        What a file holds in place of the factors.
+    equations, unknowns : int arrays
+        The row of ``lower @ upper`` for each of the operator's rows, and the column for each of its columns.
     """
 
     operator: Coefficients
-    lu: Any
+    lower: Triangle
+    upper: Triangle
+    equations: np.ndarray
+    unknowns: np.ndarray
     log_determinant: complex
 
     @classmethod
     def of(cls, operator: Coefficients) -> PivotedSolver:
-        frame, n = operator.frame, operator.frame.rows.n
-        steps = sum(step.nnz for step in frame.rows.steps)
-        require_memory(
-            _BYTES_PER_ENTRY * (operator.packed.nnz + 2 * steps),
-            "A wavelet block of this operator is singular or nearly so, and the operator itself may be. Pivoting",
-            "Try nsform.pinv or scipy's gmres",
-        )
-        rows, columns = range(frame.rows.extent), range(frame.columns.extent)
-        matrix = operator.packed.tiles().to_csr(rows, columns)
-        down, up = sp.eye_array(len(columns)) - _steps(frame.columns), _steps(frame.rows).T.tocsr()
-        blocks = [[matrix[:n], up[:n, n:]], [down[n:], None], [-matrix[n:], sp.eye_array(len(rows) - n) - up[n:, n:]]]
-        try:
-            lu = splu(sp.block_array(blocks, format="csc", dtype=complex if operator.packed.is_complex else float))
-        except RuntimeError:
-            raise Breakdown from None
-        orders = (order for order in (lu.perm_r, lu.perm_c, frame.rows.order, frame.columns.order) if order is not None)
-        return cls(operator, lu, log_product(lu.U.diagonal(), sum(map(_parity, orders))))
+        frame, n, entries = operator.frame, operator.frame.rows.n, _entries(operator)
+        _require_room(_BYTES_PER_ENTRY * entries)
+        if is_slow(operator):
+            warn(
+                f"{_CAUSE}, so it is factored with pivoting. That is not O(N), and can take minutes and gigabytes; "
+                f"Ctrl-C ends it. {_REMEDY}.",
+                CompressionWarning,
+            )
+        if entries > _CHILD_FROM:  # the child holds the factors twice while it copies them out of SuperLU
+            factors = call_in_child(_factor, _extended_system(operator), watch=lambda grown: _require_room(grown / 2))
+        else:
+            factors = _factor(_extended_system(operator))
+        lower, upper, down, across = factors
+        orders = (order for order in (down, across, frame.rows.order, frame.columns.order) if order is not None)
+        log = log_product(upper.diagonal, sum(map(_parity, orders)))
+        samples = np.arange(n)
+        equations, unknowns = down[frame.rows.position_of(samples)], across[frame.columns.position_of(samples)]
+        return cls(operator, lower, upper, equations, unknowns, log)
 
     @property
     def frame(self) -> Frame:
@@ -65,23 +103,53 @@ class PivotedSolver:
 
     @property
     def nbytes(self) -> int:
-        return self.lu.nnz * (20 if self.operator.packed.is_complex else 12)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return PivotedSolver.of, (self.operator,)  # SuperLU's own objects cannot be pickled
+        arrays = (*self.lower, *self.upper, self.equations, self.unknowns)
+        return sum(array.nbytes for array in arrays) + self.operator.packed.nbytes
 
     def solve(self, b: np.ndarray, adjoint: bool) -> np.ndarray:
         """The solutions for the columns of b, in double precision."""
-        is_complex = self.operator.packed.is_complex
-        if b.dtype.kind == "c" and not is_complex:
+        dtype = self.upper.diagonal.dtype
+        if b.dtype.kind == "c" and dtype.kind != "c":
             return self.solve(b.real, adjoint) + 1j * self.solve(b.imag, adjoint)
-        frame = self.operator.frame.transposed() if adjoint else self.operator.frame
-        x = np.empty(b.shape, complex if is_complex else float)
-        extended = np.zeros(self.lu.shape[0], x.dtype)
+        x = np.empty(b.shape, dtype)
         for k in range(b.shape[1]):
-            extended[: len(b)] = b[frame.rows.permutation, k]
-            x[frame.columns.permutation, k] = self.lu.solve(extended, "H" if adjoint else "N")[: len(b)]
+            extended = np.zeros(self.upper.diagonal.size, dtype)
+            if adjoint:
+                extended[self.unknowns] = b[:, k].conj()
+                substitute_transposed(*self.upper, extended, False)
+                substitute_transposed(*self.lower, extended, True)
+                x[:, k] = extended[self.equations].conj()
+            else:
+                extended[self.equations] = b[:, k]
+                substitute(*self.lower, extended, False)
+                substitute(*self.upper, extended, True)
+                x[:, k] = extended[self.unknowns]
         return x
+
+
+def _extended_system(operator: Coefficients) -> sp.csc_array:
+    frame, n = operator.frame, operator.frame.rows.n
+    rows, columns = range(frame.rows.extent), range(frame.columns.extent)
+    matrix = operator.packed.tiles().to_csr(rows, columns)
+    down, up = sp.eye_array(len(columns)) - _steps(frame.columns), _steps(frame.rows).T.tocsr()
+    blocks = [[matrix[:n], up[:n, n:]], [down[n:], None], [-matrix[n:], sp.eye_array(len(rows) - n) - up[n:, n:]]]
+    return sp.block_array(blocks, format="csc", dtype=complex if operator.packed.is_complex else float)
+
+
+def _factor(system: sp.csc_array) -> tuple[Triangle, Triangle, np.ndarray, np.ndarray]:
+    """SuperLU's factors and its orders of rows and of columns, as arrays that keep nothing else alive."""
+    if structural_rank(system.T) < system.shape[0]:  # SuperLU would run out of rows, and call BLAS with bad sizes
+        raise Breakdown
+    try:
+        lu = splu(system)
+    except RuntimeError as error:
+        raise (Breakdown() if "singular" in str(error) else MemoryError(str(error))) from None
+    _require_room(lu.nnz * (system.data.itemsize + lu.perm_r.itemsize))
+    L, U, down, across = lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy()
+    del lu
+    lower = Triangle(L.indptr, L.indices.copy(), L.data.copy(), np.empty(0, L.dtype))
+    del L
+    return lower, Triangle(U.indptr, U.indices.copy(), U.data.copy(), U.diagonal()), down, across
 
 
 def _steps(basis: Basis) -> sp.csr_array:

@@ -1,0 +1,33 @@
+"""Substitution with a sparse triangular matrix that is held by columns, real or complex, in place."""
+
+import numpy as np
+
+from .jit import kernel
+
+
+@kernel
+def substitute(
+    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, diagonal: np.ndarray, x: np.ndarray, backward: bool
+) -> None:
+    """Solve with the matrix. Its own diagonal is passed over for `diagonal`, or for ones if that is empty."""
+    for step in range(x.size):
+        j = x.size - 1 - step if backward else step
+        known = x[j] / diagonal[j] if diagonal.size else x[j]
+        if known != 0:
+            for k in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+                x[np.uint64(rows[k])] -= values[k] * known
+        x[j] = known
+
+
+@kernel
+def substitute_transposed(
+    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, diagonal: np.ndarray, x: np.ndarray, backward: bool
+) -> None:
+    """`substitute` for the transpose."""
+    for step in range(x.size):
+        j = x.size - 1 - step if backward else step
+        rest = x[j]
+        x[j] = 0
+        for k in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+            rest -= values[k] * x[np.uint64(rows[k])]
+        x[j] = rest / diagonal[j] if diagonal.size else rest
