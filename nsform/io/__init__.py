@@ -7,17 +7,19 @@ import os
 from contextlib import nullcontext
 from typing import IO, Any, TypeAlias
 
-import numpy as np
-
-from ..forms.form import Form
-from ..linalg.factorization import Factorization
-from .archive import Unreadable, reading, replacing, write
+from .._memory import metered
+from ..forms.form import Form, contents_of
+from ..forms.kinds import form_of
+from ..linalg.factorization import Factorization, factored_of
+from .archive import Unreadable, reading, write
 from .factors import describe_factorization, read_factorization
 from .forms import KINDS, describe_form, read_form
+from .streams import replacing
 
 File: TypeAlias = str | bytes | os.PathLike | IO[bytes]
 
 
+@metered
 def save(file: File, A: Form | Factorization, *, progress: bool = False) -> None:
     """Write a form or a factorization to one .npz file, which later releases will read on any machine.
 
@@ -25,7 +27,8 @@ def save(file: File, A: Form | Factorization, *, progress: bool = False) -> None
     ----------
     file : path or binary file object
         A path is used as it is: no ``.npz`` is added. The new file replaces an old one only once it is
-        complete, so a failure leaves that whole. A file object is left open.
+        complete, so a failure leaves that whole. A file object is left open. It need not seek, so it may
+        append or compress.
     A : NonStandardForm, StandardForm or Factorization
     progress : bool
         Show a progress bar.
@@ -44,12 +47,13 @@ def save(file: File, A: Form | Factorization, *, progress: bool = False) -> None
             f"only a form or a Factorization can be saved, not {type(A).__name__}. Forms in different bases combine "
             "into lazy operators: save each of them, or build one with the other's basis=."
         )
-    tree = describe_form(A) if isinstance(A, Form) else describe_factorization(A)
+    tree = describe_form(contents_of(A, "save")) if isinstance(A, Form) else describe_factorization(factored_of(A))
     stream: Any = nullcontext(file) if path is None else replacing(path)
     with stream as target:
         write(target, tree, progress)
 
 
+@metered
 def load(file: File, *, progress: bool = False) -> Any:
     """Read the form or the factorization that `save` wrote. Nothing in the file is unpickled or run.
 
@@ -69,14 +73,16 @@ def load(file: File, *, progress: bool = False) -> Any:
         If the file is truncated, damaged or inconsistent, or was written by something else or in a newer format.
     CompressionError
         If it holds more than the limit of `set_memory_limit`.
+    OSError
+        If reading fails.
     """
     path = _path_of(file, "read")
     stream: Any
     try:
         with nullcontext(file) if path is None else open(path, "rb") as stream, reading(stream, progress) as root:
-            kind = root.choice("kind", *KINDS, "factorization")
-            dtype = np.dtype(root.choice("dtype", "float32", "float64", "complex64", "complex128"))
-            return read_form(root, KINDS[kind], dtype) if kind in KINDS else read_factorization(root, dtype)
+            if root.choice("kind", *KINDS, "factorization") in KINDS:
+                return form_of(read_form(root))
+            return Factorization(read_factorization(root))
     except Unreadable as error:
         raise ValueError(f"cannot load {'the file' if path is None else repr(path)}: {error}.") from error.__cause__
 

@@ -8,27 +8,26 @@ from __future__ import annotations
 import json
 import math
 import os
-import secrets
-import shutil
 import sys
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from tempfile import TemporaryFile
+from contextlib import ExitStack, contextmanager
+from gzip import BadGzipFile
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy
 
+from .._errors import CompressionError
 from .._memory import aligned_empty, require_memory
 from .._progress import Advance, no_progress, progress_bar
+from .streams import CHUNK, MORE_MEMORY, ForwardOnly, Watched, with_random_access
 
-FORMAT, VERSION = "nsform", 1
-MORE_MEMORY = "Load it on a machine with more memory"
-_CHUNK = 2**20  # bytes at a time: they stay in the cache, and Ctrl-C is seen in between
+FORMAT, VERSION = "nsform", 2
 _DEFLATED_UP_TO = 2**16  # bytes. Large arrays of coefficients shrink little, and slowly.
 _BEST_RATIO = 1032  # of deflate
-_LONGEST_HEADER = 2**24
+_LONGEST_HEADER = 2**24  # bytes, and far more than any form needs
+_LONGEST_LIST = 2**16  # likewise
 
 INTEGERS = ("|u1", "<u2", "<u4", "<u8", "|i1", "<i2", "<i4", "<i8")
 DOUBLES = ("<f8", "<c16")
@@ -52,39 +51,13 @@ class Planes(NamedTuple):
     data: np.ndarray
 
 
-@contextmanager
-def replacing(path: str) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path` only once it is complete and on the disk."""
-    if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device is not ours to replace
-        with open(path, "wb") as stream:
-            yield stream
-        return
-    target = os.path.realpath(path)
-    if os.path.exists(target):
-        open(path, "ab").close()  # renaming would get round the file's own permissions
-    temporary = os.path.join(os.path.dirname(target), f".nsform-{secrets.token_hex(8)}.tmp")
-    try:
-        with open(temporary, "xb") as stream:
-            with suppress(OSError):  # there may be no old file, or no modes on this file system
-                shutil.copymode(target, temporary)
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(temporary, target)
-    except BaseException as error:
-        with suppress(OSError):
-            os.unlink(temporary)
-        if isinstance(error, OSError) and error.filename == temporary:
-            raise OSError(error.errno, error.strerror, path) from None
-        raise
-
-
 def write(stream: IO[bytes], tree: Tree, progress: bool) -> None:
     arrays: dict[str, np.ndarray | Planes] = {}
     header = json.dumps({"format": FORMAT, "version": VERSION, **_without_arrays(tree, "", arrays)}, allow_nan=False)
     arrays = {"header": np.array(header.encode()), **arrays}
     total = sum(array.data.nbytes for array in arrays.values())
-    with progress_bar(progress, "save", total) as advance, zipfile.ZipFile(stream, "w") as archive:
+    target: Any = ForwardOnly(stream)
+    with progress_bar(progress, "save", total) as advance, zipfile.ZipFile(target, "w") as archive:
         for name, array in arrays.items():
             _write_array(archive, name, array, advance)
 
@@ -113,7 +86,7 @@ def _write_array(archive: zipfile.ZipFile, name: str, array: np.ndarray | Planes
         npy.write_array_header_1_0(
             member, {"descr": dtype.newbyteorder("<").str, "fortran_order": False, "shape": shape}
         )
-        step = max(_CHUNK // max(data[:1].nbytes, 1), 1)
+        step = max(CHUNK // max(data[:1].nbytes, 1), 1)
         for start in range(0, len(data), step):
             chunk = data[start : start + step]
             if isinstance(array, Planes):
@@ -127,7 +100,7 @@ def _decoding(problem: str) -> Iterator[None]:
     """zipfile, zlib, json and numpy's header parser answer bad bytes with a dozen kinds of exception."""
     try:
         yield
-    except (MemoryError, Unreadable):
+    except (MemoryError, Unreadable, CompressionError):
         raise
     except Exception as error:
         raise Unreadable(f"{problem} ({error or type(error).__name__})") from error
@@ -135,19 +108,28 @@ def _decoding(problem: str) -> Iterator[None]:
 
 @contextmanager
 def reading(stream: IO[bytes], progress: bool) -> Iterator[Node]:
-    """The root of the tree in a file. The caller must read all of its arrays."""
+    """The root of the tree in a file. The caller must read all of its arrays. I/O errors stay what they are."""
     with ExitStack() as stack:
-        if not stream.seekable():
-            shutil.copyfileobj(stream, stream := stack.enter_context(TemporaryFile()))
-        size = stream.seek(0, os.SEEK_END)
-        with _decoding("it is truncated, or is not an .npz file"):
-            archive = _Archive(stack.enter_context(zipfile.ZipFile(stream)), size)
-        root = Node(archive, archive.header(), "")
-        total = sum(info.file_size for info in archive.unread.values())
-        require_memory(total, "This file", MORE_MEMORY)
-        archive.advance = stack.enter_context(progress_bar(progress, "load", total))
-        yield root
-        require(not archive.unread, f"the header does not account for {next(iter(archive.unread), '')}")
+        try:
+            with _decoding("its compressed stream is truncated or damaged"):
+                source: Any = Watched(stack.enter_context(with_random_access(stream)))
+        except Unreadable as error:
+            cause = error.__cause__
+            raise (cause if isinstance(cause, OSError) and not isinstance(cause, BadGzipFile) else error) from None
+        try:
+            size = source.seek(0, os.SEEK_END)
+            with _decoding("it is truncated, or is not an .npz file"):
+                archive = _Archive(stack.enter_context(zipfile.ZipFile(source)), size)
+            root = Node(archive, archive.header(), "")
+            total = sum(info.file_size for info in archive.unread.values())
+            require_memory(total, "This file", MORE_MEMORY)
+            archive.advance = stack.enter_context(progress_bar(progress, "load", total))
+            yield root
+            require(not archive.unread, f"the header does not account for {next(iter(archive.unread), '')}")
+        except Unreadable:
+            if source.error is None:
+                raise
+            raise source.error from None
 
 
 class _Archive:
@@ -155,6 +137,7 @@ class _Archive:
         self.members, self.size = members, size
         self.unread = {info.filename: info for info in members.infolist()}
         self.advance: Advance = no_progress
+        self.version = VERSION
 
     def header(self) -> Tree:
         foreign = Unreadable("it was not written by nsform.save")
@@ -173,6 +156,7 @@ class _Archive:
                 f"its format has version {version}, and this release reads up to {VERSION}. Upgrade nsform"
             )
         require(len(self.unread) + 1 == len(self.members.infolist()), "two arrays have the same name")
+        self.version = header["version"]
         return header
 
     @contextmanager
@@ -204,6 +188,11 @@ class Node:
         require(isinstance(fields, dict), f"{path.rstrip('/')} is missing from the header, or is not an object")
         self._archive, self._fields, self._path = archive, fields, path
 
+    @property
+    def version(self) -> int:
+        """That of the file's format."""
+        return self._archive.version
+
     def require(self, condition: Any, problem: str) -> None:
         require(condition, f"{problem} in {self._path.rstrip('/')}" if self._path else problem)
 
@@ -219,7 +208,7 @@ class Node:
     def child(self, key: str) -> Node:
         return Node(self._archive, self._fields.get(key), f"{self._path}{key}/")
 
-    def children(self, key: str, most: int = 2**16) -> list[Node]:
+    def children(self, key: str, most: int = _LONGEST_LIST) -> list[Node]:
         items = self._get(key, lambda v: isinstance(v, list) and len(v) <= most, f"a list of at most {most}")
         return [Node(self._archive, item, f"{self._path}{key}/{k}/") for k, item in enumerate(items)]
 
@@ -244,6 +233,9 @@ class Node:
     def magnitude(self, key: str) -> float:
         return float(self._get(key, lambda v: _is_finite(v) and v >= 0, "a finite number, zero or more"))
 
+    def optional_magnitude(self, key: str) -> float | None:
+        return None if self.is_null(key) else self.magnitude(key)
+
     def number(self, key: str) -> complex:
         """A float, unless it has an imaginary part."""
         real, imaginary = self._get(
@@ -266,7 +258,7 @@ class Node:
             split = (found[0], 1 + (dtype.kind == "c"), *found[1:])
             result = aligned_empty(split, np.finfo(native).dtype) if planes else aligned_empty(found, native)
             size = dtype.itemsize * math.prod(found[1:])
-            for start in range(0, found[0], step := max(_CHUNK // size, 1)):
+            for start in range(0, found[0], step := max(CHUNK // size, 1)):
                 target = result[start : start + step]
                 chunk = np.frombuffer(member.read(target.nbytes), dtype).reshape(len(target), *found[1:])
                 require(np.isfinite(chunk).all(), f"{name} has values that are not finite")

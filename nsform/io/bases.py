@@ -22,11 +22,15 @@ from ..bases.tensor import TensorBasis, valid_shape
 from ..bases.wavelet import LineBasis
 from ..blocks.pattern import distinct
 from ..blocks.tiles import TILE
-from .archive import MORE_MEMORY, Node, Tree
+from .archive import Node, Tree
+from .streams import MORE_MEMORY
 
-LARGEST = 2**32
-DEEPEST = 32
-_LONGEST_FILTER = 512
+DEEPEST = 32  # steps, as indices are written in this many bits
+LARGEST = 2**DEEPEST
+_LONGEST_FILTER = 512  # five times the longest of PyWavelets
+_WIDEST = 2**16  # scaling functions to a cluster; one block of that width would not fit in memory
+_DIMENSIONS = (1, 2, 3)
+_SAMPLE_BYTES = 24  # the work array of one transform
 _DEFECT = 1e-11  # the most that a stored step may miss being orthogonal by
 
 
@@ -80,7 +84,7 @@ def read_basis(node: Node) -> Basis:
 
 def _read_wavelet_basis(node: Node) -> Basis:
     n = size = node.integer("n", 1, LARGEST)
-    require_memory(3 * 8 * n, f"A basis of size {n}", MORE_MEMORY)
+    require_memory(_SAMPLE_BYTES * n, f"A basis of size {n}", MORE_MEMORY)
     h, wavelet, boundary = _read_wavelet(node)
     steps = []
     for child in node.children("steps", DEEPEST):
@@ -91,7 +95,7 @@ def _read_wavelet_basis(node: Node) -> Basis:
 
 
 def _read_grid_basis(node: Node) -> Basis:
-    shape = valid_shape(node.integers("shape", 1, LARGEST, (1, 2, 3)))
+    shape = valid_shape(node.integers("shape", 1, LARGEST, _DIMENSIONS))
     h, wavelet, boundary = _read_wavelet(node)
     children = node.children("steps", DEEPEST)
     bricks = [owner.integers("brick", 1, TILE, [len(shape)]) for owner in (node, *children)]
@@ -138,7 +142,9 @@ def _read_step(node: Node, n: int, h: np.ndarray) -> Step:
         )
     values = node.array("values", ["<f8"], None)
     i, j = node.indices("positions", n, values.size, 2).T.astype(np.int64)
-    node.require(distinct(i.astype(np.uint64) << 32 | j.astype(np.uint64)).size == i.size, "a position is repeated")
+    node.require(
+        distinct(i.astype(np.uint64) << DEEPEST | j.astype(np.uint64)).size == i.size, "a position is repeated"
+    )
     others = distinct(i)
     k = others - count * (others >= count)
     node.require(
@@ -162,7 +168,7 @@ def _defect(step: Step) -> float:
 
 
 def _read_point_basis(node: Node) -> Basis:
-    dimension, width = node.integer("dimension", 1, 3), node.integer("width", 1, 2**16)
+    dimension, width = node.integer("dimension", 1, max(_DIMENSIONS)), node.integer("width", 1, _WIDEST)
     node.require(width % TILE == 0, f"the width is not a multiple of {TILE}")
     order = node.indices("order", LARGEST, None).astype(np.intp)
     size = order.size

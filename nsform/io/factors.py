@@ -12,23 +12,26 @@ from ..blocks.pattern import distinct, keys_of
 from ..blocks.tiles import TILE, tiles_of
 from ..forms.frame import Frame
 from ..linalg.factored import Factored
-from ..linalg.factorization import Factorization, factored_of
 from ..linalg.pivoted import PivotedSolver
 from ..linalg.selection import Solver
 from ..linalg.solvers import MultiresolutionSolver
 from .archive import NUMBERS, Node, Planes, Tree, Unreadable, pair
 from .bases import LARGEST, describe_basis, read_basis
-from .forms import describe_operator, read_operator
+from .forms import describe_form, describe_operator, read_dtype, read_form, read_operator
+from .outside import describe_weights, read_weights
 from .patches import Blocks, Parts, describe_patches, read_patches, read_values
 
 
-def describe_factorization(factorization: Factorization) -> Tree:
-    solver = factored_of(factorization).solver
+def describe_factorization(factored: Factored) -> Tree:
+    solver = factored.solver
     common = {
         "kind": "factorization",
-        "dtype": factorization.dtype.name,
-        "unit": factored_of(factorization).unit,
-        "condition": factorization.condition_estimate,
+        "dtype": factored.dtype.name,
+        "unit": factored.unit,
+        "condition": factored.condition,
+        "error": factored.error if factored.error < np.inf else None,
+        "operator": None if factored.operator is None else describe_form(factored.operator),
+        **describe_weights(factored.weights),
     }
     if isinstance(solver, PivotedSolver):
         return {**common, "method": "pivoted", **describe_operator(solver.operator, standard=False)}
@@ -75,12 +78,21 @@ def _describe_scale(blocks: Blocks, factors: Factors) -> Tree:
     }
 
 
-def read_factorization(node: Node, dtype: np.dtype) -> Factorization:
-    unit, condition = node.magnitude("unit"), node.magnitude("condition")
+def read_factorization(node: Node) -> Factored:
+    dtype, unit, condition = read_dtype(node), node.magnitude("unit"), node.magnitude("condition")
     node.require(unit > 0, "the unit is zero")
+    # Version 1 holds neither the form's error nor the factors', so nothing can be promised of a solution.
+    error = None if node.version == 1 else node.optional_magnitude("error")
+    operator = None if node.version == 1 or node.is_null("operator") else read_form(node.child("operator"))
     pivoted = node.choice("method", "multiresolution", "pivoted") == "pivoted"
     solver = (_read_pivoted if pivoted else _read_multiresolution)(node, dtype)
-    return Factorization(Factored(solver, unit, dtype, condition, 1.0))
+    weights = read_weights(node, solver.frame.shape, dtype)
+    node.require(all(w is None or w.all() for w in (weights.left, weights.right)), "a weight is zero")
+    node.require(
+        operator is None or (operator.frame.shape, operator.dtype) == (solver.frame.shape, dtype),
+        "the operator and its factors differ in shape or dtype",
+    )
+    return Factored(solver, unit, dtype, condition, np.inf if error is None else error, weights, operator)
 
 
 def _read_pivoted(node: Node, dtype: np.dtype) -> Solver:

@@ -16,34 +16,58 @@ from ..forms.accuracy import TIGHTEST_TOL, Accuracy
 from ..forms.coefficients import Coefficients
 from ..forms.contents import Contents
 from ..forms.error import Approximation, Error
-from ..forms.form import Form, contents_of
 from ..forms.frame import Frame
-from ..forms.kinds import form_of
 from .archive import DOUBLES, INTEGERS, Node, Tree, pair
-from .bases import LARGEST, describe_basis, read_basis
+from .bases import DEEPEST, LARGEST, describe_basis, read_basis
+from .outside import describe_outside, read_outside
 from .patches import Blocks, describe_patches, read_patches, read_values
 
 KINDS = {"non-standard form": False, "standard form": True}
+_EXTENTS = ("height", "width", "offset", "taps")  # of a band
 
 
-def describe_form(form: Form) -> Tree:
-    contents = contents_of(form, "save").absorbed()
+def describe_form(contents: Contents) -> Tree:
+    accuracy, error = contents.accuracy, contents.core.error
     return {
         "kind": next(name for name, standard in KINDS.items() if standard == contents.standard),
-        "dtype": form.dtype.name,
-        "tol": contents.accuracy.tol,
-        "threshold": contents.accuracy.threshold if contents.accuracy.tol is None else None,
-        "error": contents.core.error.total,
+        "dtype": contents.dtype.name,
+        "tol": accuracy.tol,
+        "atol": accuracy.atol,
+        "threshold": None if accuracy.bounded else accuracy.threshold,
+        "error": error.total,
+        "level_errors": error.scales,
         **describe_operator(contents.core.coefficients, contents.standard),
+        **describe_outside(contents.outside),
     }
 
 
-def read_form(node: Node, standard: bool, dtype: np.dtype) -> Form:
-    node.require(node.is_null("tol") != node.is_null("threshold"), "just one of tol and threshold must be given")
-    accuracy = Accuracy(None, node.magnitude("threshold")) if node.is_null("tol") else Accuracy(node.magnitude("tol"))
-    node.require(accuracy.tol is None or TIGHTEST_TOL <= accuracy.tol < 1, "tol is out of range")
-    error = Error.anywhere(node.magnitude("error"))
-    return form_of(Contents(Approximation(read_operator(node, standard, dtype), error), accuracy, dtype, standard))
+def read_dtype(node: Node) -> np.dtype:
+    return np.dtype(node.choice("dtype", "float32", "float64", "complex64", "complex128"))
+
+
+def read_form(node: Node) -> Contents:
+    standard, dtype = KINDS[node.choice("kind", *KINDS)], read_dtype(node)
+    accuracy, error = _read_accuracy(node), _read_error(node)
+    core = read_operator(node, standard, dtype)
+    return Contents(Approximation(core, error), accuracy, dtype, standard, read_outside(node, core.frame.shape, dtype))
+
+
+def _read_accuracy(node: Node) -> Accuracy:
+    tol, threshold = node.optional_magnitude("tol"), node.optional_magnitude("threshold")
+    accuracy = Accuracy(tol, threshold or 0.0, None if node.version == 1 else node.optional_magnitude("atol"))
+    node.require(accuracy.bounded == (threshold is None), "just one of a tolerance and a threshold must be given")
+    node.require(tol is None or TIGHTEST_TOL <= tol < 1, "tol is out of range")
+    return accuracy
+
+
+def _read_error(node: Node) -> Error:
+    total = node.magnitude("error")
+    if node.version == 1:
+        return Error.anywhere(total)
+    scales = node.array("level_errors", ["<f8"], None)
+    node.require(0 < scales.size <= DEEPEST + 1, f"level_errors does not have 1 to {DEEPEST + 1} values")
+    node.require(scales.min() >= 0, "level_errors has a negative value")
+    return Error(total, scales)
 
 
 def describe_operator(operator: Coefficients, standard: bool) -> Tree:
@@ -140,7 +164,10 @@ def _is_consolidated(store: Store) -> bool:
 def _read_bands(node: Node, blocks: Blocks) -> list[Stencil]:
     parts = blocks.read_parts(node, None).tolist()
     corners = node.indices("corners", LARGEST, len(parts), 2).tolist()
-    extents, values = node.array("extents", INTEGERS, len(parts), 4).tolist(), node.array("values", DOUBLES, None)
+    extents, values = (
+        node.array("extents", INTEGERS, len(parts), len(_EXTENTS)).tolist(),
+        node.array("values", DOUBLES, None),
+    )
     node.require(sum(count for *_, count in extents) == values.size, "the bands' widths do not add up to their values")
     stencils, first = [], 0
     for (down, across), (i, j), (height, width, offset, count) in zip(parts, corners, extents, strict=True):

@@ -17,8 +17,11 @@ from ..blocks.packed import Group
 from ..blocks.pattern import distinct, keys_of, positions
 from ..blocks.tiles import TILE, TILE_BYTES
 from ..forms.frame import Frame
-from .archive import MORE_MEMORY, NUMBERS, Node, Planes, Tree
+from .archive import NUMBERS, Node, Planes, Tree
 from .bases import LARGEST
+from .streams import MORE_MEMORY
+
+_RETILED_BYTES = 40  # an entry, its three indices and its key
 
 
 class Parts:
@@ -111,7 +114,7 @@ def read_values(node: Node, dtypes: tuple[str, ...] = NUMBERS, side: int | None 
 
 def _retiled(corners: np.ndarray, data: np.ndarray, slot: np.ndarray | None) -> Group:
     what = "Rearranging the patches of this file"
-    require_memory(40 * corners.shape[1] * data[:1].size, what, MORE_MEMORY)
+    require_memory(_RETILED_BYTES * corners.shape[1] * data[:1].size, what, MORE_MEMORY)
     data = data if slot is None else data[slot]
     patch, down, across = np.nonzero(data.any(axis=1))
     i, j = corners[0, patch] + down, corners[1, patch] + across

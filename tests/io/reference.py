@@ -135,6 +135,19 @@ def product_of_factors(tree):
     return left @ (middle + last.T @ dense @ last) @ right
 
 
+def matrix_of(tree):
+    matrix = tree.get("unit", 1) * (product_of_factors if tree.get("method") == "multiresolution" else operator_of)(
+        tree
+    )
+    left, right = (tree[key]["values"] if tree.get(key) else np.ones(1) for key in ("left", "right"))
+    matrix = left[:, None] * matrix * right
+    if term := tree.get("sparse"):
+        matrix = matrix.astype(complex)
+        rows = np.repeat(np.arange(len(matrix)), np.diff(term["starts"].astype(int)))
+        matrix[rows, term["columns"]] += term["values"]
+    return matrix
+
+
 def dense_matrix(file):
     tree = tree_of(file)
-    return tree.get("unit", 1) * (product_of_factors if tree.get("method") == "multiresolution" else operator_of)(tree)
+    return matrix_of(tree.get("operator") or tree)

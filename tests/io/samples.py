@@ -1,4 +1,4 @@
-"""The sample files in version1/, and the dense matrices that they stand for.
+"""The sample files in version1/ and version2/, and the dense matrices that they stand for.
 
 The files are a promise to users: never write them again. ``python -m tests.io.samples`` adds those that are missing.
 """
@@ -9,15 +9,17 @@ from pathlib import Path
 import numpy as np
 import pywt
 import scipy.linalg
+import scipy.sparse as sp
 
 import nsform
 from tests.problems import cauchy, laplacian, twisted, warped
 from tests.scattered import exponential, matrix_of
 
-FOLDER = Path(__file__).parent / "version1"
 POINTS = (np.arange(1, 22)[:, None] * np.sqrt([2, 3]) % 1) / 4
 DIFFERENCE = scipy.linalg.circulant(np.r_[0, -2 / 3, 1 / 12, [0] * 11, -1 / 12, 2 / 3])  # db2's first derivative
 SKEW = np.diag((-1.0) ** np.arange(16)) + np.eye(16, k=8) / 4  # its finest Haar block is zero
+WEIGHTS = 1 + np.arange(20) * np.sqrt(2) % 1
+OUTLIERS = np.where(np.arange(20) == 7, 1e12, 0.5)
 
 
 def custom_wavelet(angle=1.0, name="lattice"):
@@ -32,7 +34,7 @@ def _compress(matrix, **options):
 
 
 #: name: (the dense matrix, a function that makes the form or factorization from it)
-SAMPLES = {
+VERSION_1 = {
     "interval": (warped(35), _compress),
     "standard": (cauchy(16), lambda a: _compress(a, boundary="periodic", tol=None, threshold=1e-9).to_standard()),
     "rectangular-complex-view": (2j * twisted(12, 21).conj().T, lambda _: 2j * _compress(twisted(12, 21)).H),
@@ -56,9 +58,48 @@ SAMPLES = {
     ),
     "factors-pivoted": (SKEW, lambda a: nsform.factorize(_compress(a, wavelet="haar", boundary="periodic"))),
 }
+VERSION_2 = {
+    "level-errors": (
+        laplacian(40).toarray() + 1e-3 * warped(40),
+        lambda _: _compress(laplacian(40)) + nsform.inv(_compress(np.linalg.inv(1e-3 * warped(40))), atol=1e-6),
+    ),
+    "outside": (
+        WEIGHTS[:12, None] * twisted(12, 20).real * WEIGHTS + np.eye(12, 20) + 2 * np.eye(12, 20, 3),
+        lambda _: (
+            sp.diags_array(WEIGHTS[:12]) @ _compress(twisted(12, 20).real) @ sp.diags_array(WEIGHTS)
+            + sp.diags_array([1.0, 2.0], offsets=[0, 3], shape=(12, 20))
+        ),
+    ),
+    "outside-complex-standard": (
+        (warped(20) * (WEIGHTS + 1j) + 2j * np.eye(20, k=1)).T,
+        lambda _: (_compress(warped(20)).to_standard() @ sp.diags_array(WEIGHTS + 1j) + 2j * sp.eye_array(20, k=1)).T,
+    ),
+    "factors-weighted": (
+        WEIGHTS[:, None] * warped(20) * (WEIGHTS - 1j),
+        lambda _: nsform.factorize(sp.diags_array(WEIGHTS) @ _compress(warped(20)) @ sp.diags_array(WEIGHTS - 1j)),
+    ),
+    "factors-refined": (
+        warped(20) + np.diag(OUTLIERS),
+        lambda _: nsform.factorize(_compress(warped(20)) + sp.diags_array(OUTLIERS)),
+    ),
+    "factors-pivoted-weighted": (
+        SKEW * WEIGHTS[:16],
+        lambda _: nsform.factorize(_compress(SKEW, wavelet="haar", boundary="periodic") @ sp.diags_array(WEIGHTS[:16])),
+    ),
+}
+SAMPLES = VERSION_1 | VERSION_2
+
+
+def version_of(name):
+    return 1 if name in VERSION_1 else 2
+
+
+def path_of(name):
+    return Path(__file__).parent / f"version{version_of(name)}" / f"{name}.npz"
+
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", nsform.CompressionWarning)
-    for name, (matrix, make) in SAMPLES.items():
-        if not (path := FOLDER / f"{name}.npz").exists():
-            nsform.save(path, make(matrix))
+    for name, (matrix, make) in VERSION_2.items():
+        if not path_of(name).exists():
+            nsform.save(path_of(name), make(matrix))

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 import nsform
 from tests.io.reference import dense_matrix, owner, repack, unpack
-from tests.io.samples import FOLDER, SAMPLES
+from tests.io.samples import SAMPLES, path_of
 from tests.problems import random
 
-FILES = {name: (FOLDER / f"{name}.npz").read_bytes() for name in SAMPLES}
+FILES = {name: path_of(name).read_bytes() for name in SAMPLES}
 names = st.sampled_from(sorted(FILES))
 
 
@@ -48,7 +48,9 @@ def repeat_first(array):
 @pytest.mark.parametrize(
     ("name", "path", "change", "words"),
     [
-        ("interval", "version", 2, "version 2.*Upgrade"),
+        ("interval", "version", 3, "version 3.*Upgrade"),
+        ("interval", "version", 2, "atol is missing"),
+        ("outside", "version", 1, "does not account for"),
         ("interval", "version", "1", "format version"),
         ("interval", "format", "other", "not written by nsform"),
         ("interval", "kind", "form", "kind must be one of"),
@@ -100,6 +102,32 @@ def repeat_first(array):
         ("factors", "scales/0/inverses", lambda a: a + 1, "too large"),
         ("factors-hermitian", "dtype", "float64", "has dtype"),
         ("factors-pivoted", "factor", [0, 0], "singular"),
+        ("level-errors", "atol", -1, "atol must be a finite"),
+        ("level-errors", "threshold", 0, "just one of"),
+        ("outside", "tol", None, "just one of"),
+        ("level-errors", "level_errors", put(0, -1), "negative"),
+        ("level-errors", "level_errors", put(0, np.nan), "not finite"),
+        ("level-errors", "level_errors", np.zeros(0), "1 to 33 values"),
+        ("level-errors", "left", {}, "left/values is missing"),
+        ("outside", "left", None, "does not account for left"),
+        ("outside", "left/values", np.ones(20), "has shape"),
+        ("outside", "right/values", lambda a: a + 1j, "has dtype <c16"),
+        ("outside", "right/values", lambda a: a.astype("<f4"), "has dtype <f4"),
+        ("outside", "right/values", put(0, 1.7e308), "overflows"),
+        ("outside", "sparse/values", put(0, 0), "a zero among"),
+        ("outside", "sparse/values", lambda a: 1j * a, "has dtype <c16"),
+        ("outside", "sparse/columns", put(0, 20), "out of range"),
+        ("outside", "sparse/columns", repeat_first, "not increasing"),
+        ("outside", "sparse/starts", put(0, 1), "do not rise"),
+        ("outside", "sparse/starts", put(1, 9), "do not rise"),
+        ("outside", "sparse/starts", put(-1, 23), "do not rise"),
+        ("outside", "sparse/starts", lambda a: a[1:], "has shape"),
+        ("factors-weighted", "error", -1, "error must be a finite"),
+        ("factors-weighted", "left/values", put(3, 0), "weight is zero"),
+        ("factors-weighted", "dtype", "float64", "has dtype <c16"),
+        ("factors-refined", "operator/dtype", "complex128", "differ in shape or dtype"),
+        ("factors-refined", "operator/kind", "factorization", "operator/kind must be"),
+        ("factors-refined", "operator", None, "does not account for operator"),
     ],
 )
 def test_inconsistent_files(name, path, change, words):
@@ -148,7 +176,7 @@ def test_huge_sizes_are_refused_before_memory_is_taken(make, words):
     file = make()
     tracemalloc.start()
     try:
-        with pytest.raises(ValueError, match=words):
+        with nsform.set_memory_limit(2**32), pytest.raises(ValueError, match=words):
             nsform.load(file)
         assert tracemalloc.get_traced_memory()[1] < 2**22
     finally:
@@ -225,6 +253,9 @@ def test_an_edited_file_is_refused_or_means_what_it_says(name, rng):
         A = nsform.load(repack(header, arrays))
     except ValueError as error:
         assert str(error).startswith("cannot load") or isinstance(error, nsform.CompressionError)
+        return
+    if header.get("operator"):  # solutions are then as good as the factors are for refining, which no reader can tell
+        assert action(A).shape == (A.shape[0], 3)
         return
     matrix, x, y = dense_matrix(repack(header, arrays)), random(A.shape[1], 3), action(A)
     x, y = (y, x) if isinstance(A, nsform.Factorization) else (x, y)

@@ -1,4 +1,8 @@
+import bz2
+import errno
+import gzip
 import io
+import lzma
 import os
 import pickle
 import stat
@@ -14,10 +18,11 @@ from hypothesis import strategies as st
 
 import nsform
 from nsform.bases.faces import basis_of
+from nsform.forms.form import contents_of
 from nsform.linalg.factorization import factored_of
 from nsform.linalg.pivoted import PivotedSolver
 from tests.io.reference import dense_matrix, repack, unpack
-from tests.io.samples import FOLDER, SAMPLES, custom_wavelet
+from tests.io.samples import SAMPLES, custom_wavelet, path_of, version_of
 from tests.problems import assert_close, cauchy, laplacian, random, twisted, warped, warped_entries
 from tests.scattered import exponential, uniform
 
@@ -35,6 +40,10 @@ def reloaded(A):
 
 def on_points(n, d, m=None):
     return nsform.from_kernel(exponential, uniform(n, d), m and uniform(m, d, 1), tol=1e-5)
+
+
+def rough(n):
+    return sp.diags_array(2 + np.sin(np.arange(n) ** 2))
 
 
 FORMS = {
@@ -60,6 +69,11 @@ FORMS = {
     "grid": lambda: nsform.riesz((32, 32), 0, tol=1e-3, wavelet="db3"),
     "odd grid": lambda: -nsform.derivative((9, 21, 5), axis=1, wavelet="db2").T,
     "standard on a grid": lambda: nsform.derivative((13, 20), wavelet="db2").to_standard(),
+    "atol": lambda: nsform.inv(nsform.compress(warped(200)), atol=1e-5),
+    "tol and atol": lambda: form("atol") + nsform.compress(laplacian(200)),
+    "weights": lambda: rough(50) @ form("unequal depths") @ (1j * rough(400)),
+    "sparse term": lambda: (form("interval") @ rough(301) + laplacian(301)).T,
+    "complex sparse term": lambda: form("standard") + 1j * laplacian(301),
 }
 FACTORED = {
     "general": lambda: form("interval"),
@@ -72,6 +86,8 @@ FACTORED = {
     "one by one": lambda: form("one by one"),
     "points": lambda: form("points") + sp.eye_array(333),
     "grid": lambda: nsform.derivative((13, 20), wavelet="db2") / 9 + sp.eye_array(260),
+    "weights": lambda: rough(301) @ form("interval") @ (1j * rough(301)),
+    "refined": lambda: form("points") + sp.diags_array(np.where(np.arange(333) % 100, 0.5, 1e12)),
 }
 
 
@@ -94,7 +110,9 @@ def test_a_loaded_form_is_the_same_to_the_last_bit(name):
     for x in (random(A.shape[1]), random(A.shape[1], 9, dtype=complex)):
         assert np.array_equal(B @ x, A @ x)
     assert np.array_equal(B.H @ np.ones(A.shape[0]), A.H @ np.ones(A.shape[0]))
-    assert (B - A).nnz == 0
+    held, loaded = (contents_of(each, "") for each in (A, B))
+    assert loaded.accuracy == held.accuracy and np.array_equal(loaded.core.error.scales, held.core.error.scales)
+    assert (B - A).nnz == (held.outside.nnz - (0 if held.outside.sparse is None else held.outside.sparse.nnz))
     assert saved(B) == saved(A) == saved(pickle.loads(pickle.dumps(B)))
 
 
@@ -109,9 +127,10 @@ def test_factorizations(name):
     A = FACTORED[name]()
     F, b = nsform.factorize(A), random(A.shape[0], 2, dtype=complex)
     G = reloaded(F)
-    assert isinstance(factored_of(G).solver, PivotedSolver) == (name == "pivoted")
+    assert name == "refined" or isinstance(factored_of(G).solver, PivotedSolver) == (name == "pivoted")
     assert name != "delayed wavelets" or factored_of(G).solver.remaining[0] < basis_of(A.basis).coarse.start
-    assert (G.nbytes, G.slogdet(), repr(G)) == (F.nbytes, F.slogdet(), repr(F))
+    assert (G.nbytes, G.slogdet(), repr(G), G.error_estimate) == (F.nbytes, F.slogdet(), repr(F), F.error_estimate)
+    assert (factored_of(G).operator is not None) == (name == "refined")
     for trans in "NTH":
         assert np.array_equal(G.solve(b, trans), F.solve(b, trans))
     assert saved(G) == saved(F)
@@ -132,16 +151,20 @@ def test_any_small_form(m, n, wavelet, boundary, standard):
 
 
 @pytest.mark.parametrize("name", SAMPLES)
-def test_files_of_version_1(name):
-    path, matrix = FOLDER / f"{name}.npz", SAMPLES[name][0]
+def test_files_of_every_version(name):
+    path, matrix = path_of(name), SAMPLES[name][0]
     A = nsform.load(path)
-    if isinstance(A, nsform.Factorization):
-        assert_close(A.solve(matrix), np.eye(len(matrix)), 1e-5)
-        np.testing.assert_allclose(A.slogdet(), np.linalg.slogdet(matrix), atol=1e-5)
-    else:
-        assert_close(A.toarray(), matrix, 1e-5)
+    for each in (A, reloaded(A)):
+        if isinstance(A, nsform.Factorization):
+            assert_close(each.solve(matrix), np.eye(len(matrix)), 1e-5)
+            np.testing.assert_allclose(
+                each.slogdet(), np.linalg.slogdet(matrix), atol=1e-3 if "refined" in name else 1e-5
+            )
+            assert each.error_estimate == 1 if version_of(name) == 1 else each.error_estimate < 0.01
+        else:
+            assert_close(each.toarray(), matrix, 1e-5)
     assert_close(dense_matrix(path), matrix, 1e-5)
-    assert unpack(path)[0]["version"] == 1
+    assert unpack(path)[0]["version"] == version_of(name)
 
 
 def test_a_loaded_basis_serves_old_and_new_forms(monkeypatch):
@@ -208,6 +231,54 @@ def test_a_path_is_used_as_it_is(tmp_path, kind, name):
     nsform.save(kind(tmp_path / name), form("custom"))
     assert os.listdir(tmp_path) == [name]
     assert nsform.load(kind(tmp_path / name)).nnz == form("custom").nnz
+
+
+def test_a_file_opened_for_appending_gives_what_was_saved_last(tmp_path):
+    for name in ("interval", "custom"):
+        with open(tmp_path / "A", "ab") as stream:
+            nsform.save(stream, form(name))
+        assert saved(nsform.load(tmp_path / "A")) == saved(form(name))
+
+
+@pytest.mark.parametrize("module", [gzip, bz2, lzma])
+def test_compressed_streams(tmp_path, module):
+    with module.open(tmp_path / "A", "wb") as stream:
+        nsform.save(stream, form("interval"))
+    with module.open(tmp_path / "A") as stream:
+        assert saved(nsform.load(stream)) == saved(form("interval"))
+    with (
+        module.open(io.BytesIO((tmp_path / "A").read_bytes()[:-99])) as stream,
+        pytest.raises(ValueError, match="truncated"),
+    ):
+        nsform.load(stream)
+
+
+def test_a_raw_stream_that_takes_a_little_at_a_time():
+    class Trickle(io.BytesIO):
+        def write(self, data):
+            return super().write(data[:999])
+
+    nsform.save(stream := Trickle(), form("interval"))
+    assert stream.getvalue() == saved(form("interval"))
+
+
+@pytest.mark.parametrize("plain", [True, False])
+def test_an_io_error_at_any_point_of_loading_stays_one(plain):
+    class Failing(io.BytesIO):
+        def read(self, size=-1):
+            self.reads -= 1
+            if self.reads < 0:
+                raise OSError(errno.EIO, "Input/output error")
+            return super().read(size)
+
+        def seekable(self):
+            return plain
+
+    for reads in range(40 if plain else 2):
+        stream = Failing(saved(form("custom")))
+        stream.reads = reads
+        with pytest.raises(OSError, match="Input/output error"):
+            nsform.load(stream)
 
 
 def test_pipes():
