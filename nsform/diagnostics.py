@@ -9,11 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ._memory import metered
 from ._progress import batches
+from ._shown import shown_contents
 from .bases.basis import Basis
 from .bases.scale import Scale
 from .bases.tensor import TensorBasis, TensorStep
 from .blocks.tiles import TILE
+from .forms.accuracy import APPLY_ROUNDING, TILE_MARGIN
 from .forms.edit import distances
 from .forms.form import Form, contents_of
 
@@ -21,14 +24,18 @@ __all__ = ["bmo_norms", "decay", "decay_rates"]
 
 _CHUNK = 2**14  # tiles
 _LEAST_POINTS = 4  # for a fitted rate
+_LEAST_SUPPORT = 4  # sites that a wavelet overlaps, also on points, where it has no filter
+_NOISE = TILE_MARGIN * APPLY_ROUNDING  # relative to the largest coefficient: the peaks of what rounding leaves
 
 
+@metered
 def decay(A: Form) -> list[np.ndarray]:
     """For each scale from the finest, the largest coefficient at each distance from the diagonal.
 
     ``decay(A)[j][d]`` is the largest absolute value in alpha, beta and gamma of scale j + 1 at ``|i - l| = d``,
     with distances as in `truncate`. Each array ends at the last coefficient that the form keeps, so build A with
-    ``threshold=0`` to see them all. A standard form is converted first.
+    ``threshold=0`` to see them all. A standard form is converted first. Diagonal factors and a sparse term that would
+    fill the form are left out, with a warning.
 
     Examples
     --------
@@ -38,7 +45,7 @@ def decay(A: Form) -> list[np.ndarray]:
     >>> round(finest[40] / finest[80])  # 2**(M + 1)
     8
     """
-    coefficients = contents_of(A, "decay").absorbed().converted(standard=False).core.coefficients
+    coefficients = shown_contents(A, "decay").converted(standard=False).core.coefficients
     frame, packed = coefficients.frame, coefficients.packed
     largest = [np.zeros(max(len(rows.span), len(columns.span))) for rows, columns in frame.scales()]
     pieces = [packed.stored_tiles()]
@@ -71,20 +78,22 @@ def decay_rates(A: Form) -> np.ndarray:
     rates = []
     for profile, scales in zip(decay(A), contents_of(A, "decay_rates").frame.scales(), strict=True):
         envelope = np.maximum.accumulate(profile[::-1])[::-1]
-        start, cells = np.max([_extent(scale) for scale in scales], axis=0)
-        stop = min(int(np.sum(envelope > 1e-13 * envelope[:1])), cells // 2)
+        start, sites = np.max([_extent(scale) for scale in scales], axis=0)
+        stop = min(int(np.sum(envelope > _NOISE * envelope[:1])), sites // 2)
         if stop - start < _LEAST_POINTS:
             rates.append(np.nan)
             continue
         d = np.arange(start, stop)
-        rates.append(-np.polyfit(np.log(d), np.log(envelope[d]), 1, w=d**-0.5)[0])  # each octave counts the same
+        rates.append(-np.polyfit(np.log(d), np.log(envelope[d]), 1, w=1 / np.sqrt(d))[0])  # each octave counts the same
     return np.array(rates)
 
 
 def _extent(scale: Scale) -> tuple[int, int]:
-    """How many cells a wavelet covers, and how many there are, along the longest axis."""
+    """How many sites a wavelet covers, and how many there are, along the longest axis."""
     steps = [axis.step for axis in scale.step.axes] if isinstance(scale.step, TensorStep) else [scale.step]
-    return max([4, *(step.h.size for step in steps if step)]), max([0, *(step.wavelets for step in steps if step)])
+    return max([_LEAST_SUPPORT, *(step.h.size for step in steps if step)]), max(
+        [0, *(step.wavelets for step in steps if step)]
+    )
 
 
 def bmo_norms(A: Form) -> tuple[float, float]:

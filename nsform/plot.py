@@ -7,24 +7,32 @@ from typing import Any
 
 import numpy as np
 
+from ._memory import metered
 from ._progress import batches
+from ._shown import shown_contents
 from .bases.basis import Basis
 from .blocks.packed import Packed
 from .blocks.stencil import Stencil
-from .blocks.tiles import TILE, magnitudes
-from .forms.form import Form, contents_of
+from .blocks.tiles import TILE, Tiles, magnitudes
+from .forms.form import Form
 from .forms.frame import Frame
 
 _CHUNK = 2**12  # tiles at a time
 _FAINTEST = 1e-16, 1e-4  # the bounds on where the colours start, relative to the largest coefficient
 _LONGEST = 4  # a matrix with a larger ratio of sides is stretched to fill the axes
+_FILLED = 0.9, 0.75  # of the axes' height and width, once the colour bar has taken its share
+_HALF = 0.5  # matplotlib centres an entry on its index
+_RULES: dict[str, Any] = {"colors": "0.7", "linewidths": 0.6, "zorder": 1}  # faint, and under the coefficients
+_TICKS = 5  # at most, so that six-digit indices do not overlap
 
 
+@metered
 def spy(A: Form, ax: Any = None, *, colorbar: bool = True) -> Any:
-    """Draw the coefficients of a form, coloured by magnitude, with lines between the scales.
+    """Draw the coefficients of a form, coloured by magnitude, with rules between the scales.
 
     The layout is that of ``A.matrix``. Where there are more rows than the axes have pixels, a pixel shows the
-    largest coefficient in it, so nothing that is kept goes unseen. The matrix is never formed.
+    largest coefficient in it, so nothing that is kept goes unseen. The matrix is never formed. Diagonal factors and
+    a sparse term that would fill it are left out, with a warning.
 
     Parameters
     ----------
@@ -47,7 +55,7 @@ def spy(A: Form, ax: Any = None, *, colorbar: bool = True) -> Any:
     >>> nsform.spy(A.to_standard(), Figure().add_subplot()).get_array().shape
     (128, 128)
     """
-    whole = contents_of(A, "spy").absorbed()
+    whole = shown_contents(A, "spy")
     try:
         from matplotlib.axes import Axes
         from matplotlib.collections import LineCollection
@@ -63,27 +71,27 @@ def spy(A: Form, ax: Any = None, *, colorbar: bool = True) -> Any:
 
     layout = _Layout(whole.frame, whole.standard)
     (m, n), stretched = layout.shape, max(layout.shape) > _LONGEST * min(layout.shape)
-    # Fewer bins than pixels, with room for the colour bar: resampling would drop lines that are one bin wide.
-    spare = np.array([m / max(0.9 * ax.bbox.height, 1), n / max(0.75 * ax.bbox.width, 1)])
+    # Fewer bins than pixels, with room for the colour bar: resampling would drop fibres that are one bin wide.
+    spare = np.array([m / max(_FILLED[0] * ax.bbox.height, 1), n / max(_FILLED[1] * ax.bbox.width, 1)])
     bins = np.ceil(spare if stretched else [spare.max()] * 2).astype(int)
-    sizes = _binned(whole.core.coefficients.packed, layout, bins)
-    high = sizes.max() or 1.0
-    low = np.clip(sizes.min(where=sizes > 0, initial=high), high * _FAINTEST[0], high * _FAINTEST[1])
+    moduli = _binned(whole.core.coefficients.packed, layout, bins)
+    high = moduli.max() or 1.0
+    low = np.clip(moduli.min(where=moduli > 0, initial=high), high * _FAINTEST[0], high * _FAINTEST[1])
 
-    ax.add_collection(LineCollection(list(layout.lines() - 0.5), colors="0.7", linewidths=0.6, zorder=1))
-    bottom, right = bins * sizes.shape - 0.5
+    ax.add_collection(LineCollection(list(layout.rules() - _HALF), **_RULES))
+    bottom, right = bins * moduli.shape - _HALF
     image = ax.imshow(
-        np.ma.masked_equal(sizes, 0),
+        np.ma.masked_equal(moduli, 0),
         cmap="viridis_r",
         norm=LogNorm(low, high),
         interpolation="nearest",
         origin="upper",
-        extent=(-0.5, right, bottom, -0.5),
+        extent=(-_HALF, right, bottom, -_HALF),
         aspect="auto" if stretched else "equal",
         zorder=2,
     )
-    ax.set(xlim=(-0.5, n - 0.5), ylim=(m - 0.5, -0.5))
-    ax.locator_params(integer=True, nbins=5)
+    ax.set(xlim=(-_HALF, n - _HALF), ylim=(m - _HALF, -_HALF))
+    ax.locator_params(integer=True, nbins=_TICKS)
     if colorbar:
         ax.figure.colorbar(image, ax=ax, label="absolute value")
     return image
@@ -118,28 +126,28 @@ class _Layout:
             shifts = edges[:, :2] - starts
             yield first + shifts[level, (first >= starts[level, 1]).astype(int)]
 
-    def lines(self) -> np.ndarray:
+    def rules(self) -> np.ndarray:
         """The boundaries between blocks, as segments of (x, y) points."""
-        lines = []
+        rules = []
         for (top, y, bottom), (left, x, right) in zip(*(edges[:-1] for edges in self.sides), strict=True):
             top, left = (0, 0) if self.standard else (top, left)
-            lines += [[(left, level), (right, level)] for level in ([y] if self.standard else [top, y, bottom])]
-            lines += [[(level, top), (level, bottom)] for level in ([x] if self.standard else [left, x, right])]
-        return np.array(lines, float).reshape(-1, 2, 2)
+            rules += [[(left, level), (right, level)] for level in ([y] if self.standard else [top, y, bottom])]
+            rules += [[(level, top), (level, bottom)] for level in ([x] if self.standard else [left, x, right])]
+        return np.array(rules, float).reshape(-1, 2, 2)
 
 
 def _binned(packed: Packed, layout: _Layout, bins: np.ndarray) -> np.ndarray:
     """The largest absolute value in each rectangle of `bins` entries."""
     height, width = -(-np.array(layout.shape) // bins)
     image = np.zeros((height + TILE, width + TILE))  # with a margin for the tiles' padding
-    for row, col, sizes, slot in _tile_batches(packed):
+    for row, col, moduli, slot in _tile_batches(packed):
         i, j = layout.corners(row, col)
         whole = (i % bins[0] + TILE <= bins[0]) & (j % bins[1] + TILE <= bins[1])  # the tile lies in one bin
-        peaks = sizes.reshape(len(sizes), -1).max(axis=1)[slot[whole]].astype(float)
+        peaks = moduli.reshape(len(moduli), -1).max(axis=1)[slot[whole]].astype(float)
         np.maximum.at(image.reshape(-1), i[whole] // bins[0] * image.shape[1] + j[whole] // bins[1], peaks)
         down, across = ((first[~whole, None] + np.arange(TILE)) // size for first, size in ((i, bins[0]), (j, bins[1])))
         places = down[:, :, None] * image.shape[1] + across[:, None]
-        values = sizes[slot[~whole]].astype(float)
+        values = moduli[slot[~whole]].astype(float)
         values = values.swapaxes(1, 2) if packed.transposed else values
         np.maximum.at(image.reshape(-1), places.ravel(), values.ravel())
     image *= abs(packed.factor)
@@ -152,20 +160,18 @@ def _binned(packed: Packed, layout: _Layout, bins: np.ndarray) -> np.ndarray:
 
 def _tile_batches(packed: Packed) -> Iterator[tuple[np.ndarray, ...]]:
     """Batches of tiles: their rows and columns in the form, stored absolute values, and which of those each has."""
-
-    def batch(row: np.ndarray, col: np.ndarray, data: np.ndarray, slot: np.ndarray) -> tuple[np.ndarray, ...]:
-        sizes = magnitudes(data)
-        return (col, row, sizes, slot) if packed.transposed else (row, col, sizes, slot)
-
-    for group in packed.store.groups:
-        for chunk in batches(group.row.size, _CHUNK):
-            row, col, data = (array[chunk] for array in group)
-            yield batch(row, col, data, np.arange(row.size))
-    for part in packed.store.repeated:
-        for chunk in batches(part.row.size):
-            row, col, slot = (array[chunk] for array in part[:3])
-            used = np.bincount(slot) > 0
-            yield batch(row, col, part.data[np.flatnonzero(used)], (np.cumsum(used) - 1)[slot])
+    for piece in packed.stored_pieces():
+        if isinstance(piece, Tiles):
+            row, col = (piece.col, piece.row) if packed.transposed else (piece.row, piece.col)
+            for chunk in batches(len(piece), _CHUNK) if len(piece.data) > _CHUNK else batches(len(piece)):
+                slot = piece.slot[chunk] - (first := piece.slot[chunk].min())
+                used = np.bincount(slot) > 0
+                yield (
+                    row[chunk],
+                    col[chunk],
+                    magnitudes(piece.data[first + np.flatnonzero(used)]),
+                    (np.cumsum(used) - 1)[slot],
+                )
 
 
 def _add_stencil(image: np.ndarray, stencil: Stencil, bins: np.ndarray) -> None:

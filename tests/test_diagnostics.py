@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -107,3 +108,12 @@ def test_only_forms_are_taken():
     for function in (decay, decay_rates, bmo_norms):
         with pytest.raises(TypeError, match="compress"):
             function(np.eye(3))
+
+
+def test_weights_count_unless_they_would_fill_the_form():
+    A, n = nsform.hilbert(2**14), 2**14
+    smooth, rough = (sp.diags_array(w) @ A for w in (3 + 1e-3 * np.linspace(0, 1, n), 2 + np.sin(np.arange(n) ** 2)))
+    own = nsform.diagnostics.decay(A)[0]
+    assert nsform.diagnostics.decay(smooth)[0][:4] == pytest.approx(3 * own[:4], rel=1e-3)
+    with pytest.warns(nsform.CompressionWarning, match="leaves out the diagonal factors"):
+        assert np.array_equal(nsform.diagnostics.decay(rough)[0], own)

@@ -5,10 +5,11 @@ import tracemalloc
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from matplotlib.figure import Figure
 
 import nsform
-from tests.io.samples import FOLDER
+from tests.io.samples import path_of
 from tests.problems import cauchy, twisted, warped
 from tests.scattered import exponential, uniform
 
@@ -77,7 +78,7 @@ def test_stencils_are_not_written_out():
 
 
 def test_bad_arguments():
-    with pytest.raises(TypeError, match="draws a form"):
+    with pytest.raises(TypeError, match="spy needs a form"):
         nsform.spy(np.eye(3))
     with pytest.raises(TypeError, match="one matplotlib Axes"):
         nsform.spy(nsform.identity(8), Figure().subplots(2))
@@ -85,6 +86,14 @@ def test_bad_arguments():
 
 def test_nsform_works_without_matplotlib():
     code = "import sys; sys.modules['matplotlib'] = None; import nsform; nsform.spy(nsform.load(sys.argv[1]))"
-    sample = FOLDER / "interval.npz"
-    result = subprocess.run([sys.executable, "-c", code, sample], capture_output=True, text=True, cwd=FOLDER.parents[2])
+    sample = path_of("interval")
+    result = subprocess.run([sys.executable, "-c", code, sample], capture_output=True, text=True, cwd=sample.parents[3])
     assert "ImportError: spy needs matplotlib" in result.stderr
+
+
+def test_rough_weights_are_left_out_where_they_would_fill_the_form():
+    A = nsform.hilbert(2**15)
+    weights = sp.diags_array(1 + np.random.default_rng(0).random(2**15))
+    with pytest.warns(nsform.CompressionWarning, match="leaves out the diagonal factors"):
+        image = nsform.spy(weights @ A, axes(3))
+    assert np.array_equal(image.get_array().filled(0), nsform.spy(A, axes(3)).get_array().filled(0))
