@@ -20,7 +20,10 @@ def main(n: int) -> None:
     A = nsform.from_entries(problem, n, diagonal=1.0, tol=TOL)
     print(f"\nBuilt in {time.perf_counter() - start:.2f} s:\n{A}\n")
     print(f"compression:              {A.compression:,.0f} times, {A.nbytes / n:.0f} bytes a row")
-    print(f"error against exact rows: {product_error(A.dot, problem):.1e} (tol = {TOL:g})")
+    error = product_error(A.dot, problem)
+    print(f"error against exact rows: {error:.1e} (tol = {TOL:g})")
+    if not error <= TOL:
+        raise SystemExit("the form misses its tolerance")
 
     b, steps, start = random_vectors(n), [], time.perf_counter()
     x, info = gmres(A, b, rtol=1e-8, callback=steps.append, callback_type="pr_norm")

@@ -37,6 +37,14 @@ def test_examples_meet_their_own_checks(script, monkeypatch, capsys):
     assert "error" in capsys.readouterr().out
 
 
+def test_the_demo_notices_a_wrong_matrix(monkeypatch):
+    build = nsform.from_entries
+    monkeypatch.setattr(nsform, "from_entries", lambda *args, **options: 1.00001 * build(*args, **options))
+    monkeypatch.setattr(sys, "argv", ["demo.py", "1024"])
+    with pytest.raises(SystemExit, match="misses its tolerance"):
+        runpy.run_path(str(ROOT / "benchmarks/demo.py"), run_name="__main__")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
@@ -57,5 +65,7 @@ def test_the_reference_names_every_public_attribute():
     bases = [form.basis, scattered.basis, nsform.GridBasis((4, 4))]
     values = [*bases, form, form.to_standard(), nsform.factorize(form), nsform.bvp.Problem(8)]
     inherited = set(dir(LinearOperator((1, 1), matvec=abs, dtype=float)))
-    names = {name for value in values for name in dir(value) if not name.startswith("_")} - inherited
+    names = {
+        name for value in values for name in dir(value) if not name.startswith("_") and hasattr(value, name)
+    } - inherited
     assert [name for name in sorted(names) if not re.search(rf"`(\w+\.)?{name}[`(]", reference)] == []

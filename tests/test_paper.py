@@ -6,6 +6,11 @@ from pathlib import Path
 
 import matplotlib.image
 import numpy as np
+import pytest
+import pywt
+
+import nsform
+from tests.problems import twisted
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -35,3 +40,20 @@ def test_the_script_reproduces_the_paper(tmp_path, monkeypatch):
         figures = [folder / name for name in re.findall(r"figures/\S+\.png", page)]
         assert len(figures) == 5 and sum(path.stat().st_size for path in figures) < 600_000
         assert all(matplotlib.image.imread(path).std() > 0.05 for path in figures)
+
+
+@pytest.mark.parametrize(("wavelet", "n", "levels"), [("haar", 64, 6), ("db3", 192, 4)])
+def test_every_scale_follows_the_papers_recursion(wavelet, n, levels):
+    """alpha = G T G', beta = G T H', gamma = H T G', and the next T is H T H', for periodized filters G and H."""
+    T, h = twisted(n), np.array(pywt.Wavelet(wavelet).rec_lo)
+    form = nsform.compress(T, wavelet=wavelet, boundary="periodic", levels=levels, threshold=0)
+    assert len(form.blocks) == levels
+    for blocks in form.blocks:
+        k = np.arange(len(T) // 2)[:, None]
+        G, H = np.zeros((2, k.size, len(T)))
+        for rows, taps in ((G, h[::-1] * (-1) ** np.arange(h.size)), (H, h)):
+            np.add.at(rows, (k, (2 * k + np.arange(h.size)) % len(T)), taps)
+        for found, expected in zip(blocks, (G @ T @ G.T, G @ T @ H.T, H @ T @ G.T), strict=True):
+            np.testing.assert_allclose(found.toarray(), expected, rtol=0, atol=1e-13)
+        T = H @ T @ H.T
+    np.testing.assert_allclose(form.coarse, T, rtol=0, atol=1e-13)
