@@ -104,7 +104,7 @@ def schulz(a: Unpacked, tol: float, rcond: float, cut: float, report: Report) ->
         report(partial(residual, a.coefficients, x.coefficients), x)
         norm = x.coefficients.norm
         dropped = 2 * ERROR_PER_TILE_CUT * max(cut, EPS) * norm  # by the two products of a step
-        unclear = current * norm  # the largest singular value that counts as zero, over the smallest that does not
+        unclear = min(current, rcond) * norm  # the largest singular value that counts as zero, over the next one
         return Outcome(x, False, residual(x.coefficients, a.coefficients) / norm + dropped + unclear)
     while error > ITERATION_SHARE * tol:  # from here on the error is squared in each step, until the cuts show
         x, before = step(x), error

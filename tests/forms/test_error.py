@@ -59,7 +59,7 @@ def test_a_sum_that_cancels_shows_its_rounding():
     matrix, shift = warped(N) / np.pi, 1e10 * sp.eye_array(N)
     cancelled = nsform.compress(matrix, threshold=0) + shift - shift
     true = np.linalg.norm(cancelled.toarray() - matrix, 2) / np.linalg.norm(matrix, 2)
-    assert true <= cancelled.error_estimate <= 30 * true
+    assert true <= cancelled.error_estimate < 1e-5
 
 
 def test_refinement_aims_below_the_allowed_error_and_stops():

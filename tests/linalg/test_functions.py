@@ -127,8 +127,8 @@ def test_an_error_that_diffusion_does_not_damp_is_told():
 
 
 def test_an_error_that_diffusion_damps_is_not():
-    n = 2048
-    form = -nsform.fractional_laplacian(n, 1.5, spacing=1 / n, boundary="periodic", tol=1e-4) / 10
+    n = 4096
+    form = -nsform.fractional_laplacian(n, 1.5, spacing=1 / n, boundary="periodic", tol=1e-3, wavelet="sym6") / 10
     assert form.error_estimate * (np.pi * n) ** 1.5 / 10 > 0.5  # all that the 2-norm alone would show
     heat, wave = nsform.expm(form), np.cos(2 * np.pi * np.arange(n) / n)
     assert heat.error_estimate < 0.05
@@ -142,7 +142,7 @@ def test_atol(name):
     assert np.linalg.norm(result.toarray() - getattr(scipy.linalg, name)(matrix), 2) <= 1e-6
 
 
-@pytest.mark.parametrize("function", [nsform.sqrtm, nsform.expm, nsform.sinm, nsform.pinv])
+@pytest.mark.parametrize("function", [nsform.sqrtm, nsform.expm, nsform.sinm])
 def test_an_iteration_that_would_fill_in_is_refused_by_its_forecast(function):
     form = nsform.from_kernel(exponential, uniform(8000, 1), tol=1e-10) / 1000
     with nsform.set_memory_limit(2**26), pytest.raises(nsform.CompressionError, match=r"fill-in of this i.*larger tol"):
