@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._caching import cached_property
 from .interval import interval_depth, interval_steps, localised
 from .periodic import halvings_of, periodic_steps
 from .step import Step, padded

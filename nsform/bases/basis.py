@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import numpy as np
 
+from .._caching import cached_property
 from .._inputs import working_dtype
 from ..blocks.tiles import TILE
 from .scale import Scale

@@ -11,13 +11,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._caching import cached_property
 from .._memory import require_memory
 from ..blocks.pattern import ranges
 from ..blocks.tiles import TILE, TILE_BYTES, Tiles, to_planes

@@ -14,11 +14,11 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._caching import cached_property
 from .._kernels import panel, vector
 from .._memory import aligned_empty, require_memory
 from ..blocks.tiles import TILE, Tiles, tile_count

@@ -7,10 +7,10 @@ a tile, and is padded with zeros. Both forms are sparse matrices in these coordi
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from .._caching import cached_property
 from ..blocks.tiles import TILE, Tiles
 from .step import Step, padded
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._caching import cached_property
 from ..blocks.tiles import TILE, Tiles, tile_count
 from ..wavelets import mirror
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .. import wavelets
+from .._caching import cached_property
 from .._inputs import whole_number
 from .._memory import require_memory
 from ..blocks.tiles import TILE, Tiles

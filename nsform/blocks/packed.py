@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from .._caching import cached_property
 from .._kernels import panel, shared, vector
 from .._kernels import tiles as kernels
 from .._memory import aligned_empty, require_memory

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._caching import cached_property
 from .._kernels import tiles as kernels
 from .._memory import aligned_empty, aligned_zeros, require_memory
 from .._progress import batches

@@ -8,11 +8,11 @@ spaced nodes. Those at the ends use Chebyshev nodes, because one-sided equal spa
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._caching import cached_property
 from ..bases.interpolation import chebyshev_nodes, lagrange
 from ..bases.step import padded
 from ..bases.wavelet import LineBasis

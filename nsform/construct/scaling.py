@@ -10,12 +10,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._caching import cached_property
 from .._errors import CompressionError
 from .._inputs import widened
 from ..forms.accuracy import STEP_ROUNDING, TIGHTEST_TOL, Accuracy, Trial, refine

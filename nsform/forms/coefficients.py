@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from .._caching import cached_property
 from .._memory import aligned_empty
 from .._workers import run_parts, workers
 from ..bases.transform import workspace

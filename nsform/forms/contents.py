@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._caching import cached_property
 from .._inputs import widened
 from . import convert
 from .accuracy import CONVERSION_SHARE, PRODUCT_SHARE, STEP_ROUNDING, Accuracy

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from .._inputs import coo_copy, is_sparse, result_dtype, whole_number
 from .._memory import format_bytes, metered
@@ -122,14 +122,6 @@ class Form(Operator):
             dense[:, k : k + _COLUMNS] = self._contents.apply(np.eye(n, min(_COLUMNS, n - k), -k))
         return dense
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        """An opaque object, as any `LinearOperator` is: scipy.sparse leaves ``sparse @ form`` only to such a one."""
-        if dtype is not None and np.dtype(dtype) != object:
-            raise TypeError("a form does not turn into a dense array by itself; call its toarray() if you mean that")
-        opaque = np.empty((), object)
-        opaque[()] = self
-        return opaque
-
     @metered
     def diagonal(self, k: int = 0) -> np.ndarray:
         """The entries (i, i + k) of the matrix that the form stands for, in time proportional to `nnz`."""
@@ -212,41 +204,13 @@ class Form(Operator):
             raise ValueError("Scalar operands are not allowed, use '*' instead")
         return self.dot(other)
 
-    def __truediv__(self, other: Any) -> Self:
-        if not is_scalar(other):
-            raise ValueError("a form can only be divided by a number")
-        if other == 0:
-            raise ZeroDivisionError("a form was divided by zero")
-        return self._scaled(1 / other)
-
-    def __neg__(self) -> Self:
-        return self._scaled(-1.0)
-
     @metered
     def __add__(self, other: Any) -> Any:
-        if type(other) is int and other == 0:  # as sum() starts
-            return self
-        if isinstance(other, np.ndarray) and other.ndim == 2:
-            other = aslinearoperator(other)
-        if not (is_sparse(other) or isinstance(other, LinearOperator)):
-            return NotImplemented
-        if other.shape != self.shape:
-            raise self._mismatch("plus", other)
-        if is_sparse(other):
+        if is_sparse(other) and other.shape == self.shape:
             return type(self)(self._contents.plus_sparse(coo_copy(other)))
         if isinstance(other, Form) and other._contents.frame == self._contents.frame:
             return type(self)(self._contents.plus(other._contents))
         return super().__add__(other)
-
-    __radd__ = __add__
-
-    def __sub__(self, other: Any) -> Any:
-        # Negating the form, not the operand, is right for unsigned and boolean operands too.
-        total = (-self).__add__(other)
-        return total if total is NotImplemented else -total
-
-    def __rsub__(self, other: Any) -> Any:
-        return (-self).__add__(other)
 
     @metered
     def __pow__(self, power: Any) -> Any:

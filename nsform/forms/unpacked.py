@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from .._caching import cached_property
 from ..blocks.packed import Packed
 from ..blocks.tiles import Tiles
 from .coefficients import Coefficients

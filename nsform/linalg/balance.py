@@ -15,13 +15,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..bases.basis import Basis
-from ..forms.accuracy import EPS, STEP_ROUNDING
 from ..forms.contents import Contents
+from ..forms.norm import vector_norm
 from ..forms.outside import Outside, peak
+from ..forms.probes import probe
 
-#: The cap, over the size of an ordinary row: where its rounding equals the core's own error, but within these. A
-#: step of refinement gains the root of it, so a lower one is slow; a higher one leaves less than half of the digits.
-_CAPS = 1e4, EPS**-0.5
+#: The cap, over the smallest singular value. Block elimination errs by EPS times the square of this, relative to that.
+_CAP = 1e6
+#: The least cap, over a row of the core. A step of refinement gains the root of this, or more.
+_LEAST_CAP = 1e3
 _EVEN = 8  # rows up to this many times an ordinary one cost a solution less than two digits
 _ROUGH_SHARE = 0.1  # weights are rough if more of their finest wavelet coefficients than this are above tol
 
@@ -63,8 +65,13 @@ class Balanced(NamedTuple):
         assert outside.sparse is not None
         core, term = contents.core_alone().scaled(outside.peak_weight), outside.sparse.tocoo()
         left, right = (np.ones(n) if w is None else w / (peak(w) or 1) for w in (outside.left, outside.right))
-        ordinary = max(core.norm, float(_row_peaks(outside.sparse).min())) or float(np.abs(term.data).min())
-        cap = ordinary * np.clip(core.core.error.total / (ordinary * STEP_ROUNDING), *_CAPS)
+        least = float(_row_peaks(outside.sparse).min())
+        ordinary = max(core.norm, least) or float(np.abs(term.data).min())
+        # What the core does to the finest wavelets stands for its smallest singular value, and to noise for a row.
+        basis = contents.frame.columns
+        probes = probe(basis, np.array([1.0, 0.0]) if basis.levels else np.ones(1)), probe(basis, np.ones(1))
+        finest, row = (vector_norm(core.apply(x)) / vector_norm(x) for x in probes)
+        cap = max(_CAP * max(finest, least), _LEAST_CAP * row) or _CAP * ordinary
 
         # Each entry needs a product of two weights. The smaller is raised first, and both once they are equal.
         needed, down, across = np.abs(term.data) / cap, np.abs(left), np.abs(right)

@@ -196,7 +196,8 @@ def _reporting(label: str, callback: Callback | None, progress: bool) -> Iterato
 def _factors(contents: Contents, request: Request, pivoting: bool = True) -> Factors:
     """Factors that serve, with refinement, as the truth to measure an inverse against."""
     own, asked = contents.accuracy.relative(contents.norm), request.tol(contents, 1 / (contents.norm or 1))
-    return factor_form(contents, min(own, asked), None, no_progress, pivoting=pivoting)
+    unplaced = contents.core.error.scales.size == 1  # it may well lie on scales where it does no harm
+    return factor_form(contents, min(own, asked), None, no_progress, lenient=unplaced, pivoting=pivoting)
 
 
 def _cutoff(contents: Contents, request: Request) -> float:

@@ -15,10 +15,10 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from .._caching import cached_property
 from .._progress import Advance, no_progress
 from ..blocks.elimination import Breakdown
 from ..blocks.tiles import TILE

@@ -9,7 +9,6 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ import scipy.fft
 from numpy.polynomial import Chebyshev
 from scipy.special import exprel, gamma, poch, rgamma
 
+from .._caching import cached_property
 from .._inputs import whole_number
 from .._memory import require_memory
 from ..forms.accuracy import EPS
