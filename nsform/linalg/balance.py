@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..bases.basis import Basis
+from ..forms.accuracy import TIGHTEST_TOL
 from ..forms.contents import Contents
 from ..forms.norm import vector_norm
 from ..forms.outside import Outside, peak
@@ -44,15 +45,21 @@ class Balanced(NamedTuple):
         """Whether solutions with M are not yet right. Beside far larger rows, its inverted tiles lose digits."""
         return not self.exact or self.inner.norm > _EVEN * self.ordinary
 
+    def tol(self, tol: float) -> float:
+        """The tol for M that keeps its ordinary rows to this one."""
+        return max(tol * self.ordinary / (self.inner.norm or 1), min(tol, TIGHTEST_TOL))
+
     @classmethod
-    def of(cls, contents: Contents) -> Balanced:
-        """For a square form in the non-standard form."""
+    def of(cls, contents: Contents, excess: float = 1.0) -> Balanced:
+        """For a square form in the non-standard form. Only the share `excess` of what raising adds is let in."""
         if contents.outside.sparse is None:
+            if not all(weights is None or weights.all() for weights in (contents.outside.left, contents.outside.right)):
+                raise _zero_weight_error()
             inner = contents.core_alone()
             return cls(inner, contents.outside, True, inner.norm)
         if _better_inside(contents):
             contents = contents.with_weights_absorbed()
-        return cls._capped(contents)
+        return cls._capped(contents, excess)
 
     @classmethod
     def absorbed(cls, contents: Contents) -> Balanced:
@@ -60,7 +67,7 @@ class Balanced(NamedTuple):
         return cls(inner, Outside(), True, inner.norm)
 
     @classmethod
-    def _capped(cls, contents: Contents) -> Balanced:
+    def _capped(cls, contents: Contents, excess: float) -> Balanced:
         outside, n = contents.outside, contents.frame.rows.n
         assert outside.sparse is not None
         core, term = contents.core_alone().scaled(outside.peak_weight), outside.sparse.tocoo()
@@ -79,14 +86,24 @@ class Balanced(NamedTuple):
             wanted = [np.minimum(np.sqrt(needed), needed / other) for other in (across[term.col], down[term.row])]
         np.maximum.at(down, term.row, wanted[0])
         np.maximum.at(across, term.col, wanted[1])
+        if not (down.all() and across.all()):
+            raise _zero_weight_error()
         exact = np.array_equal(down, np.abs(left)) and np.array_equal(across, np.abs(right))
         if not exact:
+            down *= excess + (1 - excess) * np.abs(left * right) / (down * across)
             left, right = (np.where(w == 0, 1, np.sign(w)) * modulus for w, modulus in ((left, down), (right, across)))
 
         scaled = sp.csr_array((term.data / left[term.row] / right[term.col], term.coords), shape=term.shape)
         inner = replace(core, outside=Outside(sparse=scaled)).absorbed()
         weights = Outside(left, right) if outside.weighted or not exact else Outside()
         return cls(inner, weights, exact, min(2 * ordinary, inner.norm))
+
+
+def _zero_weight_error() -> np.linalg.LinAlgError:
+    return np.linalg.LinAlgError(
+        "the operator is singular: a diagonal factor makes a whole row or column zero. Add a sparse term there, or use "
+        "nsform.pinv for least squares."
+    )
 
 
 def _row_peaks(matrix: sp.csr_array) -> np.ndarray:

@@ -8,9 +8,10 @@ from functools import partial
 
 import numpy as np
 
+from .._caching import cached_property
 from .._inputs import widened
 from .._progress import Advance
-from ..forms.accuracy import EPS, TIGHTEST_TOL
+from ..forms.accuracy import EPS
 from ..forms.contents import Contents
 from ..forms.norm import ROUGH, estimate_norm, vector_norm
 from ..forms.outside import INSIDE, Outside, weighted
@@ -49,10 +50,17 @@ class Factored:
     def nbytes(self) -> int:
         return self.solver.nbytes + self.weights.nbytes + (0 if self.operator is None else self.operator.nbytes)
 
-    @property
+    @cached_property
     def log_determinant(self) -> complex:
-        logs = [np.log(w.astype(complex)).sum() for w in (self.weights.left, self.weights.right) if w is not None]
-        return self.solver.log_determinant + self.solver.frame.rows.n * math.log(self.unit) + sum(logs)
+        """Raised weights change it in proportion to what they add, so factors with half of that show the limit."""
+        found = _log_determinant(self.solver, self.unit, self.weights)
+        if self.operator is None or (half := Balanced.of(self.operator, excess=0.5)).exact:
+            return found
+        other = accepted_factors(
+            half.inner.core, half.tol(self.operator.accuracy.relative(half.ordinary)), lenient=True
+        )
+        change = _log_determinant(other.solver, other.unit, half.weights) - found
+        return found + 2 * complex(change.real, math.remainder(change.imag, 2 * math.pi))
 
     def solution_error(self, x: np.ndarray | None = None, adjoint: bool = False) -> float:
         """The largest relative error of any solution, or the likely one of the solutions in the columns of x.
@@ -83,6 +91,11 @@ class Factored:
         return weighted(right, x).reshape(b.shape)
 
 
+def _log_determinant(solver: Solver, unit: float, weights: Outside) -> complex:
+    logs = [np.log(w.astype(complex)).sum() for w in (weights.left, weights.right) if w is not None]
+    return solver.log_determinant + solver.frame.rows.n * math.log(unit) + sum(logs)
+
+
 def factor_form(
     contents: Contents,
     tol: float,
@@ -97,12 +110,9 @@ def factor_form(
 
     def factor(balanced: Balanced) -> tuple[Factored, Balanced, Candidate]:
         inner, weights = balanced.inner, balanced.weights
-        if any(w is not None and not w.all() for w in (weights.left, weights.right)):
-            raise np.linalg.LinAlgError("the operator is singular: a diagonal factor of it has a zero")
-        tighter = max(tol * balanced.ordinary / (inner.norm or 1), min(tol, TIGHTEST_TOL))
         refine = balanced.needs_refinement
         found = accepted_factors(
-            inner.core, tighter, None if refine else goal, advance, lenient=lenient, pivoting=pivoting
+            inner.core, balanced.tol(tol), None if refine else goal, advance, lenient=lenient, pivoting=pivoting
         )
         error, operator = found.solution_error(refine), contents if refine else None
         factored = Factored(found.solver, found.unit, contents.dtype, found.condition, error, weights, operator)

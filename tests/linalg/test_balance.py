@@ -99,3 +99,11 @@ def test_rough_weights_are_factored_in_linear_memory():
     x = factors.solve(b)
     assert factors.nbytes < 1500 * n
     assert_close(weights @ (hilbert @ (weights @ x)) + 9 * x, b, 1e-8)
+
+
+def test_the_determinant_where_half_the_domain_has_huge_error_bars():
+    points = uniform(N, 1)
+    variances = 1e14 ** points[:, 0] / 100
+    cholesky = scipy.linalg.cholesky(matrix_of(matern, points) + np.diag(variances))
+    factors = nsform.factorize(nsform.from_kernel(matern, points, tol=1e-11) + sp.diags_array(variances))
+    assert factors.slogdet() == pytest.approx((1, 2 * np.log(cholesky.diagonal()).sum()), abs=1e-3)
