@@ -20,11 +20,16 @@ from ._memory import memory_limit, set_memory_limit
 _READY, _BEAT, _DONE = b"nsform is ready\n", b".", b"="
 _BEAT_SECONDS = 0.05  # in which a process fills at most a hundred megabytes or so
 _PROTOCOL = 5  # the first that pickles arrays without a copy
-# Ctrl-C at a terminal reaches both processes, and it is for the parent to decide.
-_START = (
-    "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); sys.path[:] = sys.argv[1:]; "
-    f"from {__name__} import serve; serve()"
-)
+# Ctrl-C at a terminal reaches both processes, and it is for the parent to decide. The package's own module is not
+# run, as importing all of the library would take seconds.
+_START = f"""
+import importlib.util, signal, sys
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+sys.path[:] = sys.argv[1:]
+sys.modules["{__package__}"] = importlib.util.module_from_spec(importlib.util.find_spec("{__package__}"))
+from {__name__} import serve
+serve()
+"""
 _R = TypeVar("_R")
 
 

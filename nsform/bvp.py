@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import LinAlgWarning
-from scipy.sparse.linalg import splu
 
 from ._caching import cached_property
 from ._errors import warn
@@ -33,6 +32,7 @@ from .linalg.factorization import warn_of_lost_digits
 from .linalg.inverse import inv
 from .linalg.operands import square_contents
 from .linalg.selection import refined
+from .linalg.superlu import superlu
 
 __all__ = ["Dirichlet", "Neumann", "Problem", "Robin"]
 
@@ -79,6 +79,11 @@ class Robin(_Condition):
 
 
 _ZERO = Dirichlet(0)
+
+
+def _gap(end: _Condition) -> float:
+    """How many steps an end lies from its unknown."""
+    return 1 / 2 if end.b else 1.0
 
 
 class Problem:
@@ -146,7 +151,7 @@ class Problem:
             basis = nonlocal_term.basis
         self._nonlocal, self._basis, self._periodic = nonlocal_term, basis, periodic
 
-        gaps = (0.0, 1.0) if periodic else tuple(0.5 if end.b else 1.0 for end in (left, right))
+        gaps = (0.0, 1.0) if periodic else (_gap(left), _gap(right))
         self.spacing = (interval[1] - interval[0]) / (n - 1 + sum(gaps))
         self.x = interval[0] + self.spacing * (gaps[0] + np.arange(n))
         self.x.flags.writeable = False
@@ -188,7 +193,7 @@ class Problem:
         ends = np.zeros((2, 2), np.result_type(*(x for end in (left, right) for x in (end.a, end.b, end.value)), float))
         for k, (end, outward) in enumerate([] if self._periodic else [(left, -1), (right, 1)]):
             # Between the end and its unknown, the outward slope is (value - a u) / (a gap + outward b).
-            scale = end.a * h * (0.5 if end.b else 1) + outward * end.b
+            scale = end.a * h * _gap(end) + outward * end.b
             if scale == 0:
                 raise ValueError(f"{end} has a boundary layer of half a step, which this grid cannot resolve: raise n")
             if self._p[-k] == 0 and (end.value != 0 or (end.a != 0 and self._p.any())):
@@ -232,7 +237,7 @@ class Problem:
         return np.reshape(solutions, (-1, self.x.size)).T if columns else solutions[0]
 
     @metered
-    def green(self, tol: float = 1e-8, *, progress: bool = False) -> Form:
+    def green(self, tol: float = DEFAULT_TOL, *, progress: bool = False) -> Form:
         """The Green's function as a form, in O(N): the inverse of `operator`, to `tol`.
 
         ``green() @ f`` solves the problem with zero end data, so entry (i, j) is ``spacing * G(x[i], x[j])``.
@@ -258,11 +263,9 @@ class Problem:
                 "the problem is singular: with q = 0 and Neumann or periodic ends, any constant can be added to a "
                 "solution. Fix one end by Dirichlet or Robin, give q, or use nsform.pinv(problem.operator)."
             )
-        try:
-            lu = splu(self._local, permc_spec="NATURAL")
+        lu, smallest = superlu(self._local, permc_spec="NATURAL"), 0.0
+        if lu is not None:
             smallest = 1 / estimate_norm(lu.solve, lambda b: lu.solve(b, "H"), self.x.size, steps=2)
-        except RuntimeError:
-            smallest = 0.0
         if not smallest * SINGULAR_CONDITION > abs(self._local).max():
             raise np.linalg.LinAlgError(
                 "the problem is singular: it has a solution other than 0 for f = 0 and zero end data. Change q or "

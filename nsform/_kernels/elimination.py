@@ -29,6 +29,9 @@ Array = np.ndarray
 Output = tuple[Array, Array, Array]
 DONE, PAUSED, FULL, SINGULAR = range(4)
 _EPS = 2.0**-52
+_LEAST_PIVOT = 1e-150  # the square of its reciprocal is still finite
+_EFFORT = 4_000_000  # products of tiles in one call, after which Ctrl-C is seen
+_SPARED = 32  # two tiles are not multiplied if their peaks give this much less than the cut, as an entry sums 8 terms
 _WELL_CONDITIONED = 16.0  # a tile whose inverse leaves no more residual than a solve with it would
 _CORRECTIONS = 4  # enough for a condition number of 1e13
 
@@ -48,7 +51,7 @@ def _invert(tile: Array, out: Array, scratch: Array) -> complex:
             if size > largest:
                 best, largest = r, size
         pivot = scratch[best, k]
-        if not abs(pivot) > 1e-150:
+        if not abs(pivot) > _LEAST_PIVOT:
             return complex(-np.inf, 0.0)
         log += np.log(pivot if best == k else -pivot)
         reciprocal = 1 / pivot
@@ -164,7 +167,7 @@ def eliminate(
     d_data, d_inverse, conditions = diagonal
     u_start, u_peak, column_head, column_next = links
     place, columns, work, pending = scratch
-    planes, effort = work.shape[1], 4_000_000
+    planes, effort = work.shape[1], _EFFORT
     spare, quotient, small = np.empty((2, planes, 8, 8)), np.empty((3, planes, 8, 8)), np.empty((8, 16), np.complex128)
     zero = np.intp(0)  # numba would compile a kernel again for each literal
     while state[0] < band_row.size:
@@ -222,7 +225,7 @@ def eliminate(
             for u in range(u_start[pivot[k]], u_start[pivot[k] + 1]):
                 j = u_col[np.uintp(u)]
                 order = pivot[np.uintp(j)]
-                if peak * u_peak[np.uintp(u)] < (schur_cut if order < 0 and pivot[i] < 0 else cut) / 32:
+                if peak * u_peak[np.uintp(u)] < (schur_cut if order < 0 and pivot[i] < 0 else cut) / _SPARED:
                     continue
                 if hermitian and (order if order >= 0 else len(d_data) + j) < rank:
                     continue

@@ -71,17 +71,17 @@ def sandwich(
     columns, planes), and `out` has shape (count, tiles, tiles, planes, 8, 8).
     """
     height, width, planes = left.shape[1], right.shape[1], blocks.shape[3]
-    half, line = np.empty(64 * height * width), 8 * width * planes
+    half, stride = np.empty(64 * height * width), 8 * width * planes
     for t in range(a.size):
-        first, last, cell = 64 * height * height * a[t], 64 * width * width * b[t], target[t]
+        first, last, pair = 64 * height * height * a[t], 64 * width * width * b[t], target[t]
         for p in range(planes):
             for i in range(height):
                 for j in range(width):
                     total = zero_tile()
                     for k in range(width):
-                        at = 8 * line * (height * t + i) + 8 * planes * k + p
+                        at = 8 * stride * (height * t + i) + 8 * planes * k + p
                         total = tile_product(
-                            blocks, at, line, planes, load_tile(right, last + 64 * (width * k + j)), total
+                            blocks, at, stride, planes, load_tile(right, last + 64 * (width * k + j)), total
                         )
                     store_tile(half, 64 * (width * i + j), total)
             for i in range(height):
@@ -90,5 +90,5 @@ def sandwich(
                     for k in range(height):
                         at = first + 64 * (height * k + i)
                         total = tile_product(left, at, 1, 8, load_tile(half, 64 * (width * k + j)), total)
-                    store_tile(out, 64 * (planes * (width * (height * cell + i) + j) + p), total)
-                    peaks[cell, i, j] = max(tile_peak(total), peaks[cell, i, j] if p else 0.0)
+                    store_tile(out, 64 * (planes * (width * (height * pair + i) + j) + p), total)
+                    peaks[pair, i, j] = max(tile_peak(total), peaks[pair, i, j] if p else 0.0)

@@ -24,6 +24,8 @@ from .simd import (
 )
 
 Array = np.ndarray
+_SHORT_ROW = 16  # tiles, as in a band on a line, for which cuts are chosen
+_SPARED = 32  # two tiles are not multiplied if their peaks give this much less than the cut, as an entry sums 8 terms
 DROPPED, SINGLE, DOUBLE = 0, 1, 2
 
 
@@ -95,7 +97,7 @@ def product(
 ) -> bool:
     """``a @ b + c``, tile row by tile row, without the tiles whose peak is below `cut`.
 
-    What a row drops adds up, so the cut falls as the root of its length from 16 tiles on.
+    What a row drops adds up, so the cut falls as the root of its length from `_SHORT_ROW` on.
 
     `a` is (row, col, slot, data, peak), and so is `b`, but with pointers to its rows from `first_row`
     on in place of `row`. `c` is (row, col, slot, data) and `out` is (row, col, peak, data). If `closed`,
@@ -119,7 +121,7 @@ def product(
         start, full, stop = count, False, ta
         while stop < a_row.size and a_row[stop] == i:
             stop += 1
-        negligible = cut / 32 * np.sqrt(16 / max(stop - ta, 16))  # a product of two peaks that can be spared
+        negligible = cut / _SPARED * np.sqrt(_SHORT_ROW / max(stop - ta, _SHORT_ROW))
         while tc < c_row.size and c_row[tc] == i:
             if count == out_row.size:
                 full = True
@@ -162,7 +164,7 @@ def product(
                             right = tile_fma(right, splat(-1.0), zero_tile())
                         store_tile(out_data, at, tile_product(a_data, left, 8, 1, right, load_tile(out_data, at)))
             ta, effort = ta + 1, effort - pairs
-        kept, least = start, cut * np.sqrt(16 / max(count - start, 16))
+        kept, least = start, cut * np.sqrt(_SHORT_ROW / max(count - start, _SHORT_ROW))
         for t in range(start, count):
             place[out_col[t] - first_col] = -1
             peak = 0.0

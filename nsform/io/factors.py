@@ -59,9 +59,9 @@ def _inside(parts: Parts, tiles: np.ndarray) -> np.ndarray:
     return np.arange(TILE) < parts.room(tiles)[:, None]
 
 
-def _with_padding(inverses: np.ndarray, parts: Parts, pivots: np.ndarray, value: float) -> np.ndarray:
-    """Set the diagonal of the pivots' padding, in place."""
-    tile, k = np.nonzero(~_inside(parts, pivots))
+def _with_padding(inverses: np.ndarray, parts: Parts, eliminated: np.ndarray, value: float) -> np.ndarray:
+    """Set the diagonal of the eliminated tiles' padding, in place."""
+    tile, k = np.nonzero(~_inside(parts, eliminated))
     inverses[tile, 0, k, k] = value
     return inverses
 
@@ -116,9 +116,9 @@ def _read_multiresolution(node: Node, dtype: np.dtype) -> Solver:
             not (first % TILE).any() and (np.diff(first) > 0).all(),
             f"the pivots are not increasing multiples of {TILE}",
         )
-        pivots = (scale.d.start + first) // TILE
-        delayed = np.r_[delayed, np.setdiff1d(tiles_of(scale.d), pivots, assume_unique=True)]
-        levels.append(_read_scale(child, blocks, pivots, np.r_[delayed, tiles_of(scale.s)], lu.dtype.kind == "c"))
+        eliminated = (scale.d.start + first) // TILE
+        delayed = np.r_[delayed, np.setdiff1d(tiles_of(scale.d), eliminated, assume_unique=True)]
+        levels.append(_read_scale(child, blocks, eliminated, np.r_[delayed, tiles_of(scale.s)], lu.dtype.kind == "c"))
 
     tiles = np.r_[delayed, tiles_of(basis.coarse)]
     inside = np.flatnonzero(_inside(blocks.rows, tiles))
@@ -132,21 +132,21 @@ def _read_multiresolution(node: Node, dtype: np.dtype) -> Solver:
     return MultiresolutionSolver(Frame(basis, basis), levels, remaining, padded, rows, log_determinant)
 
 
-def _read_scale(node: Node, blocks: Blocks, pivots: np.ndarray, others: np.ndarray, is_complex: bool) -> Factors:
-    """The factors that eliminate the tiles `pivots`, and leave `others`."""
+def _read_scale(node: Node, blocks: Blocks, eliminated: np.ndarray, others: np.ndarray, is_complex: bool) -> Factors:
+    """The factors that eliminate the tiles `eliminated`, and leave `others`."""
     dtypes = tuple(code for code in NUMBERS if ("c" in code) == is_complex)
-    inverses = node.array("inverses", dtypes[-1:], pivots.size, TILE, TILE, planes=True)
-    room = int(blocks.rows.room(pivots).min(initial=TILE))
+    inverses = node.array("inverses", dtypes[-1:], eliminated.size, TILE, TILE, planes=True)
+    room = int(blocks.rows.room(eliminated).min(initial=TILE))
     node.require(not (inverses[-1:, :, room:].any() or inverses[-1:, :, :, room:].any()), "the last pivot is too large")
     rank = np.full((blocks.rows.starts[-1] + blocks.rows.sizes[-1]) // TILE + 1, -1, np.int32)
-    rank[np.r_[pivots, others]] = np.arange(pivots.size + others.size)
+    rank[np.r_[eliminated, others]] = np.arange(eliminated.size + others.size)
 
     def triangle(key: str) -> Group:
         child = node.child(key)
         group = read_patches(child, blocks, read_values(child, dtypes, TILE))
         row, col = rank[group.row], rank[group.col]
         early, late = (row, col) if key == "upper" else (col, row)
-        child.require(((early >= 0) & (early < pivots.size) & (early < late)).all(), "the factor is not triangular")
+        child.require(((early >= 0) & (early < eliminated.size) & (early < late)).all(), "the factor is not triangular")
         child.require(distinct(keys_of(row, col)).size == row.size, "a position is repeated")
         if (np.diff(row) >= 0).all():
             return group
@@ -155,4 +155,6 @@ def _read_scale(node: Node, blocks: Blocks, pivots: np.ndarray, others: np.ndarr
         return Group(group.row[order], group.col[order], data)
 
     lower = None if node.is_null("lower") else triangle("lower")
-    return Factors(lower, pivots.astype(np.int32), _with_padding(inverses, blocks.rows, pivots, 1), triangle("upper"))
+    return Factors(
+        lower, eliminated.astype(np.int32), _with_padding(inverses, blocks.rows, eliminated, 1), triangle("upper")
+    )

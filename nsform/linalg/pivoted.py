@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, structural_rank
-from scipy.sparse.linalg import splu
+from scipy.sparse.csgraph import connected_components
 
 from .._child import call_in_child
 from .._errors import CompressionWarning, warn
@@ -19,6 +17,7 @@ from ..blocks.elimination import Breakdown
 from ..forms.coefficients import Coefficients
 from ..forms.frame import Frame
 from .solvers import log_product
+from .superlu import Triangle, plain_factors
 
 # SuperLU takes about ten microseconds for each entry of the extended system, and more on grids and on points.
 _CHILD_FROM = 2**18  # entries: from here it takes longer than starting an interpreter
@@ -26,6 +25,7 @@ _SLOW_FROM = 2**20  # entries: from here it takes some ten seconds
 _BYTES_PER_ENTRY = 150  # what the factors take for each entry, at the least
 _CAUSE = "A wavelet block of this operator is singular or nearly so, or its rows and columns have different bases"
 _REMEDY = "Try a smaller tol, adding a multiple of the identity, one basis for both sides, or scipy's gmres"
+_REFUSAL = f"{_CAUSE}. Pivoting", _REMEDY
 
 
 def _entries(operator: Coefficients) -> int:
@@ -40,16 +40,7 @@ def is_slow(operator: Coefficients) -> bool:
 
 
 def _require_room(nbytes: float) -> None:
-    require_memory(nbytes, f"{_CAUSE}. Pivoting", _REMEDY)
-
-
-class Triangle(NamedTuple):
-    """A triangular matrix by columns, and its diagonal. That is empty if it is all ones."""
-
-    starts: np.ndarray
-    rows: np.ndarray
-    values: np.ndarray
-    diagonal: np.ndarray
+    require_memory(nbytes, *_REFUSAL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,10 +77,13 @@ class PivotedSolver:
                 f"Ctrl-C ends it. {_REMEDY}.",
                 CompressionWarning,
             )
+        system = _extended_system(operator)
         if entries > _CHILD_FROM:  # the child holds the factors twice while it copies them out of SuperLU
-            factors = call_in_child(_factor, _extended_system(operator), watch=lambda grown: _require_room(grown / 2))
+            factors = call_in_child(plain_factors, system, *_REFUSAL, watch=lambda grown: _require_room(grown / 2))
         else:
-            factors = _factor(_extended_system(operator))
+            factors = plain_factors(system, *_REFUSAL)
+        if factors is None:
+            raise Breakdown
         lower, upper, down, across = factors
         orders = (order for order in (down, across, frame.rows.order, frame.columns.order) if order is not None)
         log = log_product(upper.diagonal, sum(map(_parity, orders)))
@@ -134,22 +128,6 @@ def _extended_system(operator: Coefficients) -> sp.csc_array:
     down, up = sp.eye_array(len(columns)) - _steps(frame.columns), _steps(frame.rows).T.tocsr()
     blocks = [[matrix[:n], up[:n, n:]], [down[n:], None], [-matrix[n:], sp.eye_array(len(rows) - n) - up[n:, n:]]]
     return sp.block_array(blocks, format="csc", dtype=complex if operator.packed.is_complex else float)
-
-
-def _factor(system: sp.csc_array) -> tuple[Triangle, Triangle, np.ndarray, np.ndarray]:
-    """SuperLU's factors and its orders of rows and of columns, as arrays that keep nothing else alive."""
-    if structural_rank(system.T) < system.shape[0]:  # SuperLU would run out of rows, and call BLAS with bad sizes
-        raise Breakdown
-    try:
-        lu = splu(system)
-    except RuntimeError as error:
-        raise (Breakdown() if "singular" in str(error) else MemoryError(str(error))) from None
-    _require_room(lu.nnz * (system.data.itemsize + lu.perm_r.itemsize))
-    L, U, down, across = lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy()
-    del lu
-    lower = Triangle(L.indptr, L.indices.copy(), L.data.copy(), np.empty(0, L.dtype))
-    del L
-    return lower, Triangle(U.indptr, U.indices.copy(), U.data.copy(), U.diagonal()), down, across
 
 
 def _steps(basis: Basis) -> sp.csr_array:

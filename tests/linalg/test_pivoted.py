@@ -19,7 +19,7 @@ import nsform
 from nsform._child import call_in_child
 from nsform.blocks.elimination import Breakdown
 from nsform.forms.form import contents_of
-from nsform.linalg import pivoted
+from nsform.linalg import pivoted, superlu
 from nsform.linalg.pivoted import PivotedSolver
 from tests.problems import assert_close, cauchy, random, twisted, warped_entries
 from tests.scattered import distance, exponential, uniform
@@ -87,14 +87,14 @@ def test_singular_operators_are_refused_without_a_word_from_blas(capfd):
 def test_slow_pivoting_is_announced_before_it_starts_and_on_loading(monkeypatch):
     nsform.save(file := io.BytesIO(), nsform.factorize(alternating()))
     monkeypatch.setattr(pivoted, "_SLOW_FROM", 100)
-    monkeypatch.setattr(pivoted, "splu", None)
+    monkeypatch.setattr(superlu, "splu", None)
     for call in (lambda: nsform.factorize(alternating()), lambda: nsform.load(file)):
         with pytest.raises(nsform.CompressionWarning, match=r"wavelet block.*pivoting.*smaller tol"):
             call()
 
 
 def solution_by_a_child():
-    pivoted._CHILD_FROM, pivoted.splu = 0, None  # so only a child can factor
+    pivoted._CHILD_FROM, superlu.splu = 0, None  # so only a child can factor
     return nsform.solve(alternating(), np.ones(128))
 
 
@@ -114,8 +114,8 @@ def test_without_an_interpreter_the_work_is_done_here(monkeypatch, executable):
 def test_a_child_that_dies_or_raises_is_reported(children):
     with pytest.raises(MemoryError, match="status 9"):
         call_in_child(os._exit, 9, watch=abs)
-    with pytest.raises(Breakdown):
-        call_in_child(pivoted._factor, sp.csc_array(np.ones((2, 2))), watch=abs)
+    with nsform.set_memory_limit(1), pytest.raises(nsform.CompressionError, match="This needs"):
+        call_in_child(superlu.plain_factors, sp.csc_array(np.eye(2)), "This", "Try less", watch=abs)
     assert not children()
 
 
