@@ -39,9 +39,9 @@ class AxisStep:
 
     def along(self, x: np.ndarray, axis: int, transposed: bool = False) -> np.ndarray:
         """The step, or its transpose, applied along one axis of an array."""
-        lines = np.moveaxis(x, axis, 0)
-        product = self._both_ways[transposed] @ lines.reshape(len(lines), -1)
-        return np.moveaxis(product.reshape(lines.shape), 0, axis)
+        fibres = np.moveaxis(x, axis, 0)
+        product = self._both_ways[transposed] @ fibres.reshape(len(fibres), -1)
+        return np.moveaxis(product.reshape(fibres.shape), 0, axis)
 
     def regular(self, finer: range) -> range:
         """The functions that are shifts of one another, given those of the finer scale."""

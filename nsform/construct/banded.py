@@ -16,6 +16,8 @@ from ..forms.telescope import split, telescope
 from .corners import Corners
 from .diagonals import descend, in_rectangle, placed
 
+_FILTERS_DEEP = 4  # the band of a T is at most a filter wide on each side, and a step adds one on each axis
+
 
 def from_band(
     taps: np.ndarray, frame: Frame, corners: Corners | None = None, order: float | None = None
@@ -34,7 +36,7 @@ def from_band(
         scale = replace(basis.scale(j))  # a copy, so that its O(N) tiled matrices are not kept
         regular = basis.regular_tiles[j + 1]
         # The functions outside the next rectangle, and all that the band joins them to, lie within this of an end.
-        depth = 2 * max(regular.start, len(scale.s) - regular.stop) + 4 * basis.steps[j].h.size
+        depth = 2 * max(regular.start, len(scale.s) - regular.stop) + _FILTERS_DEEP * basis.steps[j].h.size
         ends = [inner.rows[:depth], inner.rows[max(depth, len(inner.rows) - depth) :]]
         block = Tiles.union(list(split(merge([border, *(replace(inner, rows=end) for end in ends)]), scale, scale)))
         row, col = scale.within_part(block.row), scale.within_part(block.col)

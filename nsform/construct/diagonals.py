@@ -7,11 +7,13 @@ import numpy as np
 from ..bases.step import Step
 from ..blocks.stencil import Stencil
 from ..blocks.tiles import TILE
-from ..forms.accuracy import EPS
+from ..forms.accuracy import STEP_ROUNDING
 from ..forms.frame import Frame
 from .adaptive import sampled_depth
 
-_ROUNDING = 4 * EPS  # of a filtered smooth sequence, relative to its values
+_ROUNDING = STEP_ROUNDING / 4  # of a filtered smooth sequence, relative to its values: a step along one axis, typically
+_FIRST_EXTENT, _GROWTH = 1024, 4  # diagonals, within which most wavelets bring a power law down to rounding
+_QUIET = 64  # this many zeros in a row at each end show that they have
 
 
 def descend(finest: Stencil, frame: Frame, order: float | None = None) -> tuple[list[Stencil], list[list[Stencil]]]:
@@ -67,12 +69,12 @@ def _split(t: Stencil, h: np.ndarray, g: np.ndarray) -> list[Stencil]:
 
 def _decaying_details(t: Stencil, step: Step) -> list[Stencil]:
     """Alpha, beta and gamma of a power law, out to where they have decayed to rounding errors."""
-    extent = 1024
+    extent = _FIRST_EXTENT
     while 2 * extent < t.taps.size // 2:
         triple = [_central(block, extent) for block in _split(_central(t, 3 * extent), step.h, step.g)[:3]]
-        if not any(block.taps[:64].any() or block.taps[-64:].any() for block in triple):
+        if not any(block.taps[:_QUIET].any() or block.taps[-_QUIET:].any() for block in triple):
             return triple
-        extent *= 4
+        extent *= _GROWTH
     return _split(t, step.h, step.g)[:3]
 
 

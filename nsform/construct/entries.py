@@ -47,10 +47,9 @@ def from_entries(
 ) -> NonStandardForm:
     """The non-standard form of the matrix ``entries(i, j)``, in O(N) evaluations, time and memory.
 
-    The matrix must be smooth in i and j, except on the diagonal and along a few other lines or curves. Those
-    are found from exact rows and columns, and the result is checked against others, the first and last among
-    them. A feature that touches neither the diagonal nor any of these lines, such as one odd entry, cannot be
-    seen. A matrix of up to 2**20 entries is read whole.
+    The matrix must be smooth in i and j, except on the diagonal and along a few curves. It is sampled, so an
+    isolated feature can go unseen. A matrix of up to 2**20 entries is read whole, and so is one that fits in memory
+    and would take about as many samples. Bad scaling is dealt with as in `compress`.
 
     Parameters
     ----------

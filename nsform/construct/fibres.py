@@ -12,11 +12,11 @@ from .._errors import CompressionError
 from ..bases.transform import workspace
 from ..bases.wavelet import LineBasis
 from ..blocks.stencil import Piece
-from ..forms.accuracy import EPS, ERROR_PER_CUT, SAMPLING_SHARE, STEP_ROUNDING, Accuracy, Trial, refine
+from ..forms.accuracy import APPLY_ROUNDING, EPS, ERROR_PER_CUT, SAMPLING_SHARE, STEP_ROUNDING, Accuracy, Trial, refine
 from ..forms.addition import add_packed
 from ..forms.coefficients import Coefficients
 from ..forms.cutting import cut_stream
-from ..forms.error import Approximation, Error
+from ..forms.error import EXACT, Approximation, Error
 from ..forms.frame import Frame
 from ..forms.norm import vector_norm
 from .oracle import Oracle
@@ -27,15 +27,22 @@ _ROUNDS = 3  # each further one would be a chance for scattered features to slip
 # The sampler's error falls in jumps, and a large one is a feature that it missed, which the failed fibres then show it.
 # So a round lowers the cuts by a factor between these two, whatever the size of the mismatch.
 _LEAST_STEP, _LARGEST_STEP = 4.0, 16.0
+_STEEPEST_FALL = 1e3  # a sampler misses far less than a cut drops, so up to this it hardly shows on the coarsest scale
 _ENOUGH_MOMENTS = 4  # with fewer, the coefficients below a cut die out so slowly that they add up to far more
 
 
 class Source(NamedTuple):
-    """The arguments of `cut_stream`."""
+    """The arguments of `cut_stream`, and what is known of the errors in the pieces.
+
+    `dropped` is what the producer left out knowingly. Exact fibres see that too, so only the `unexplained` share of
+    their mismatch may lie on any scale.
+    """
 
     produce: Callable[[], Iterable[Piece]]
     peaks: np.ndarray
     costly: bool = False
+    dropped: Error = EXACT
+    unexplained: float = 1.0
 
 
 class Fibres(NamedTuple):
@@ -63,7 +70,7 @@ class Fibres(NamedTuple):
         return 2.0**scales / np.maximum(weights, 1).take(scales, mode="clip")
 
     def by_scale(self, frame: Frame, fibre: np.ndarray) -> list[np.ndarray]:
-        """The sizes of one fibre's wavelet coefficients on each scale, and then of its scaling coefficients."""
+        """The magnitudes of one fibre's wavelet coefficients on each scale, and then of its scaling coefficients."""
         basis = frame.rows if self.axis else frame.columns
         return basis.by_scale(np.abs(basis.forward(fibre)))
 
@@ -80,8 +87,17 @@ def survey_fibres(shape: tuple[int, int]) -> Iterator[Fibres]:
     return draw_fibres(shape, np.random.default_rng(0), _SURVEYED)
 
 
+def sampling_cuts(cuts: np.ndarray, peak: float) -> np.ndarray:
+    """The cuts of a sampler, given those of the form and a bound on its norm.
+
+    What a sampler misses on a fine scale spoils its quadrature on all coarser ones, and exact fibres cannot say
+    where their mismatch lies. So where the cuts fall with the scale, it takes the fine ones lower.
+    """
+    return np.minimum(cuts, max(_STEEPEST_FALL * cuts[-1], APPLY_ROUNDING * peak))
+
+
 def _fibre_errors(oracle: Oracle, parts: Sequence[Coefficients], fibres: Fibres) -> tuple[np.ndarray, list[float]]:
-    """The exact fibres less those of a sum of forms, and their lengths."""
+    """The exact fibres less those of a sum of forms, and their norms."""
     parts = [part if fibres.axis else part.transposed() for part in parts]
     basis, unit = parts[0].frame.columns, np.zeros(oracle.shape[fibres.axis])
     if fibres.indices.size > 2:  # for fewer, picking out the tiles costs more than it saves
@@ -91,17 +107,17 @@ def _fibre_errors(oracle: Oracle, parts: Sequence[Coefficients], fibres: Fibres)
         few = (part.packed.restricted(lambda _, col: met[col]) for part in parts)
         parts = [Coefficients(parts[0].frame, add_packed(*few))]
     errors = oracle.fibres(*fibres)
-    lengths = [vector_norm(fibre) for fibre in errors]
+    norms = [vector_norm(fibre) for fibre in errors]
     for error, index in zip(errors, fibres.indices, strict=True):
         unit[fibres.indices] = fibres.indices == index
         for part in parts:
             error -= part.apply(unit)
-    return errors, lengths
+    return errors, norms
 
 
 def unseen_error(oracle: Oracle, parts: Sequence[Coefficients], fibres: Fibres) -> tuple[float, tuple[int, int]]:
     """The 2-norm error of a sum of forms, if all fibres are like these. Also returns the worst entry."""
-    (errors, lengths), count = _fibre_errors(oracle, parts, fibres), oracle.shape[fibres.axis]
+    (errors, norms), count = _fibre_errors(oracle, parts, fibres), oracle.shape[fibres.axis]
     peak, index, along = max(
         (abs(error[at := int(np.abs(error).argmax())]), int(index), at)
         for error, index in zip(errors, fibres.indices, strict=True)
@@ -114,8 +130,8 @@ def unseen_error(oracle: Oracle, parts: Sequence[Coefficients], fibres: Fibres) 
     # An error on scale j is shared by neighbouring fibres. This is Schur's test on that scale's block.
     # It leaves out rounding errors, which have random signs and do not add up as it assumes.
     local = max(
-        d.sum(where=d * peak > EPS * size) * np.sqrt(sharing * count / error.size)
-        for error, index, size in zip(errors, fibres.indices, lengths, strict=True)
+        d.sum(where=d * peak > EPS * norm) * np.sqrt(sharing * count / error.size)
+        for error, index, norm in zip(errors, fibres.indices, norms, strict=True)
         for sharing, d in zip(fibres.sharing(frame, index), fibres.by_scale(frame, error), strict=False)
     )
     # An error that most fibres have in common has a norm that grows with their number.
@@ -158,12 +174,14 @@ def sample_and_verify(
         factor = float(np.clip(factor, _LARGEST_STEP**-done, _LEAST_STEP**-done)) * _LARGEST_STEP**-missing_moments
         source = prepare(failed, factor)
         result = cut_stream(frame, source.produce, source.peaks, accuracy, inspect, source.costly, first_factor)
-        return Trial(result, max(trial.error for trial in found), found[0].allowed)
+        mismatch = max(trial.error for trial in found)
+        total = float(np.hypot(result.error.total, max(mismatch, source.dropped.total)))
+        scales = (result.error + source.dropped).scales + source.unexplained * mismatch
+        return Trial(result._replace(error=Error.within(total, scales)), mismatch, found[0].allowed)
 
     result, error, allowed = refine(attempt, most=_ROUNDS)
     if error <= allowed:
-        total = float(np.hypot(result.error.total, error))
-        return result._replace(error=Error.within(total, result.error.scales + error))
+        return result
     worst = max(found, key=lambda trial: trial.error).result
     raise CompressionError(
         f"sampling cannot reach the accuracy asked for: after {_ROUNDS} rounds, exact rows and columns still show a "

@@ -15,7 +15,7 @@ from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from ..forms.outside import Outside
 from ..forms.telescope import in_samples, telescope
-from .options import SCALES_AND_CUT, Options, as_form, require_reachable
+from .options import SCALES_AND_CUT, Options, as_form, require_reachable, require_samples
 from .scaling import equilibrated_matrix
 
 
@@ -75,6 +75,7 @@ def compress(
     """
     options = Options(tol, threshold, wavelet, boundary, levels, basis, atol)
     if is_sparse(matrix):
+        require_samples(max(matrix.shape, default=0))
         matrix = coo_copy(matrix)
     else:
         matrix = numeric_array(matrix, "the matrix")

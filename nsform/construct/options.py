@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import CompressionError, CompressionWarning, warn
+from .._memory import require_memory
 from ..bases.faces import BasisOperator, basis_of
 from ..bases.wavelet import LineBasis
 from ..forms.accuracy import DEFAULT_SINGLE_TOL, DEFAULT_TOL, TIGHTEST_TOL, Accuracy
@@ -22,6 +23,7 @@ from ..forms.outside import INSIDE, Outside
 _WAVELETS = ((1e-3, "sym4"), (1e-5, "sym6"), (1e-8, "sym8"), (1e-10, "sym10"), (0, "sym12"))
 #: The length of a constructor's progress bar: its scales add up to 1, and the cut and the check take the rest.
 SCALES_AND_CUT = 1.2
+_SAMPLE_BYTES = 100  # what the work arrays of the simplest operator take, for each sample
 _WARN_FROM = 64  # smaller matrices have too few scales to compress, whatever their entries
 _FULL = 0.95  # of the dense matrix's numbers
 _REMEDY = (
@@ -29,6 +31,11 @@ _REMEDY = (
     "Otherwise its entries are not smooth away from the diagonal, or its rows and columns are out of order: try "
     "from_kernel for scattered points, a larger tol, more vanishing moments, or the dense matrix itself."
 )
+
+
+def require_samples(n: int) -> None:
+    """Refuse an operator whose vectors alone would not fit."""
+    require_memory(_SAMPLE_BYTES * n, f"An operator on {n} samples", "Try fewer")
 
 
 def require_reachable(accuracy: Accuracy, norm: float) -> None:
@@ -71,6 +78,7 @@ class Options:
     def frame(self, shape: tuple[int, int], accuracy: Accuracy) -> Frame:
         if min(shape) < 1:
             raise ValueError(f"the matrix must have at least one row and one column, but its shape is {shape}")
+        require_samples(max(shape))
         if self.basis is not None:
             return self._given_frame(shape)
         wavelet = default_wavelet(accuracy) if self.wavelet is None else self.wavelet

@@ -21,6 +21,10 @@ from ..blocks.stencil import Stencil, merge
 from ..blocks.tiles import TILE, Tiles
 from .oracle import Oracle
 
+_NODES = TILE + 1  # the most that keep the rows of one tile of W within two tiles
+_SPARE_NODES = 3  # beyond the vanishing moments, so that the rule's error lies below the wavelets' coefficients
+_SPARE_EDGE_NODES = 4  # the same beyond the filter's length, for the wider functions at the ends
+
 
 @dataclass(frozen=True, eq=False)
 class Rule:
@@ -56,9 +60,8 @@ class Rule:
         children = self.nodes + spacing * (step.shift + np.arange(step.h.size))[:, None]
         centre = step.h @ children @ self.weights / (step.h.sum() * self.weights.sum())
         # Nodes stay inside the support, so that they meet no singularity which the wavelets did not.
-        # Nine of them keep eight rows of W within two tiles.
         moments = self.basis.vanishing_moments
-        count = 9 if moments <= 8 else moments + 3
+        count = _NODES if moments < _NODES else moments + _SPARE_NODES
         start = step.shift * (2 * spacing - 1)
         stop = start + (step.h.size - 1) * (2 * spacing - 1)
         count = min(count, (stop - start) // (2 * spacing) + 1)
@@ -84,7 +87,7 @@ class Rule:
         sides = [(np.empty(0, int), np.empty((irregular.size, 0)))]
         for side in (points < self.basis.n / 2, points >= self.basis.n / 2):  # periodic functions touch both
             if side.any():
-                spread = chebyshev_nodes(points[side].min(), points[side].max(), step.h.size + 4)
+                spread = chebyshev_nodes(points[side].min(), points[side].max(), step.h.size + _SPARE_EDGE_NODES)
                 nodes = np.unique(spread.round().astype(int))
                 sides.append((nodes, weights[:, side] @ lagrange(nodes, points[side])))
         return np.concatenate([nodes for nodes, _ in sides]), np.hstack([weights for _, weights in sides])

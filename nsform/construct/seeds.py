@@ -11,7 +11,7 @@ from ..blocks.tiles import TILE, TILE_BYTES, tile_count
 from ..forms.accuracy import APPLY_ROUNDING, TILE_MARGIN, Accuracy
 from ..forms.frame import Frame
 from .adaptive import INCOMPRESSIBLE, far_cut_factor, sampled_depth
-from .fibres import Fibres
+from .fibres import Fibres, sampling_cuts
 from .options import require_reachable
 from .oracle import Oracle
 
@@ -64,7 +64,7 @@ def plan_sampling(frame: Frame, surveys: Sequence[Survey], accuracy: Accuracy, f
     (m, n), rows = frame.shape, surveys[0]
     peaks = np.max([survey.norms for survey in surveys], axis=0)
     require_reachable(accuracy, peaks[0])
-    cuts = accuracy.scale_cuts(peaks, accuracy.cut(peaks[0])) * factor
+    cuts = sampling_cuts(accuracy.scale_cuts(peaks, accuracy.cut(peaks[0])), peaks[0]) * factor
     slope = min((1.0, n / m), key=lambda slope: np.median(np.abs(rows.largest - slope * rows.fibres.indices)))
     seeds, tiles, sites = [], 0.0, 0.0
     for j in range(sampled_depth(frame)):

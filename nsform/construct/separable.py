@@ -23,17 +23,19 @@ from ..bases.tensor import TensorBasis
 from ..blocks.packing import pack_repeated, uniform_cut
 from ..blocks.pattern import ranges
 from ..blocks.tiles import TILE, TILE_BYTES, Tiles, to_planes
-from ..forms.accuracy import CUT_SHARE, EPS, Accuracy
+from ..forms.accuracy import CUT_SHARE, EPS, NEGLIGIBLE, Accuracy, Trial, refine
 from ..forms.coefficients import Coefficients
 from ..forms.cutting import cut_by_scale
 from ..forms.error import Approximation, Error
 from ..forms.frame import Frame
 from ..forms.norm import Map, estimate_norm
+from .options import SCALES_AND_CUT, require_reachable
 
 _CHUNK = 2**21  # entries that are computed at a time
 _SAMPLES = 1000  # tiles from which the size of a level is estimated
 _PLACE_BYTES = 24  # a repeated tile's place takes 12, and as much again to be sorted
-_ERROR_PER_CUT = 500  # a first guess, for each axis past the first
+_FIBRE_BYTES = 64  # for each entry of a sampled row: itself, its column, and both again as blocks and in their bounds
+_CUTS_PER_AXIS = 500  # the error of a cut, for each axis past the first: a first guess, as `ERROR_PER_CUT` on a line
 _TINY = float(np.finfo(float).tiny)
 _ADVICE = "Try a larger tol, a smaller grid, or a periodic one whose sizes are powers of two"
 
@@ -67,18 +69,15 @@ class _Side:
         Which kinds are between scaling functions.
     """
 
-    def __init__(
-        self, factors: Factors | None, steps: Sequence[AxisStep], regular: range, groups: np.ndarray, rank: int
-    ) -> None:
-        self.n, self.wavelets, self.regular = steps[-1].step.n, steps[-1].step.wavelets, regular
-        self.cyclic = steps[-1].cyclic
+    def __init__(self, factors: Factors | None, step: AxisStep, regular: range, groups: np.ndarray, rank: int) -> None:
+        self.n, self.wavelets, self.regular, self.cyclic = step.step.n, step.step.wavelets, regular, step.cyclic
         index = np.arange(self.n)
         self.start = self.wavelets * (index >= self.wavelets)  # of the part, d or s, that each function is in
         place = index - self.start
         self.shifts = (place >= regular.start) & (place < regular.stop)
         self.sampled = np.flatnonzero(~self.shifts | (place == regular.start) | (place == regular.stop - 1))
         if factors is not None:
-            require_memory(64 * steps[0].step.n * self.sampled.size * rank, "The longest axis of this grid", _ADVICE)
+            require_memory(_FIBRE_BYTES * self.n * self.sampled.size * rank, "The longest axis of this grid", _ADVICE)
 
         inner = (self.shifts[groups] & (groups >= 0)).all(axis=1)
         self.row, self.col, self.count = self._runs(groups, inner)
@@ -89,10 +88,8 @@ class _Side:
         keys = np.where(inner[self.row] & inner[self.col], entries[:, 0, 0], -1 - np.arange(len(a)))
         _, first, self.kind = np.unique(keys, return_index=True, return_inverse=True)
         self.smooth = (np.minimum(a, b)[:, 0, 0] >= self.wavelets)[first]
-        if factors is None:
-            self.blocks = 1.0 * (a == b)[first, ..., None]
-        else:
-            self.blocks = self._lines(factors, steps)[entries[first]]
+        self.fibres = None if factors is None else self._fibres(factors, step, rank)
+        self.blocks = 1.0 * (a == b)[first, ..., None] if self.fibres is None else self.fibres[entries[first]]
 
     def _runs(self, groups: np.ndarray, regular: np.ndarray) -> np.ndarray:
         """All pairs of groups. Between regular groups each diagonal is one run, and any other pair is its own."""
@@ -109,7 +106,7 @@ class _Side:
         return np.hstack([np.reshape(run, (3, -1)) for run in runs])
 
     def _entries(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Where the entries (a, b), or ones equal to them, lie in `_lines`."""
+        """Where the entries (a, b), or ones equal to them, lie in `fibres`."""
         offset = (b - self.start[b]) - (a - self.start[a])
         if self.cyclic:
             offset %= self.wavelets
@@ -119,20 +116,27 @@ class _Side:
         in_column = (self.sampled.size + self.sampled.searchsorted(b)) * self.n + a
         return np.where(self.shifts[a], np.where(self.shifts[b], shifted, in_column), in_row)
 
-    def _lines(self, factors: Factors, steps: Sequence[AxisStep]) -> np.ndarray:
+    def _fibres(self, factors: Factors, step: AxisStep, rank: int) -> np.ndarray:
         """The `sampled` rows of the factors on this level, end to end, and then the columns if they are needed."""
-        functions = 1.0 * (np.arange(self.n)[:, None] == self.sampled)
-        functions = steps[-1].along(functions, 0, transposed=True)
-        for finer in steps[-2::-1]:
-            functions = finer.along(np.pad(functions, [(finer.step.wavelets, 0), (0, 0)]), 0, transposed=True)
-        lines = []
-        needs_columns = self.shifts.any() and not self.shifts.all()
-        for transposed in (True, False) if needs_columns else (True,):
-            images = factors(functions, transposed)
-            for finer in steps[:-1]:
-                images = finer.along(images, 0)[finer.step.wavelets :]
-            lines.append(steps[-1].along(images, 0).swapaxes(0, 1).reshape(-1, images.shape[2]))
-        return np.concatenate(lines)
+        directions = (True, False) if self.shifts.any() and not self.shifts.all() else (True,)
+        fibres = np.empty((len(directions), self.sampled.size, self.n, rank))
+        count = max(_CHUNK // (self.n * rank), TILE)
+        for some in (slice(k, k + count) for k in range(0, self.sampled.size, count)):
+            functions = step.along(1.0 * (np.arange(self.n)[:, None] == self.sampled[some]), 0, transposed=True)
+            for part, transposed in zip(fibres, directions, strict=True):
+                part[some] = step.along(factors(functions, transposed), 0).swapaxes(0, 1)
+        return fibres.reshape(-1, rank)
+
+    def coarser(self, x: np.ndarray, transposed: bool) -> np.ndarray:
+        """The factors between this level's scaling functions, as `Factors`. The next level needs few fibres."""
+        assert self.fibres is not None
+        smooth, used, rank = np.arange(self.wavelets, self.n), np.flatnonzero(x.any(axis=1)), self.fibres.shape[1]
+        images, count = np.empty((x.shape[1], smooth.size, rank)), max(_CHUNK // (used.size * rank), 1)
+        for some in (slice(k, k + count) for k in range(0, smooth.size, count)):
+            pair = self.wavelets + used[:, None], smooth[None, some]
+            block = self.fibres.take(self._entries(*(pair if transposed else pair[::-1])), axis=0)
+            images[:, some] = np.tensordot(x[used], block, (0, 0))
+        return images.swapaxes(0, 1)
 
     def pairs(self, kinds: np.ndarray) -> Pairs:
         runs = np.flatnonzero(np.isin(self.kind, kinds))
@@ -236,26 +240,30 @@ def _contract(core: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
 
 def _levels(operator: Separable, basis: TensorBasis) -> Iterator[_Level]:
     regular = [range(operator.margin, n - operator.margin) for n in basis.grid]
-    paths: list[list[AxisStep]] = [[] for _ in basis.grid]
+    factors = operator.factors
+    sides: list[_Side] = []
     plan = [
         (step.axes, step.layout, scale.d.start) for step, scale in zip(basis.tensor_steps, basis.scales, strict=True)
     ]
     for j, (axes, layout, start) in enumerate(plan or [([idle(n) for n in basis.grid], basis.layout, 0)]):
-        paths = [[*path, axis] for path, axis in zip(paths, axes, strict=True)]
         regular = [axis.regular(finer) if plan else finer for axis, finer in zip(axes, regular, strict=True)]
-        parts = zip(operator.factors, paths, regular, layout.groups, operator.core.shape, strict=True)
-        yield _Level(operator.core, [_Side(*part) for part in parts], layout, start, j + 1 >= len(plan))
+        finer, parts = sides, zip(factors, axes, regular, layout.groups, operator.core.shape, strict=True)
+        sides = [_Side(*part) for part in parts]
+        factors = [None if side.fibres is None else side.coarser for side in sides]
+        for side in finer:
+            side.fibres = None
+        yield _Level(operator.core, sides, layout, start, j + 1 >= len(plan))
 
 
-def _packed(levels: Sequence[_Level], frame: Frame, cuts: np.ndarray, slack: float, advance: Advance) -> Coefficients:
-    least = np.maximum(cuts * max(slack, 1), _TINY)
+def _packed(levels: Sequence[_Level], frame: Frame, cuts: np.ndarray, margin: float, advance: Advance) -> Coefficients:
+    least = np.maximum(cuts * max(margin, 1), _TINY)
     require_memory(sum(map(_Level.estimate_bytes, levels, least)), f"This form in {frame.rows!r}", _ADVICE)
     pieces = []
     for j, level in enumerate(levels):
         pieces.append(level.tiles(cuts[j], least[j]))
         advance(0.5 ** (j + 1))
-    cut = cut_by_scale(frame, cuts.take(np.arange(frame.depth + 1), mode="clip")) if slack else uniform_cut(0.0)
-    return Coefficients(frame, pack_repeated(pieces, cut, slack))
+    cut = cut_by_scale(frame, cuts.take(np.arange(frame.depth + 1), mode="clip")) if margin else uniform_cut(0.0)
+    return Coefficients(frame, pack_repeated(pieces, cut, margin))
 
 
 def whole_form(operator: Separable, basis: TensorBasis, progress: bool) -> Coefficients:
@@ -267,9 +275,9 @@ def whole_form(operator: Separable, basis: TensorBasis, progress: bool) -> Coeff
 
 def _first_cut(levels: Sequence[_Level], accuracy: Accuracy, norm: float) -> tuple[np.ndarray, float]:
     """The arguments of `Accuracy.scale_cuts`."""
-    sizes = np.maximum.accumulate([level.bounds[0].max() for level in levels[::-1]])[::-1]
-    per_cut = _ERROR_PER_CUT * max(len(levels[0].sides) - 1, 0.5)
-    return sizes, CUT_SHARE * (accuracy.tol or 0) * norm / per_cut
+    peaks = np.maximum.accumulate([level.bounds[0].max() for level in levels[::-1]])[::-1]
+    per_cut = _CUTS_PER_AXIS * max(len(levels[0].sides) - 1, 0.5)
+    return peaks, CUT_SHARE * accuracy.allowed(norm) / per_cut if accuracy.bounded else 0.0
 
 
 def require_room(operator: Separable, norm: float, model: TensorBasis, grid: Sequence[int], accuracy: Accuracy) -> None:
@@ -285,24 +293,24 @@ def measured_form(
 ) -> Approximation:
     """The form, cut as far as its measured distance from the `exact` product and its adjoint allows."""
     frame, norm = Frame(basis, basis), estimate_norm(*exact, basis.n)
-    with progress_bar(progress, "grid", 1.2) as advance:
+    require_reachable(accuracy, norm)
+    with progress_bar(progress, "grid", SCALES_AND_CUT) as advance:
         levels = list(_levels(operator, basis))
-        sizes, cut = _first_cut(levels, accuracy, norm)
-        allowed = CUT_SHARE * (accuracy.tol or np.inf) * norm
-        floor = EPS * norm / 64
-        while True:
-            cuts = accuracy.scale_cuts(sizes, max(cut, floor))
-            result = _packed(levels, frame, cuts, accuracy.tile_margin, advance)
-            error = estimate_norm(
-                lambda x, form=result: form.apply(x) - exact[0](x),  # type: ignore[misc]
-                lambda y, form=result: form.adjoint.apply(y) - exact[1](y),  # type: ignore[misc]
-                basis.n,
+        peaks, cut = _first_cut(levels, accuracy, norm)
+        lowest = NEGLIGIBLE * EPS * norm  # a row has thousands of entries, so even these add up to rounding
+
+        def attempt(factor: float) -> Trial[Approximation]:
+            cuts = accuracy.scale_cuts(peaks, max(cut * factor, lowest))
+            form = _packed(levels, frame, cuts, accuracy.tile_margin, advance)
+            error = Error.measured(
+                lambda x: form.apply(x) - exact[0](x), lambda y: form.adjoint.apply(y) - exact[1](y), frame, cuts
             )
-            if accuracy.tol is None or error <= allowed:
-                return Approximation(result, Error.anywhere(error))
-            if cut <= floor:
-                raise CompressionError(
-                    f"rounding errors keep this form {error / norm:.1e} from the operator; try a larger tol"
-                )
-            cut *= min(0.6 * allowed / error, 0.5)
-            del result
+            return Trial(Approximation(form, error), error.total, CUT_SHARE * accuracy.allowed(norm))
+
+        trial = refine(attempt, floor=lowest / cut if cut else 1.0)
+    if not trial.met:
+        raise CompressionError(
+            f"rounding errors keep this form {trial.error / norm:.1e} from the operator, relative to its norm; try a "
+            "larger tol or atol"
+        )
+    return trial.result

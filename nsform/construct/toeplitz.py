@@ -21,8 +21,8 @@ from ..bases.basis import Basis
 from ..blocks.pattern import distinct, keys_of, positions
 from ..blocks.stencil import Stencil
 from ..blocks.tiles import TILE, Tiles, tile_count, to_planes
-from ..forms.accuracy import EPS, Accuracy
-from ..forms.error import Approximation
+from ..forms.accuracy import EPS, STEP_ROUNDING, Accuracy, Trial, refine
+from ..forms.error import Approximation, Error
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from ..forms.norm import vector_norm
@@ -31,9 +31,16 @@ from .adaptive import Sampler, far_cut_factor
 from .corners import Corners
 from .diagonals import descend, descend_circle, in_rectangle, outside_rectangle, placed
 from .entries import can_sample, from_oracle
-from .fibres import Fibres, Source, sample_and_verify
-from .options import Options, as_form
+from .fibres import Fibres, Source, sample_and_verify, sampling_cuts
+from .options import Options, as_form, require_reachable
 from .oracle import Oracle
+
+_TAIL_SHARE = 1 / 16  # of a cut, for the norm of the diagonals that one block drops before the cut: next to nothing
+_FIRST_TAIL_CUT = 1 / 4  # of that norm; a tail that decays as the wavelets make it adds up to a few of its first taps
+_CORNER_CUT = 1 / 32  # a long column of small end corrections has a large norm, so the usual cut would be made again
+_LONG_STENCIL = 2048  # taps; a longer stencil costs as much to apply as its entries written out, and is counted so
+_AROUND = np.arange(-1, 3)  # the diagonals of sites that a rough one meets, counted from where it starts
+_PROGRESS = 1.5  # the borders add up to 1, and the diagonals, the cut and the check take the rest
 
 
 @metered
@@ -143,31 +150,37 @@ def from_diagonals(
 
     finest = Stencil(range(m), range(n), 1 - m, diagonals)
     circular = frame.rows.wraps and frame.rows == frame.columns and np.array_equal(diagonals[: n - 1], diagonals[n:])
-    with progress_bar(progress, "toeplitz", 1.5) as advance:
+    with progress_bar(progress, "toeplitz", _PROGRESS) as advance:
         coarser, details = descend_circle(finest, frame) if circular else descend(finest, frame, order)
-        sizes = _sizes(coarser, frame)
+        peaks = _norm_bounds(coarser, frame)
+        require_reachable(accuracy, peaks[0])
+        usual = accuracy.scale_cuts(peaks, accuracy.cut(peaks[0]))
+        lowered = sampling_cuts(usual, peaks[0])
 
         def prepare(failed: Sequence[Fibres], factor: float) -> Source:
-            cuts = accuracy.scale_cuts(sizes, accuracy.cut(sizes[0])) * factor
-            levels = []
+            levels, tails = [], np.zeros(frame.depth + 1)
             for j, triple in enumerate(details):
-                budget = max(cuts[j] / 16, 2 * EPS * coarser[j].peak)
-                blocks = placed(triple, frame, j)
-                levels.append([_without_tail(block if circular else block.clipped(), budget) for block in blocks])
-            stencils = _short_runs(chain(*levels))
+                budget = max(_TAIL_SHARE * factor * usual[j], 2 * EPS * coarser[j].peak)
+                trimmed = [_without_tail(b if circular else b.clipped(), budget) for b in placed(triple, frame, j)]
+                levels.append([block for block, _ in trimmed])
+                alpha, beta, gamma = (norm for _, norm in trimmed)
+                tails[j] = alpha + max(beta, gamma)
+            stencils, cuts = _short_runs(chain(*levels)), factor * lowered
             if circular:
                 borders = _circulant_borders(levels, coarser[-1], frame, accuracy)
             else:
                 seeds = _border_seeds(frame, details, coarser, cuts)
                 borders = Tiles.sum(list(_BorderSampler(plain, frame, cuts, seeds, coarser).run(accuracy, advance)))
             tiles = corners.joined(borders, frame, cuts.min()) if corners else [borders]
-            return Source(lambda: chain(stencils, tiles), sizes)
+            # Only the borders are sampled, and what a sampler misses is in proportion to its cuts.
+            unexplained = 0.0 if circular else lowered[0] / usual[0] if usual[0] else 1.0
+            return Source(lambda: chain(stencils, tiles), peaks, False, Error(tails.max(), tails), unexplained)
 
-        # A long column of small end corrections has a large norm, so the usual cut would only have to be made again.
-        return sample_and_verify(prepare, oracle, frame, accuracy, 2, first_factor=1 / 32 if corners else 1)
+        result = sample_and_verify(prepare, oracle, frame, accuracy, 2, _CORNER_CUT if corners else 1)
+    return result.plus_error(Error.anywhere(0.0 if accuracy.keeps_all else EPS * peaks[0]))
 
 
-def _sizes(coarser: list[Stencil], frame: Frame) -> np.ndarray:
+def _norm_bounds(coarser: list[Stencil], frame: Frame) -> np.ndarray:
     """Rough lower bounds on the norm of each T: the length of a row, or what the last T does to a constant."""
     last, (m, n) = coarser[-1], (len(scale.finer) for scale in frame.scale(len(coarser) - 1))
     offsets = last.offset + np.arange(last.taps.size)
@@ -189,29 +202,31 @@ def _circulant_borders(levels: list[list[Stencil]], last: Stencil, frame: Frame,
 def _short_runs(blocks: Iterable[Stencil]) -> list[Stencil]:
     """The blocks as stencils without long gaps, unless those are too wide to be worth having."""
     stencils = [run for block in blocks for run in block.runs()]
-    work = sum(stencil.taps.size * len(stencil.reach()) for stencil in stencils if stencil.taps.size > 2048)
+    work = sum(stencil.taps.size * len(stencil.reach()) for stencil in stencils if stencil.taps.size > _LONG_STENCIL)
     advice = "Its diagonals vary too roughly for wavelets: try a larger tol, or scipy.linalg.matmul_toeplitz"
-    require_memory(8 * work, "Written out, the form of this Toeplitz matrix", advice)
+    require_memory(np.dtype(float).itemsize * work, "Written out, the form of this Toeplitz matrix", advice)
     return stencils
 
 
-def _without_tail(block: Stencil, budget: float) -> Stencil:
-    """`block` without small diagonals that make a Toeplitz matrix of norm at most `budget`."""
+def _without_tail(block: Stencil, budget: float) -> tuple[Stencil, float]:
+    """`block` without small diagonals that make a Toeplitz matrix of norm at most `budget`, and a bound on that."""
     used = np.flatnonzero(block.taps)
-    values, cut = block.taps[used], budget / 4
-    while True:
-        small = np.abs(values) < cut
-        if np.abs(values[small]).sum() <= budget:
-            break
-        if vector_norm(values[small]) <= budget / 4:  # noise has a large sum, but a small symbol
+    values = block.taps[used]
+
+    def attempt(factor: float) -> Trial[np.ndarray]:
+        small = np.abs(values) < factor * _FIRST_TAIL_CUT * budget
+        norm = float(np.abs(values[small]).sum())
+        if norm > budget and (norm := vector_norm(values[small]) / _FIRST_TAIL_CUT) <= budget:
+            # Noise has a large sum, but a small symbol.
             tail = np.zeros(scipy.fft.next_fast_len(2 * block.taps.size), values.dtype)
             tail[used[small]] = values[small]
-            if np.abs(scipy.fft.fft(tail)).max() <= budget:
-                break
-        cut /= 8
+            norm = float(np.abs(scipy.fft.fft(tail)).max())
+        return Trial(small, norm, budget)
+
+    small, norm, _ = refine(attempt)
     taps = np.zeros_like(block.taps)
     taps[used[~small]] = values[~small]
-    return block.with_taps(taps)
+    return block.with_taps(taps), norm
 
 
 def _border_seeds(
@@ -220,13 +235,13 @@ def _border_seeds(
     """The border sites on the diagonals that are rough on this level or a finer one."""
     seeds, rough = [], np.zeros(1, int)
     for j, triple in enumerate(details):
-        rough, size = rough // 2, np.max([np.abs(block.taps) for block in triple], axis=0)
-        large = np.flatnonzero(size > cuts[j] * far_cut_factor(np.array(len(frame.scale(j)[1].finer))))
+        rough, peak = rough // 2, np.max([np.abs(block.taps) for block in triple], axis=0)
+        large = np.flatnonzero(peak > cuts[j] * far_cut_factor(np.array(len(frame.scale(j)[1].finer))))
         smooth = coarser[j + 1].taps.take(large + triple[0].offset - coarser[j + 1].offset, mode="clip")
-        large = large[size[large] > 16 * EPS * np.abs(smooth)]
+        large = large[peak[large] > STEP_ROUNDING * np.abs(smooth)]
         offsets = (large + triple[0].offset) // TILE
-        rough = np.union1d(rough, offsets[size[large] > cuts[j] * far_cut_factor(offsets)])
-        near = np.unique(rough[:, None] + np.arange(-1, 3))
+        rough = np.union1d(rough, offsets[peak[large] > cuts[j] * far_cut_factor(offsets)])
+        near = np.unique(rough[:, None] + _AROUND)
         row, col = _border_tiles(frame.rows, j), _border_tiles(frame.columns, j)
         places = [
             np.broadcast_arrays(row[:, None], row[:, None] + near),

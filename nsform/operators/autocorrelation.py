@@ -13,6 +13,8 @@ from .. import wavelets
 TERMS = 48  # of every power series
 #: The Taylor coefficients of s / (exp(s) - 1).
 BERNOULLI = np.array([1, -0.5, *(0 if k % 2 else -2 * zeta(k) / (-4 * np.pi**2) ** (k // 2) for k in range(2, TERMS))])
+_BORDERLINE = 1e-6  # an order this near the limit counts as past it, since the limit comes from an eigenvalue
+_SPARE_ORDER = 0.5  # near its limit, the coefficients of a wavelet grow without bound
 _LADDER = [*(f"sym{m}" for m in range(2, 21)), *(f"db{m}" for m in range(21, 39))]  # ever smoother
 
 
@@ -64,12 +66,12 @@ def supports(wavelet: Any, order: float) -> bool:
     zeros = min(int(order + 0.5) // 2 + 1, wavelets.vanishing_moments(wavelet))
     weights = mask(wavelet, zeros)
     l = np.arange(weights.size) - weights.size // 2
-    return bool(order < 2 * zeros - np.log2(np.abs(np.linalg.eigvals(refinement(weights, l, l))).max()) - 1e-6)
+    return bool(order < 2 * zeros - np.log2(np.abs(np.linalg.eigvals(refinement(weights, l, l))).max()) - _BORDERLINE)
 
 
 def smooth_enough(order: float) -> str:
     """The shortest symlet or Daubechies wavelet that has a derivative of this order, with some room to spare."""
-    return next(name for name in _LADDER if supports(name, order + 0.5))
+    return next(name for name in _LADDER if supports(name, order + _SPARE_ORDER))
 
 
 def require_support(wavelet: Any, order: float) -> None:

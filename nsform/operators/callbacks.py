@@ -1,4 +1,4 @@
-"""A user's kernel or symbol, with every answer checked."""
+"""A user's kernel or symbol, with every answer validated."""
 
 from collections.abc import Callable
 from typing import Any

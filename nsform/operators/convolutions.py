@@ -11,9 +11,9 @@ from .. import wavelets
 from .._errors import CompressionError
 from .._memory import metered, require_memory
 from ..construct.corners import Corners
-from ..construct.options import Options
+from ..construct.options import Options, require_reachable
 from ..construct.toeplitz import from_diagonals
-from ..forms.accuracy import EPS
+from ..forms.accuracy import DEFAULT_TOL, DISCRETISATION_SHARE, STEP_ROUNDING, STEP_ULPS
 from ..forms.error import Error
 from ..forms.kinds import NonStandardForm
 from ..forms.norm import vector_norm
@@ -22,8 +22,12 @@ from .callbacks import Callback
 from .line import Line, circulant_diagonals, positive_number, valid_size
 from .refinement import Quadrature, Rules
 
-_END_SAMPLES = 8
+_END_SAMPLES = 8  # as for a first derivative; more would amplify noise for little gain
+_MOMENTS = 4, 12  # a rule of lower order would have to refine everywhere, and one of higher order gains nothing
+_SCALES = 32  # about how many scales of the quadrature add to its error
+_THRESHOLD_TOL = 1e-11  # what a singular kernel can always be integrated to, and so all that a threshold of 0 demands
 _SAMPLE_BYTES = 300  # what the quadrature and the end corrections hold, for each sample
+_PROBES = -0.5, 0.25, 0.5  # in steps, on both sides of 0 and inside the shortest interval
 _ADVICE = (
     "A kernel may be singular only at 0, and must be integrable there; for stronger singularities see nsform.hilbert, "
     "nsform.fractional_derivative and nsform.fractional_laplacian. Make a one-sided kernel with numpy.where."
@@ -79,7 +83,7 @@ def convolution(
     function, n = Callback(kernel, "kernel", "x", _ADVICE), valid_size(n)
     spacing = positive_number(spacing, "spacing")
     require_memory(_SAMPLE_BYTES * n, f"A convolution on {n} samples", "Try fewer")
-    function(spacing * np.array([-0.5, 0.25, 0.5]))  # its dtype decides the default tol
+    function(spacing * np.array(_PROBES))  # its dtype decides the default tol
     line = Line.requested(n, Options(tol, threshold, wavelet, boundary, levels, basis, atol), dtype=function.dtype)
     diagonals, corners, error = _integrated(function, line, spacing)
     result = from_diagonals(diagonals, line.frame, line.accuracy, progress, corners)
@@ -87,9 +91,8 @@ def convolution(
 
 
 def _integrated(function: Callback, line: Line, spacing: float) -> tuple[np.ndarray, Corners | None, float]:
-    """The matrix as `from_diagonals` takes it, and its error, which is well within the grid's accuracy."""
-    # A rule of lower order would have to refine everywhere, and one of higher order gains nothing.
-    moments = int(np.clip(wavelets.vanishing_moments(line.wavelet), 4, 12))
+    """The matrix as `from_diagonals` takes it, and its error, which is well within the accuracy asked for."""
+    moments = int(np.clip(wavelets.vanishing_moments(line.wavelet), *_MOMENTS))
     weights = mask(line.wavelet if moments == wavelets.vanishing_moments(line.wavelet) else f"db{moments}")
     rules, half = Rules.of(weights, moments, min(_END_SAMPLES, line.n)), line.n * spacing / 2
 
@@ -97,20 +100,24 @@ def _integrated(function: Callback, line: Line, spacing: float) -> tuple[np.ndar
         return function(np.clip(x, -half, half)) * np.heaviside(half - np.abs(x), 0.5)
 
     kernel, extent = (one_period, (line.n + weights.size) // 2) if line.periodic else (function, line.n - 1)
-    noise, tol = float(np.finfo(function.dtype).eps), line.accuracy.tol
-    integrate = partial(Quadrature, kernel, spacing, extent, rules, noise, max((tol or 0) / 256, 16 * EPS))
-    quadrature = integrate()
+    noise, accuracy = float(np.finfo(function.dtype).eps), line.accuracy
+    # Under atol the norm is not known yet, so the tighter of that and the default tol holds.
+    tol, per_scale = accuracy.tol or DEFAULT_TOL * accuracy.bounded, DISCRETISATION_SHARE / _SCALES
+    integrate = partial(Quadrature, kernel, spacing, extent, rules, noise, max(per_scale * tol, STEP_ROUNDING))
+    quadrature = integrate(most=per_scale * accuracy.allowed(np.inf))
     diagonals, corners, norm = _assembled(quadrature, line)
-    allowed = max(line.accuracy.threshold, (tol or 1e-11) / 8 * norm, 256 * noise * quadrature.mass)
+    require_reachable(accuracy, norm)
+    wanted = accuracy.allowed(norm) if accuracy.bounded else _THRESHOLD_TOL * norm
+    allowed = max(accuracy.threshold, DISCRETISATION_SHARE * wanted, STEP_ULPS**2 * noise * quadrature.mass)
     if quadrature.budget > allowed > quadrature.error:  # the kernel's mass is far above the operator's norm
-        quadrature = integrate(most=allowed / 8)
+        quadrature = integrate(most=allowed / _SCALES)
         diagonals, corners, _ = _assembled(quadrature, line)
     if not quadrature.error <= allowed:
         raise CompressionError(
             f"the kernel cannot be integrated to the accuracy asked for: near x = {quadrature.place:.6g} it is too "
             f"singular, too noisy, or oscillates too fast. Try a larger tol. {_ADVICE}"
         )
-    return diagonals, corners, quadrature.error
+    return diagonals, corners, quadrature.error + quadrature.passed
 
 
 def _assembled(quadrature: Quadrature, line: Line) -> tuple[np.ndarray, Corners | None, float]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,26 @@ from ..construct.corners import Corners
 from ..construct.options import Options
 from ..construct.toeplitz import from_diagonals
 from ..forms import telescope
-from ..forms.accuracy import Accuracy
+from ..forms.accuracy import TIGHTEST_TOL, Accuracy
 from ..forms.error import Approximation
 from ..forms.kinds import NonStandardForm
 from ..forms.norm import vector_norm
 from .ends import continuation, end_samples, starting_weights
-from .homogeneous import Galerkin, PowerLaw, periodic_column, valid_order
-from .line import DOUBLE, Line, circulant_diagonals, local_form, positive_number, spacing_factor, valid_size
+from .homogeneous import Galerkin, PowerLaw, periodic_column, stencil_rounding, valid_order
+from .line import (
+    DOUBLE,
+    Line,
+    circulant_diagonals,
+    local_form,
+    positive_number,
+    spacing_factor,
+    valid_size,
+    with_rounding,
+)
 from .multidimensional import derivative_on_grid, is_shape, laplacian_on_grid, valid_axis
 
 _KINDS = ("riemann-liouville", "caputo")
+_TIGHTEST_AT_ENDS = 10 * TIGHTEST_TOL  # a tol that the user did not ask for must stay clear of rounding
 
 
 @metered
@@ -262,7 +273,8 @@ def _homogeneous(
         )
     if line.periodic and (order < 0 or not law_of(order).local):
         diagonals = circulant_diagonals(factor * periodic_column(law_of, order, line.wavelet, n))
-        return line.form(from_diagonals(diagonals, frame, accuracy, progress))
+        result = from_diagonals(diagonals, frame, accuracy, progress)
+        return line.form(with_rounding(result, stencil_rounding(order)))
 
     stencil = Galerkin(law_of(order), line.wavelet)
     corners = None
@@ -274,15 +286,17 @@ def _homogeneous(
         return local_form(from_band(factor * stencil.taps(stencil.reach)[::-1], frame, corners, order), accuracy)
     diagonals = factor * stencil.taps(n - 1)[::-1]
     tighter = _relative_to_stencil(accuracy, diagonals, corners) if corners and order > 0 else accuracy
-    return line.form(from_diagonals(diagonals, frame, tighter, progress, corners, order))
+    result = from_diagonals(diagonals, frame, tighter, progress, corners, order)
+    return line.form(with_rounding(result, stencil_rounding(order)))
 
 
 def _relative_to_stencil(accuracy: Accuracy, diagonals: np.ndarray, corners: Corners) -> Accuracy:
     """One-sided weights make the norm far larger than the stencil's. That should not loosen the cut everywhere."""
     stencil, ends = float(np.abs(diagonals).sum()), max(vector_norm(corners.first), vector_norm(corners.last))
-    if accuracy.tol is None or ends <= stencil:
+    if ends <= stencil or not accuracy.bounded:
         return accuracy
-    return Accuracy(max(accuracy.tol * stencil / ends, min(accuracy.tol, 1e-13)))
+    tighter = max(accuracy.allowed(stencil), min(accuracy.allowed(ends), _TIGHTEST_AT_ENDS * ends))
+    return replace(accuracy, tol=tighter / ends) if tighter < accuracy.allowed(ends) else accuracy
 
 
 def _derivative_corners(stencil: Galerkin, n: int, skipped: int, factor: float) -> Corners:

@@ -10,14 +10,17 @@ from scipy.special import binom, rgamma
 
 from .. import wavelets
 from ..bases.basis import MARGIN
-from ..forms.accuracy import EPS
+from ..forms.accuracy import LOWEST_CUT
 from .autocorrelation import BERNOULLI, TERMS
 from .homogeneous import Galerkin
+
+_END_ORDER = 7  # the power of the spacing with which the error falls at an end
+_GROWTH, _BATCH = 4, 2**14  # rows are taken in growing runs, as the far ones need fewer terms, that stay in cache
 
 
 def end_samples(stencil: Galerkin, n: int) -> int:
     """How many samples the polynomial at an end goes through. More would amplify noise for little gain."""
-    wanted = max(math.ceil(stencil.law.order), 1) + 7
+    wanted = max(math.ceil(stencil.law.order), 1) + _END_ORDER
     return min(wanted, 2 * wavelets.vanishing_moments(stencil.wavelet), MARGIN, n)
 
 
@@ -66,9 +69,9 @@ def starting_weights(stencil: Galerkin, count: int, n: int, skipped: int) -> np.
     powers, series = powers[~exact], -series[~exact] @ differences
     start = near.size
     while start < n:
-        rows = np.arange(start, min(4 * start, start + 2**14, n))
-        sizes = np.abs(_kernel_derivatives(order, powers, rows[:1])[0]) * np.abs(series).max(axis=1)
-        terms = np.flatnonzero(sizes >= EPS / 8 * sizes.max())[-1] + 1
+        rows = np.arange(start, min(_GROWTH * start, start + _BATCH, n))
+        peaks = np.abs(_kernel_derivatives(order, powers, rows[:1])[0]) * np.abs(series).max(axis=1)
+        terms = np.flatnonzero(peaks >= LOWEST_CUT / 2 * peaks.max())[-1] + 1
         weights[start : start + rows.size] = _kernel_derivatives(order, powers[:terms], rows) @ series[:terms]
         start += rows.size
     return weights

@@ -19,11 +19,23 @@ from scipy.special import exprel, gamma, poch, rgamma
 from .._caching import cached_property
 from .._inputs import whole_number
 from .._memory import require_memory
-from ..forms.accuracy import EPS
+from ..forms.accuracy import LOWEST_CUT, STEP_ROUNDING
 from .autocorrelation import BERNOULLI, TERMS, mask, moment_series, refinement, require_support
 
 LARGEST_ORDER = 15
-_EULER_MACLAURIN = BERNOULLI[2:25:2]
+_LOWEST_SUMMED = -0.5  # the sum over all periods of a kernel that decays more slowly cancels, so a power is taken
+_LOSS_PER_ORDER = 3.0  # the paper's system amplifies rounding errors by about this for each order
+_DIFFERENCED_FROM = 4  # so from this order on, the stencil is a difference of one of lower order
+_ASYMPTOTIC_FROM = 14  # places past the filter's reach, from which the series in 1 / l holds to rounding
+_SUMMED_TERMS = 12  # after this many, as many terms of Euler and Maclaurin's series give the rest of a sum to rounding
+_EULER_MACLAURIN = BERNOULLI[2 : 2 * _SUMMED_TERMS + 1 : 2]
+_IMAGE_DEGREE = 28  # of the polynomial that gives the sum over the far periods to rounding
+_RESCALINGS = 6  # each lowers the scale of an unknown by at most _RESCALING, which covers the smallest r_l
+_RESCALING = 1e-6
+_RANK_CUT = 1e-15  # singular values of the scaled system below this are rounding errors
+_SPREAD = [0.01, 1, 0.01]  # so that an r_l which happens to vanish takes its scale from its neighbours
+_DEFAULT_FILTERS = 4  # the lengths of the filter that an infinite stencil is given for
+_TAP_BYTES = 32  # l and r_l, on both sides
 
 
 def valid_order(order: Any) -> float:
@@ -98,7 +110,7 @@ class Galerkin:
         self.law, self.wavelet, self._mask = law, wavelet, mask(wavelet, divided)
         self._divided = divided
         self.reach = self._mask.size // 2 - 1
-        self.far = self.reach + 14
+        self.far = self.reach + _ASYMPTOTIC_FROM
         self.moments = moment_series(wavelet, divided)
         #: Far out, ``r_l = right * sum_m series[m] * l**(-1 - order - m)``. Only even m occur.
         self._series = self.moments * poch(1 + law.order, np.arange(TERMS))
@@ -119,7 +131,9 @@ class Galerkin:
         def images(l: np.ndarray) -> np.ndarray:
             return self.law.right * self._images(l + periods * n, n) + self.law.left * self._images(n - l, n)
 
-        column += Chebyshev.interpolate(images, 28, [first - 0.5, first + n - 0.5])(np.arange(first, first + n))
+        column += Chebyshev.interpolate(images, _IMAGE_DEGREE, [first - 0.5, first + n - 0.5])(
+            np.arange(first, first + n)
+        )
         return np.roll(column - column.mean(), first)
 
     def _tail(self, stop: int) -> np.ndarray:
@@ -129,7 +143,7 @@ class Galerkin:
             return np.zeros(l.size)
         result = np.ones(l.size)
         for m in np.flatnonzero(self._series)[1:]:
-            negligible_from = int((8 * abs(self._series[m]) / EPS) ** (1 / m)) + 1
+            negligible_from = int((2 * abs(self._series[m]) / LOWEST_CUT) ** (1 / m)) + 1
             matters = slice(max(negligible_from - self.far, 0))
             result[matters] += self._series[m] * l[matters] ** -m
         result *= l ** (-1 - self.law.order)
@@ -137,11 +151,12 @@ class Galerkin:
 
     def _images(self, start: np.ndarray, n: int) -> np.ndarray:
         """The sum of the tail over ``start, start + n, ...``, up to a constant, which may be infinite."""
-        order, x = self.law.order, start / n + 12
-        total = -np.log(x / 12) * exprel(-order * np.log(x / 12)) * 12**-order * n ** (-1 - order)
+        order, x = self.law.order, start / n + _SUMMED_TERMS
+        log = np.log(x / _SUMMED_TERMS)
+        total = -log * exprel(-order * log) * _SUMMED_TERMS**-order * n ** (-1 - order)
         for m in np.flatnonzero(self._series):
             s = 1 + order + m
-            nearest = ((x[:, None] - np.arange(1, 13)) ** -s).sum(axis=1)
+            nearest = ((x[:, None] - np.arange(1, _SUMMED_TERMS + 1)) ** -s).sum(axis=1)
             integral = x ** (1 - s) / (s - 1) if m else 0  # that of the leading term is in `total` already
             total += self._series[m] * n**-s * (nearest + _sum_less_integral(s, x) + integral)
         return total
@@ -165,7 +180,7 @@ class Galerkin:
         law = self.law
         if law.local and law.order == 0 and not self._divided:
             return np.eye(2 * self.far - 1)[self.far - 1]
-        if law.order >= 4:  # the system loses a digit an order, so take differences of a stencil of lower order
+        if law.order >= _DIFFERENCED_FROM:
             pairs = int(law.order // 2)
             lower = Galerkin(law.integrated(2 * pairs), self.wavelet, pairs)
             core = np.diff(lower.taps(self.far - 1 + pairs), 2 * pairs)
@@ -190,28 +205,33 @@ class Galerkin:
         system = np.vstack([2**-law.order * np.eye(l.size) - refinement(self._mask, l, l), *(l**k for k in powers)])
         target = np.r_[known @ self._tail(3 * self.far), [self._core_moment(k) for k in powers]]
         scale = np.ones(l.size)
-        for _ in range(6):
+        for _ in range(_RESCALINGS):
             rows = np.abs(system) @ scale
             rows[rows == 0] = 1
-            r = scale * np.linalg.lstsq(system * scale / rows[:, None], target / rows, rcond=1e-15)[0]
-            scale = np.maximum(np.convolve(np.abs(r), [0.01, 1, 0.01])[1:-1], 1e-6 * scale)
+            r = scale * np.linalg.lstsq(system * scale / rows[:, None], target / rows, rcond=_RANK_CUT)[0]
+            scale = np.maximum(np.convolve(np.abs(r), _SPREAD)[1:-1], _RESCALING * scale)
         core[l + self.far - 1] = r
         return core
 
 
 def _sum_less_integral(s: float, x: np.ndarray) -> np.ndarray:
-    """The sum of ``y**-s`` over y = x, x + 1, ... less its integral from x on, for x of 12 or more."""
+    """The sum of ``y**-s`` over y = x, x + 1, ... less its integral from x on, for x of `_SUMMED_TERMS` or more."""
     odd = np.arange(1, 2 * _EULER_MACLAURIN.size, 2)
     return x**-s * (0.5 + x[..., None] ** -odd @ (_EULER_MACLAURIN * poch(s, odd)))
 
 
 def periodic_column(law_of: Callable[[float], PowerLaw], order: float, wavelet: Any, n: int) -> np.ndarray:
     """The first column of the operator ``law_of(order)`` on a circle of n samples. It takes constants to zero."""
-    if order > -1:
+    if order >= _LOWEST_SUMMED:
         return Galerkin(law_of(order), wavelet).periodic(n)
-    # The sum over all periods of a kernel that does not decay would cancel badly, so take a power of one that does.
-    power = int(-2 * order)
-    return scipy.fft.irfft(scipy.fft.rfft(Galerkin(law_of(order / power), wavelet).periodic(n)) ** power, n)
+    # A real power, so that the result is continuous in the order on unresolved modes too.
+    symbol = scipy.fft.rfft(Galerkin(law_of(_LOWEST_SUMMED), wavelet).periodic(n))
+    return scipy.fft.irfft(np.r_[0, symbol[1:] ** (order / _LOWEST_SUMMED)], n)
+
+
+def stencil_rounding(order: float) -> float:
+    """The relative error of a `Galerkin` stencil, as its departures from a smooth function of the order show it."""
+    return STEP_ROUNDING * _LOSS_PER_ORDER ** float(np.clip(order, 0, _DIFFERENCED_FROM))
 
 
 def derivative_coefficients(wavelet: Any, order: float, *, extent: int | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -249,7 +269,7 @@ def derivative_coefficients(wavelet: Any, order: float, *, extent: int | None = 
     """
     stencil = Galerkin(PowerLaw.derivative(valid_order(order)), wavelet)
     if extent is None:
-        extent = stencil.reach if stencil.law.local else 4 * (stencil.reach + 2)
+        extent = stencil.reach if stencil.law.local else _DEFAULT_FILTERS * (stencil.reach + 2)
     extent = whole_number(extent, "extent", 0)
-    require_memory(32 * extent, "This stencil", "Try a smaller extent")
+    require_memory(_TAP_BYTES * extent, "This stencil", "Try a smaller extent")
     return np.arange(-extent, extent + 1), stencil.taps(extent)

@@ -1,4 +1,4 @@
-"""What the explicit operators share: their checked options, and the way from a stencil to a form."""
+"""What the explicit operators share: their options, validated, and the way from a stencil to a form."""
 
 from __future__ import annotations
 
@@ -10,19 +10,18 @@ from typing import Any
 import numpy as np
 
 from .._inputs import whole_number
-from .._memory import require_memory
 from ..bases.wavelet import LineBasis
-from ..construct.options import Options, as_form, default_wavelet, plain_form
+from ..construct.options import Options, as_form, default_wavelet, plain_form, require_samples
 from ..forms import edit
 from ..forms.accuracy import Accuracy
-from ..forms.error import Approximation
+from ..forms.error import Approximation, Error
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from .autocorrelation import smooth_enough, supports
 
 DOUBLE = np.dtype(float)
-_SMALL = 512
-_SAMPLE_BYTES = 100  # what a stencil's diagonals and the work arrays take, for each sample
+_SMALL = 512  # samples, up to which the band of a tight tol can span the whole matrix
+_LARGEST_EXPONENT = 250  # of ten, which leaves room for the stencil and for sums of squares of its errors
 
 
 def positive_number(value: Any, what: str) -> float:
@@ -35,7 +34,7 @@ def positive_number(value: Any, what: str) -> float:
 
 def valid_size(n: Any) -> int:
     size = whole_number(n, "the size n", 1)
-    require_memory(_SAMPLE_BYTES * size, f"An operator on {size} samples", "Try fewer")
+    require_samples(size)
     return size
 
 
@@ -93,9 +92,15 @@ def wavelet_for(accuracy: Accuracy, order: float) -> str:
 
 def spacing_factor(spacing: float, n: int, order: float) -> float:
     """``spacing**-order``, which takes an operator on n samples from a spacing of 1 to this one."""
-    if max(abs(order * math.log10(span)) for span in (spacing, n * spacing)) > 250:
+    if max(abs(order * math.log10(span)) for span in (spacing, n * spacing)) > _LARGEST_EXPONENT:
         raise ValueError(f"spacing={spacing:g} puts an operator of order {order:g} outside the range of float64")
     return spacing**-order
+
+
+def with_rounding(form: Approximation, relative: float) -> Approximation:
+    """`form` with the errors of a stencil that is off by this share, and is scaled to every level."""
+    levels = relative * form.coefficients.peaks
+    return form.plus_error(Error(levels[0], levels))
 
 
 def local_form(whole: Approximation, accuracy: Accuracy) -> NonStandardForm:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -24,6 +25,7 @@ from .line import DOUBLE, local_form, positive_number, spacing_factor, wavelet_f
 from .multipliers import Symbol, convolution_form, free_kernel, periodic_kernel, radial_power, separated
 
 _MODEL_FROM = 2**19  # samples; from here on even the kernel takes seconds, so the form's size is estimated first
+_MODEL_SIDE = {1: 128, 2: 128, 3: 32}  # by the dimension: wider than the band, and built within a second
 _UNEQUAL = 1e6  # the largest ratio of two spacings
 
 
@@ -62,7 +64,7 @@ class Box:
         """Refuse a convolution that would not fit, before its kernel is computed."""
         grid = self.basis.grid
         if self.basis.n >= _MODEL_FROM:
-            shape = [min(1 << n.bit_length() - 1, 128 if len(grid) < 3 else 32) for n in grid]
+            shape = [min(1 << n.bit_length() - 1, _MODEL_SIDE[len(grid)]) for n in grid]
             kernel = periodic_kernel(symbol, shape, self.relative_spacing)
             norm = float(np.abs(np.fft.rfftn(kernel)).max()) or 1.0
             model = TensorBasis(shape, self.basis.wavelet, "periodic")
@@ -82,7 +84,7 @@ def is_shape(n: Any) -> bool:
 
 
 def valid_axis(axis: Any, dimensions: int) -> int:
-    return normalize_axis_index(whole_number(axis, "axis", -(2**31)), dimensions)
+    return normalize_axis_index(whole_number(axis, "axis", -sys.maxsize), dimensions)
 
 
 @metered

@@ -22,7 +22,7 @@ from scipy.special import erfc, gamma, rgamma
 from .._memory import require_memory
 from ..bases.tensor import TensorBasis
 from ..construct.separable import Separable, measured_form
-from ..forms.accuracy import EPS, Accuracy
+from ..forms.accuracy import EPS, NEGLIGIBLE, STEP_ROUNDING, Accuracy
 from ..forms.error import Approximation
 
 #: A function of the frequencies along each axis, which broadcast.
@@ -32,6 +32,9 @@ _BLEND = 0.4  # the width of the window's edge, in radians a sample
 _SPLIT = 8.0  # Ewald's parameter: large enough for the long-range part to vanish where the window falls
 _RANK = 128  # about twice the numerical rank of the largest kernel that fits in memory
 _NEAR = 40  # the short-range part of a kernel is below rounding from this many of the longest steps on
+_KERNEL_BYTES = 100  # for each entry of a kernel: its aliases, its symbol and their temporaries
+# From 40 + 3a on, the incomplete gamma function is 1 to rounding. Below, this many terms of its series reach that.
+_SERIES_BELOW, _SERIES_SLOPE, _SERIES_TERMS = 40, 3, 150
 
 
 def periodic_kernel(symbol: Symbol, shape: Sequence[int], spacing: Sequence[float]) -> np.ndarray:
@@ -61,7 +64,9 @@ def free_kernel(order: float, shape: Sequence[int], spacing: Sequence[float]) ->
     """
     a, b = -order / 2, (len(shape) + order) / 2
     box = [scipy.fft.next_fast_len(math.ceil(2 * _NEAR / h), real=True) for h in spacing]
-    require_memory(100 * math.prod(box), "The kernel for such unequal spacings", "Try spacings that are closer")
+    require_memory(
+        _KERNEL_BYTES * math.prod(box), "The kernel for such unequal spacings", "Try spacings that are closer"
+    )
     near = periodic_kernel(lambda xi: _SPLIT**a * _tricomi(a, _SPLIT * radial_power(xi, 2)), box, spacing)
 
     squares = radial_power(np.ix_(*(h * np.arange(n + 1) for n, h in zip(shape, spacing, strict=True))), 2)
@@ -74,9 +79,9 @@ def free_kernel(order: float, shape: Sequence[int], spacing: Sequence[float]) ->
 
 def _tricomi(a: float, z: np.ndarray) -> np.ndarray:
     """``z**-a`` times the regularized lower incomplete gamma function, which is entire in both arguments."""
-    small = z < 40 + 3 * max(a, 0)
+    small = z < _SERIES_BELOW + _SERIES_SLOPE * max(a, 0)
     result = np.power(z, -a, out=np.empty(z.shape), where=~small)
-    series = np.polynomial.polynomial.polyval(z[small], rgamma(a + 1 + np.arange(150)))
+    series = np.polynomial.polynomial.polyval(z[small], rgamma(a + 1 + np.arange(_SERIES_TERMS)))
     result[small] = np.exp(-z[small]) * series
     return result
 
@@ -86,13 +91,16 @@ def convolution_form(kernel: np.ndarray, basis: TensorBasis, accuracy: Accuracy,
     symbol, inside = scipy.fft.rfftn(kernel), tuple(slice(n) for n in basis.grid)
 
     def exact(factor: np.ndarray, x: np.ndarray) -> np.ndarray:
+        if x.ndim == 2:
+            return np.column_stack([exact(factor, column) for column in x.T])
         spectrum = factor * scipy.fft.rfftn(x.reshape(basis.grid), kernel.shape)
         return scipy.fft.irfftn(spectrum, kernel.shape)[inside].ravel()
 
     # What is left out must be small beside the weakest mode too, or the coarse scales would be wrong.
-    sizes = np.abs(symbol).ravel()
-    weakest = sizes[sizes > 16 * EPS * sizes.max()].min(initial=sizes.max())
-    operator = separated(kernel, (accuracy.tol or 0) * weakest / (100 * np.sqrt(kernel.size)))
+    modes = np.abs(symbol).ravel()
+    weakest = modes[modes > STEP_ROUNDING * modes.max()].min(initial=modes.max())
+    share = NEGLIGIBLE * accuracy.relative(modes.max()) if accuracy.bounded else 0.0
+    operator = separated(kernel, share * weakest / np.sqrt(kernel.size))
     return measured_form(operator, (partial(exact, symbol), partial(exact, symbol.conj())), basis, accuracy, progress)
 
 

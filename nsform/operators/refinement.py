@@ -18,11 +18,16 @@ import numpy as np
 
 from ..bases.interpolation import lagrange
 from ..blocks.pattern import contains, ranges
+from ..forms.accuracy import STEP_ULPS
 
 _LEAST_DEPTH = 50  # scales that are visited at zero in any case: the kernel may be far narrower than a step
-_SMALLEST_STEP = 1e-280
+_SMALLEST_STEP = 1e-280  # a mass on a finer scale would underflow
 _LARGEST_INDEX = 2**50  # past it, floating point cannot tell the points of the next scale apart
-_SPARE_POINTS = 2**20  # that all scales together may hold, besides 8 for each entry of the stencil
+_SPARE_POINTS = 2**20  # that all scales together may hold, besides the following for each entry of the stencil
+_POINTS_PER_ENTRY = 8
+_FOLLOWED = 256  # the rough places that are still refined once that room is used up
+# The scales that are left out would each add a like amount, the more of them the stronger the singularity.
+_LOST_AT_ZERO, _LOST_ELSEWHERE = 64, 4
 
 
 class Rules(NamedTuple):
@@ -87,6 +92,8 @@ class Quadrature:
         That total, which is about the integral of the kernel's absolute value, and the sum that was allowed.
     error, place : float
         What could not be refined away, and the argument of the kernel where most of that lies.
+    passed : float
+        The largest sum of discrepancies that was let pass on one scale.
     """
 
     def __init__(
@@ -100,7 +107,7 @@ class Quadrature:
         most: float = np.inf,
     ) -> None:
         self._kernel, self._rules, self._reach = kernel, rules, rules.mask.size // 2
-        self.mass = self.budget = self.error = self.place = 0.0
+        self.mass = self.budget = self.error = self.passed = self.place = 0.0
         levels = self._descend(spacing, extent + self._reach, noise, share, most)
         dtype = np.result_type(*{level.t.dtype for level in levels})  # the kernel may turn complex on any scale
         levels = [level._replace(t=level.t.astype(dtype), masses=level.masses.astype(dtype)) for level in levels]
@@ -123,7 +130,7 @@ class Quadrature:
 
     def _descend(self, step: float, extent: int, noise: float, share: float, most: float) -> list[Level]:
         l, mask = np.arange(-extent, extent + 1), self._rules.mask
-        masses, room = self._masses(step, l), 8 * l.size + _SPARE_POINTS
+        masses, room = self._masses(step, l), _POINTS_PER_ENTRY * l.size + _SPARE_POINTS
         levels: list[Level] = []
         while l.size:
             children = _widened(2 * l, self._reach)
@@ -133,14 +140,15 @@ class Quadrature:
             self.mass = max(self.mass, np.abs(t).sum())
             self.budget = min(share * self.mass, most)
             rough = discrepancy > self.budget / l.size
-            rough &= discrepancy > 16 * noise * np.convolve(np.abs(finer), np.abs(mask), "same")[at]
+            rough &= discrepancy > STEP_ULPS * noise * np.convolve(np.abs(finer), np.abs(mask), "same")[at]
+            self.passed = max(self.passed, discrepancy[~rough & (l != 0)].sum())
             stuck = rough & ((np.abs(l) > _LARGEST_INDEX) | (step < _SMALLEST_STEP))
             room -= l.size
             if room < 2 * rough.sum():  # noise, most likely: follow only the worst
-                lesser = np.argsort(discrepancy)[:-256]  # by rank, because any number of them may be equal
+                lesser = np.argsort(discrepancy)[:-_FOLLOWED]  # by rank, because any number of them may be equal
                 stuck[lesser] |= rough[lesser]
-            # The scales that are left out would each add a like amount, the more of them the stronger the singularity.
-            if (lost := discrepancy[stuck].sum() * (64 if step < _SMALLEST_STEP else 4)) > self.error:
+            lost = discrepancy[stuck].sum() * (_LOST_AT_ZERO if step < _SMALLEST_STEP else _LOST_ELSEWHERE)
+            if lost > self.error:
                 self.place = step * l[np.argmax(discrepancy * stuck)] if step >= _SMALLEST_STEP else 0.0
             self.error += lost
             rough = (rough & ~stuck) | ((l == 0) & (len(levels) < _LEAST_DEPTH))

@@ -4,7 +4,7 @@ Row i of the matrix is the inverse Fourier transform of the symbol at x_i. A few
 coefficients that depend on x: so after a few transforms, any entry is a short sum.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any
 
@@ -17,17 +17,22 @@ from .._errors import CompressionError
 from .._memory import metered, require_memory
 from ..bases.periodic import can_halve
 from ..construct.entries import from_oracle
-from ..construct.options import Options
+from ..construct.options import Options, require_reachable
 from ..construct.oracle import Oracle
 from ..construct.toeplitz import from_diagonals
+from ..forms.accuracy import DISCRETISATION_SHARE, STEP_ULPS, Accuracy
+from ..forms.error import Error
 from ..forms.kinds import NonStandardForm
 from .callbacks import Callback
 from .line import Line, circulant_diagonals, positive_number, valid_size
 
 _EXACT_SHARE = 2 / 3  # of the Nyquist frequency
 _ALL_ROWS = 1024  # up to this size, every row is transformed
-_LARGEST_RANK = 128
-_CHECKED_ROWS = 16
+_LARGEST_RANK = 128  # an entry costs this many products, so a higher rank is no quicker than transforming every row
+_CHECKED_ROWS = 16  # in each round
+_RESIDUAL_SHARE = DISCRETISATION_SHARE / 12  # a few rows can understate the residual of the rest by about this
+_ERFC_RANGE = 6  # from where erfc is below rounding
+_FACTOR_BYTES = 48  # for each sample: a factor, its row of the table, its spectrum and its kernel
 
 
 @metered
@@ -52,8 +57,7 @@ def from_symbol(
     real if ``symbol(x, -xi)`` is the conjugate of ``symbol(x, xi)``.
 
     For n above 1024, the symbol must be close to a sum of at most 128 products ``a(x) b(xi)``, as those of
-    pseudo-differential operators are. It is read at all x for O(log N) frequencies, and checked at all frequencies
-    for some x. A feature that is narrow in both can go unseen.
+    pseudo-differential operators are. It is sampled, so a feature that is narrow in both x and xi can go unseen.
 
     Parameters
     ----------
@@ -92,7 +96,7 @@ def from_symbol(
         kernels = table.kernels(table.rows(np.arange(n)))
         result = from_oracle(Oracle(lambda i, j: kernels[i, i - j], (n, n)), line.frame, line.accuracy, progress)
     else:
-        factors, spectra = _Separation(table, (line.accuracy.tol or 0) / 100).run()
+        factors, spectra, residuals = _Separation(table, line.accuracy).run()
         kernels = table.kernels(spectra)
         if np.all(factors == factors[:, :1]):
             result = from_diagonals(circulant_diagonals(factors[:, 0] @ kernels), line.frame, line.accuracy, progress)
@@ -103,6 +107,9 @@ def from_symbol(
                 return reduce(np.add, (a[i] * kernel[shift] for a, kernel in zip(factors, kernels, strict=True)))
 
             result = from_oracle(Oracle(entries, (n, n)), line.frame, line.accuracy, progress)
+        # A function on scale j has next to nothing above twice its own frequency.
+        highest = np.minimum(n >> np.arange(line.frame.depth + 1), n // 2)
+        result = result.plus_error(Error(residuals[-1], residuals[highest]))
     real = np.finfo(function.dtype).dtype
     return line.form(result, np.result_type(real, np.complex64) if np.iscomplexobj(kernels) else real)
 
@@ -128,14 +135,14 @@ class _Table:
     def kernels(self, spectra: np.ndarray) -> np.ndarray:
         """The inverse transform of each row. They are all real if they are so to rounding."""
         mirrored = np.roll(spectra[:, ::-1], 1, axis=1).conj()
-        if np.abs(spectra - mirrored).max(initial=0) <= 16 * self.noise * np.abs(spectra).max(initial=0):
+        if np.abs(spectra - mirrored).max(initial=0) <= STEP_ULPS * self.noise * np.abs(spectra).max(initial=0):
             return scipy.fft.irfft(spectra[:, : self.n // 2 + 1], self.n)
         return scipy.fft.ifft(spectra)
 
     def _values(self, x: np.ndarray, k: np.ndarray) -> np.ndarray:
         values, height = self.function(x, self._unit * k[None]), 2 * np.abs(k) / self.n
         if (high := height > _EXACT_SHARE).any():
-            weight = erfc(6 * (1 - height[high]) / (1 - _EXACT_SHARE)) / 2  # from below rounding to a half
+            weight = erfc(_ERFC_RANGE * (1 - height[high]) / (1 - _EXACT_SHARE)) / 2  # from below rounding to a half
             alias = self.function(x, self._unit * (k - self.n * np.sign(k))[None, high])
             values = values.astype(np.result_type(values, alias), copy=False)
             values[:, high] += weight * (alias - values[:, high])
@@ -148,31 +155,42 @@ class _Separation:
     The error at each frequency is relative to the symbol's size up to it, as a differential operator needs.
     """
 
-    def __init__(self, table: _Table, tol: float) -> None:
-        self.table, self.tol, self.rng = table, tol, np.random.default_rng(1965)
+    def __init__(self, table: _Table, accuracy: Accuracy) -> None:
+        self.table, self.rng = table, np.random.default_rng(1965)
         self.factors: list[np.ndarray] = []  # each is real, 1 at its pivot, and 0 at the pivots before
         self.pivots: list[int] = []
-        self.limits = np.zeros(table.n)
+        peaks = self._up_to_each_frequency(np.abs(table.rows(i)[0]) for i in self._some_rows())
+        require_reachable(accuracy, peaks[-1])
+        wanted = _RESIDUAL_SHARE * accuracy.relative(peaks[-1]) if accuracy.bounded else 0.0
+        rounding = 2 * STEP_ULPS * table.noise  # of the symbol's formula, and of the elimination
+        self.share = max(wanted, rounding)
+        self.limits = np.maximum(wanted * peaks, rounding * peaks[-1])[np.abs(table.wavenumbers)]
 
-    def run(self) -> tuple[np.ndarray, np.ndarray]:
-        """Functions of x and of xi, as rows, whose products add up to the table."""
-        n, distance = self.table.n, np.abs(self.table.wavenumbers)
-        sizes = np.zeros(n // 2 + 1)
-        for i in self._some_rows():
-            np.maximum.at(sizes, distance, np.abs(self.table.rows(i)[0]))
-        sizes = np.maximum.accumulate(sizes)
-        self.limits = np.maximum(self.tol * sizes, 32 * self.table.noise * sizes[-1])[distance]
+    def run(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Functions of x and of xi, as rows, whose products add up to the table.
+
+        Also returns the largest residual on fresh rows, up to each wavenumber.
+        """
+        n = self.table.n
         spread = np.unique(np.geomspace(1, n // 2, 2 * n.bit_length()).astype(int))[::-1]
         self._eliminate([*np.column_stack([spread, -spread]).ravel(), 0])
+        at_pivots = np.empty((0, n))
         while True:
             factors = np.reshape(self.factors, (-1, n))
-            spectra = self._coefficients(self.table.rows(np.array(self.pivots, int)))
-            worst = set()
+            at_pivots = np.vstack([at_pivots, self.table.rows(np.array(self.pivots[len(at_pivots) :], int))])
+            spectra, worst, largest = self._coefficients(at_pivots), set(), np.zeros(n)
             for i in self._some_rows():
-                excess = np.abs(self.table.rows(i)[0] - factors[:, i[0]] @ spectra) - self.limits
+                residual = np.abs(self.table.rows(i)[0] - factors[:, i[0]] @ spectra)
+                excess, largest = residual - self.limits, np.maximum(largest, residual)
                 worst |= {int(excess.argmax())} if excess.max() > 0 else set()
             if not self._eliminate(sorted(worst)):
-                return factors, spectra
+                return factors, spectra, self._up_to_each_frequency([largest])
+
+    def _up_to_each_frequency(self, rows: Iterable[np.ndarray]) -> np.ndarray:
+        """For k = 0, ..., n / 2, the largest value in some rows at wavenumbers from -k to k."""
+        peaks = np.zeros(self.table.n // 2 + 1)
+        np.maximum.at(peaks, np.abs(self.table.wavenumbers), reduce(np.maximum, rows))
+        return np.maximum.accumulate(peaks)
 
     def _some_rows(self) -> np.ndarray:
         """One from each of some equal parts, each in an array of its own."""
@@ -188,7 +206,7 @@ class _Separation:
         rank = len(self.factors)
         for k in columns:
             column = self.table.column(k)
-            limit = max(self.limits[k], max(self.tol, 32 * self.table.noise) * np.abs(column).max())
+            limit = max(self.limits[k], self.share * np.abs(column).max())
             for residual in (column.real.copy(), column.imag.copy()):
                 for factor, pivot in zip(self.factors, self.pivots, strict=True):
                     residual -= residual[pivot] * factor
@@ -206,4 +224,4 @@ class _Separation:
                 "oscillates in xi at a rate that depends on x, as that of a warp or a wave does. Try a larger tol, "
                 "or give the kernel to nsform.from_entries."
             )
-        require_memory(48 * self.table.n * (len(self.factors) + 1), "Separating this symbol")
+        require_memory(_FACTOR_BYTES * self.table.n * (len(self.factors) + 1), "Separating this symbol")
