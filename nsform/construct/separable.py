@@ -8,20 +8,19 @@ combination of kinds. Nothing is assumed about decay: a bound on each kind says 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import CompressionError
-from .._memory import require_memory
+from .._memory import require_memory, set_memory_limit
 from .._progress import Advance, progress_bar
-from ..bases.axis import AxisStep, idle
-from ..bases.bricks import Layout, Pairs, kronecker
+from ..bases.axis import idle
+from ..bases.bricks import Layout, kronecker
 from ..bases.tensor import TensorBasis
 from ..blocks.packing import pack_repeated, uniform_cut
-from ..blocks.pattern import ranges
 from ..blocks.tiles import TILE, TILE_BYTES, Tiles, to_planes
 from ..forms.accuracy import CUT_SHARE, EPS, NEGLIGIBLE, Accuracy, Trial, refine
 from ..forms.coefficients import Coefficients
@@ -30,17 +29,13 @@ from ..forms.error import Approximation, Error
 from ..forms.frame import Frame
 from ..forms.norm import Map, estimate_norm
 from .options import SCALES_AND_CUT, require_reachable
+from .sides import CHUNK, TOO_LARGE, Factors, Side
 
-_CHUNK = 2**21  # entries that are computed at a time
 _SAMPLES = 1000  # tiles from which the size of a level is estimated
 _PLACE_BYTES = 24  # a repeated tile's place takes 12, and as much again to be sorted
-_FIBRE_BYTES = 64  # for each entry of a sampled row: itself, its column, and both again as blocks and in their bounds
 _CUTS_PER_AXIS = 500  # the error of a cut, for each axis past the first: a first guess, as `ERROR_PER_CUT` on a line
 _TINY = float(np.finfo(float).tiny)
-_ADVICE = "Try a larger tol, a smaller grid, or a periodic one whose sizes are powers of two"
-
-#: ``factors(x, transposed)`` applies each of R matrices to the columns of x, and has the shape (n, columns, R).
-Factors = Callable[[np.ndarray, bool], np.ndarray]
+_UNREACHED = NEGLIGIBLE**3  # of tol: an entry this small beside its level's largest lies far below any refined cut
 
 
 class Separable(NamedTuple):
@@ -55,100 +50,10 @@ class Separable(NamedTuple):
     margin: int = 0
 
 
-class _Side:
-    """One axis of one level: the kinds of pairs of groups, and the factors' block on each.
-
-    Attributes
-    ----------
-    row, col, count : int arrays
-        Run k is the pairs of groups ``(row[k] + m, col[k] + m)`` for m below ``count[k]``.
-    kind : int array
-        Of each run.
-    blocks : array of shape (kinds, group, group, R)
-    smooth : bool array
-        Which kinds are between scaling functions.
-    """
-
-    def __init__(self, factors: Factors | None, step: AxisStep, regular: range, groups: np.ndarray, rank: int) -> None:
-        self.n, self.wavelets, self.regular, self.cyclic = step.step.n, step.step.wavelets, regular, step.cyclic
-        index = np.arange(self.n)
-        self.start = self.wavelets * (index >= self.wavelets)  # of the part, d or s, that each function is in
-        place = index - self.start
-        self.shifts = (place >= regular.start) & (place < regular.stop)
-        self.sampled = np.flatnonzero(~self.shifts | (place == regular.start) | (place == regular.stop - 1))
-        if factors is not None:
-            require_memory(_FIBRE_BYTES * self.n * self.sampled.size * rank, "The longest axis of this grid", _ADVICE)
-
-        inner = (self.shifts[groups] & (groups >= 0)).all(axis=1)
-        self.row, self.col, self.count = self._runs(groups, inner)
-        filled = np.where(groups < 0, groups[:, :1], groups)  # a repeat changes no tile's largest entry
-        a, b = filled[self.row, :, None], filled[self.col, None, :]
-        entries = self._entries(a, b)
-        # On a circle, two diagonals a period apart are of one kind.
-        keys = np.where(inner[self.row] & inner[self.col], entries[:, 0, 0], -1 - np.arange(len(a)))
-        _, first, self.kind = np.unique(keys, return_index=True, return_inverse=True)
-        self.smooth = (np.minimum(a, b)[:, 0, 0] >= self.wavelets)[first]
-        self.fibres = None if factors is None else self._fibres(factors, step, rank)
-        self.blocks = 1.0 * (a == b)[first, ..., None] if self.fibres is None else self.fibres[entries[first]]
-
-    def _runs(self, groups: np.ndarray, regular: np.ndarray) -> np.ndarray:
-        """All pairs of groups. Between regular groups each diagonal is one run, and any other pair is its own."""
-        inner, outer = np.flatnonzero(regular), np.flatnonzero(~regular)
-        runs = [
-            np.broadcast_arrays(outer[:, None], np.arange(len(groups)), 1),
-            np.broadcast_arrays(inner[:, None], outer, 1),
-        ]
-        parts = [part for part in np.split(inner, [np.sum(groups[inner, 0] < self.wavelets)]) if part.size]
-        for down, across in product(parts, repeat=2):
-            offset = np.arange(1 - down.size, across.size)
-            i, j = np.maximum(-offset, 0), np.maximum(offset, 0)
-            runs.append((down[i], across[j], np.minimum(down.size - i, across.size - j)))
-        return np.hstack([np.reshape(run, (3, -1)) for run in runs])
-
-    def _entries(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Where the entries (a, b), or ones equal to them, lie in `fibres`."""
-        offset = (b - self.start[b]) - (a - self.start[a])
-        if self.cyclic:
-            offset %= self.wavelets
-        home = np.where(offset >= 0, self.regular.start, self.regular.stop - 1)
-        shifted = self.sampled.searchsorted(self.start[a] + home) * self.n + self.start[b] + home + offset
-        in_row = self.sampled.searchsorted(a) * self.n + b
-        in_column = (self.sampled.size + self.sampled.searchsorted(b)) * self.n + a
-        return np.where(self.shifts[a], np.where(self.shifts[b], shifted, in_column), in_row)
-
-    def _fibres(self, factors: Factors, step: AxisStep, rank: int) -> np.ndarray:
-        """The `sampled` rows of the factors on this level, end to end, and then the columns if they are needed."""
-        directions = (True, False) if self.shifts.any() and not self.shifts.all() else (True,)
-        fibres = np.empty((len(directions), self.sampled.size, self.n, rank))
-        count = max(_CHUNK // (self.n * rank), TILE)
-        for some in (slice(k, k + count) for k in range(0, self.sampled.size, count)):
-            functions = step.along(1.0 * (np.arange(self.n)[:, None] == self.sampled[some]), 0, transposed=True)
-            for part, transposed in zip(fibres, directions, strict=True):
-                part[some] = step.along(factors(functions, transposed), 0).swapaxes(0, 1)
-        return fibres.reshape(-1, rank)
-
-    def coarser(self, x: np.ndarray, transposed: bool) -> np.ndarray:
-        """The factors between this level's scaling functions, as `Factors`. The next level needs few fibres."""
-        assert self.fibres is not None
-        smooth, used, rank = np.arange(self.wavelets, self.n), np.flatnonzero(x.any(axis=1)), self.fibres.shape[1]
-        images, count = np.empty((x.shape[1], smooth.size, rank)), max(_CHUNK // (used.size * rank), 1)
-        for some in (slice(k, k + count) for k in range(0, smooth.size, count)):
-            pair = self.wavelets + used[:, None], smooth[None, some]
-            block = self.fibres.take(self._entries(*(pair if transposed else pair[::-1])), axis=0)
-            images[:, some] = np.tensordot(x[used], block, (0, 0))
-        return images.swapaxes(0, 1)
-
-    def pairs(self, kinds: np.ndarray) -> Pairs:
-        runs = np.flatnonzero(np.isin(self.kind, kinds))
-        runs = runs[np.argsort(self.kind[runs], kind="stable")]
-        count = self.count[runs]
-        return Pairs(ranges(self.row[runs], count), ranges(self.col[runs], count), np.repeat(self.kind[runs], count))
-
-
 class _Level:
     """``[[alpha, beta], [gamma, 0]]`` of one scale, or, if it is the `last`, with the coarse block in the corner."""
 
-    def __init__(self, core: np.ndarray, sides: Sequence[_Side], layout: Layout, start: int, last: bool) -> None:
+    def __init__(self, core: np.ndarray, sides: Sequence[Side], layout: Layout, start: int, last: bool) -> None:
         self.core, self.sides, self.layout, self.start, self.last = core, sides, layout, start, last
         self.bounds = self._bounds()
 
@@ -215,7 +120,7 @@ class _Level:
     def _significant(self, candidates: list[np.ndarray], cut: float, least: float) -> Iterator[tuple[np.ndarray, ...]]:
         """Combinations of kinds and their tiles, some at a time."""
         d, counts = len(candidates), np.array([len(choices) for choices in candidates])
-        while TILE**2 * counts.prod() > _CHUNK:
+        while TILE**2 * counts.prod() > CHUNK:
             counts[counts.argmax()] = (counts.max() + 1) // 2
         pieces = [np.split(choices, range(n, len(choices), n)) for choices, n in zip(candidates, counts, strict=True)]
         for chosen in product(*pieces):
@@ -238,26 +143,36 @@ def _contract(core: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
     return core
 
 
-def _levels(operator: Separable, basis: TensorBasis) -> Iterator[_Level]:
+def _levels(operator: Separable, basis: TensorBasis, negligible: float = 0.0) -> Iterator[_Level]:
+    """`negligible` is as in `Side`."""
+    core = operator.core
+    weights = [np.linalg.norm(np.moveaxis(core, k, 0).reshape(rank, -1), axis=1) for k, rank in enumerate(core.shape)]
     regular = [range(operator.margin, n - operator.margin) for n in basis.grid]
     factors = operator.factors
-    sides: list[_Side] = []
+    sides: list[Side] = []
     plan = [
         (step.axes, step.layout, scale.d.start) for step, scale in zip(basis.tensor_steps, basis.scales, strict=True)
     ]
     for j, (axes, layout, start) in enumerate(plan or [([idle(n) for n in basis.grid], basis.layout, 0)]):
         regular = [axis.regular(finer) if plan else finer for axis, finer in zip(axes, regular, strict=True)]
-        finer, parts = sides, zip(factors, axes, regular, layout.groups, operator.core.shape, strict=True)
-        sides = [_Side(*part) for part in parts]
+        finer, parts = sides, zip(factors, axes, regular, layout.groups, weights, strict=True)
+        sides = [Side(*part, negligible) for part in parts]
         factors = [None if side.fibres is None else side.coarser for side in sides]
         for side in finer:
             side.fibres = None
         yield _Level(operator.core, sides, layout, start, j + 1 >= len(plan))
 
 
+def _require_bytes(held: float, what: str) -> None:
+    """What is held must be within the limit, and the process must be able to get as much again to place the tiles."""
+    require_memory(held, what, TOO_LARGE)
+    with set_memory_limit(np.inf):
+        require_memory(2 * held, what, TOO_LARGE)
+
+
 def _packed(levels: Sequence[_Level], frame: Frame, cuts: np.ndarray, margin: float, advance: Advance) -> Coefficients:
     least = np.maximum(cuts * max(margin, 1), _TINY)
-    require_memory(sum(map(_Level.estimate_bytes, levels, least)), f"This form in {frame.rows!r}", _ADVICE)
+    _require_bytes(sum(map(_Level.estimate_bytes, levels, least)), f"This form in {frame.rows!r}")
     pieces = []
     for j, level in enumerate(levels):
         pieces.append(level.tiles(cuts[j], least[j]))
@@ -281,11 +196,11 @@ def _first_cut(levels: Sequence[_Level], accuracy: Accuracy, norm: float) -> tup
 
 
 def require_room(operator: Separable, norm: float, model: TensorBasis, grid: Sequence[int], accuracy: Accuracy) -> None:
-    """Refuse a large grid at once, by what the operator takes on a small `model` of it."""
+    """Refuse a large grid at once, by what the operator takes on a small `model` of it. `norm` is the large one's."""
     levels = list(_levels(operator, model))
     least = np.maximum(accuracy.scale_cuts(*_first_cut(levels, accuracy, norm)) * max(accuracy.tile_margin, 1), _TINY)
     needed = sum(level.estimate_bytes(at, math.prod(grid) / model.n) for level, at in zip(levels, least, strict=True))
-    require_memory(needed, f"This form on a grid of shape {grid}", _ADVICE)
+    _require_bytes(needed, f"This form on a grid of shape {grid}")
 
 
 def measured_form(
@@ -295,7 +210,7 @@ def measured_form(
     frame, norm = Frame(basis, basis), estimate_norm(*exact, basis.n)
     require_reachable(accuracy, norm)
     with progress_bar(progress, "grid", SCALES_AND_CUT) as advance:
-        levels = list(_levels(operator, basis))
+        levels = list(_levels(operator, basis, _UNREACHED * accuracy.relative(norm) * accuracy.bounded))
         peaks, cut = _first_cut(levels, accuracy, norm)
         lowest = NEGLIGIBLE * EPS * norm  # a row has thousands of entries, so even these add up to rounding
 

@@ -13,11 +13,12 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
 from .._inputs import whole_number
-from .._memory import metered
+from .._memory import metered, require_memory
 from ..bases.basis import MARGIN
 from ..bases.tensor import TensorBasis, valid_shape
 from ..construct.options import Options, plain_form
-from ..construct.separable import Factors, Separable, require_room, whole_form
+from ..construct.separable import Separable, require_room, whole_form
+from ..construct.sides import Factors
 from ..forms.accuracy import Accuracy
 from ..forms.error import Approximation
 from ..forms.kinds import NonStandardForm
@@ -26,6 +27,7 @@ from .multipliers import Symbol, convolution_form, free_kernel, periodic_kernel,
 
 _MODEL_FROM = 2**19  # samples; from here on even the kernel takes seconds, so the form's size is estimated first
 _MODEL_SIDE = {1: 128, 2: 128, 3: 32}  # by the dimension: wider than the band, and built within a second
+_COLUMN_BYTES = 48  # for each entry of the circulant column: itself, its symbol, and the FFTs of a product
 _UNEQUAL = 1e6  # the largest ratio of two spacings
 
 
@@ -60,7 +62,7 @@ class Box:
             raise ValueError(f"the spacings {self.spacing} differ by more than a factor of {_UNEQUAL:g}")
         return [step / max(self.spacing) for step in self.spacing]
 
-    def require_room(self, symbol: Symbol, factor: float) -> None:
+    def require_room(self, symbol: Symbol, order: float, factor: float) -> None:
         """Refuse a convolution that would not fit, before its kernel is computed."""
         grid = self.basis.grid
         if self.basis.n >= _MODEL_FROM:
@@ -69,7 +71,13 @@ class Box:
             norm = float(np.abs(np.fft.rfftn(kernel)).max()) or 1.0
             model = TensorBasis(shape, self.basis.wavelet, "periodic")
             accuracy = self.accuracy.scaled(1 / (factor * norm))
-            require_room(separated(kernel / norm, 0.0), 1.0, model, grid, accuracy)
+            # At a negative order the norm grows with the longest wave, so a larger grid needs fewer entries a row.
+            growth = (2 * max(np.divide(grid, shape))) ** max(-order, 0)
+            if self.basis.boundary != "periodic":
+                growth /= min(len(grid) + order, 1)  # the symbol ceases to be integrable
+            require_room(separated(kernel / norm, 0.0), growth, model, grid, accuracy)
+        size = self.basis.n * (1 if self.basis.boundary == "periodic" else 2 ** len(grid))
+        require_memory(_COLUMN_BYTES * size, f"The kernel on a grid of shape {grid}", "Try a smaller one")
 
     def convolution(self, kernel: np.ndarray, factor: float, progress: bool) -> NonStandardForm:
         """`factor` times the convolution with a circulant column."""
@@ -139,7 +147,7 @@ def riesz(
     def symbol(xi: Sequence[np.ndarray]) -> np.ndarray:
         return -1j * xi[axis] * radial_power(xi, -1)
 
-    box.require_room(symbol, 1.0)
+    box.require_room(symbol, 0.0, 1.0)
     kernel = periodic_kernel(symbol, box.basis.grid, box.relative_spacing)
     return box.convolution(kernel * (box.basis.grid[axis] > 2), 1.0, progress)  # else it is zero, but for rounding
 
@@ -149,17 +157,15 @@ def laplacian_on_grid(shape: Any, order: float, spacing: Any, options: Options, 
     box = Box.requested(shape, spacing, options, order)
     grid, factor = box.basis.grid, spacing_factor(max(box.spacing), max(box.basis.grid), order)
     symbol = partial(radial_power, order=order)
-    if order >= 0:  # else the norm grows with the grid, and a larger one needs fewer entries a row
-        box.require_room(symbol, factor)
-    if box.basis.boundary == "periodic":
-        kernel = periodic_kernel(symbol, grid, box.relative_spacing)
-    elif order > -len(grid):
-        kernel = free_kernel(order, grid, box.relative_spacing)
-    else:
+    periodic = box.basis.boundary == "periodic"
+    if not periodic and order <= -len(grid):
         raise ValueError(
             f"on a bounded grid of shape {grid} the order must be above {-len(grid)}, not {order:g}, for "
             "abs(xi)**order to be integrable at 0. Use boundary='periodic'."
         )
+    box.require_room(symbol, order, factor)
+    steps = box.relative_spacing
+    kernel = periodic_kernel(symbol, grid, steps) if periodic else free_kernel(order, grid, steps)
     return box.convolution(kernel, factor, progress)
 
 
