@@ -218,3 +218,53 @@ def test_a_band_that_wraps_meets_a_tight_tol():
         return (1 + i / 2048) * (-1.0) ** d * np.exp(-((d / 10) ** 2))
 
     assert error(nsform.from_entries(entries, 2048, boundary="periodic", tol=1e-12), dense(entries, 2048)) <= 1e-12
+
+
+def panels(n, jitter):
+    """The single layer on two thin ellipses, whose sides nearly touch."""
+    t = 2 * np.pi * (np.arange(n // 2 + 1) + jitter * random(n // 2 + 1)) / (n // 2)
+    ends = [centre + size * (np.cos(t) + 0.02j * np.sin(t)) for centre, size in ((0, 1), (1.3 - 0.1j, 0.4))]
+    z, w = np.concatenate([(e[1:] + e[:-1]) / 2 for e in ends]), np.concatenate([abs(np.diff(e)) for e in ends])
+    return lambda i, j: np.log(abs(z[i] - z[j]) + (i == j) * w[j] / 5) * w[j]
+
+
+@pytest.mark.filterwarnings("ignore::nsform.CompressionWarning")
+@pytest.mark.parametrize(
+    ("entries", "shape", "tol"),
+    [
+        (panels(N, 0), (N, N), 1e-8),
+        (panels(N, 0), (N, N), 1e-12),
+        (panels(N, 0.1), (N, N), 1e-8),
+        (lambda i, j: np.cos(i * j / 300), (900, 1400), 1e-8),
+        (lambda i, j: np.cos(i * j / 300), (1400, 900), 1e-8),
+        (smooth, (100, 100), 1e-8),
+    ],
+    ids=["panels", "tight", "uneven", "wide", "tall", "small"],
+)
+def test_no_more_entries_are_read_than_the_matrix_has(entries, shape, tol):
+    calls = []
+
+    def counted(i, j):
+        calls.append(np.broadcast(i, j).size)
+        return entries(i, j)
+
+    assert error(nsform.from_entries(counted, shape, tol=tol), dense(entries, shape)) <= tol
+    assert sum(calls) <= shape[0] * shape[1]
+
+
+def simpson(i, j):
+    return np.log(abs(i - j) + 0.5) * (2 + 2 * (j % 2)) / 3
+
+
+def test_rough_weights_are_told_with_their_remedy():
+    with pytest.warns(nsform.CompressionWarning, match="grows as N.*diags_array"):
+        nsform.from_entries(simpson, 2048)
+    calls = []
+
+    def counted(i, j):
+        calls.append(np.broadcast(i, j).size)
+        return simpson(i, j)
+
+    with nsform.set_memory_limit(2**34), pytest.raises(nsform.CompressionError, match="diags_array"):
+        nsform.from_entries(counted, 2**17)
+    assert sum(calls) < 20 * 2**17

@@ -1,5 +1,7 @@
 """What all constructors promise: atol, and an error that is bounded on every scale."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -87,3 +89,23 @@ def test_an_identity_less_a_mean_is_singular():
     c = np.exp(-(np.minimum(j, 2048 - j) ** 2.0))
     with pytest.raises(np.linalg.LinAlgError, match="singular"):
         nsform.inv(sp.eye_array(2048) - nsform.circulant(c / c.sum()))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: nsform.from_entries(lambda i, j: 1 / (i + j + 1), (2, 10**8)),
+        lambda: nsform.compress(sp.coo_array((10**9, 10**9))),
+        lambda: nsform.fractional_laplacian((4096, 4096), -0.5),
+        lambda: nsform.fractional_laplacian((200, 200, 200), -1),
+    ],
+    ids=["thin", "empty", "square", "cube"],
+)
+def test_what_cannot_fit_is_refused_before_it_is_allocated(build):
+    tracemalloc.start()
+    try:
+        with nsform.set_memory_limit(2**32), pytest.raises(nsform.CompressionError, match=r"needs .* memory limit"):
+            build()
+        assert tracemalloc.get_traced_memory()[1] < 2**30
+    finally:
+        tracemalloc.stop()

@@ -280,3 +280,30 @@ def test_the_default_wavelet_is_always_smooth_enough(order):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+SWITCHES = [-2, -1.5, -1, -0.5, 0.5, 1, 2, 4]
+
+
+@pytest.mark.parametrize("build", [nsform.fractional_laplacian, nsform.fractional_derivative])
+@pytest.mark.parametrize("order", SWITCHES)
+def test_periodic_operators_are_continuous_in_their_order(build, order):
+    n = 256
+    wave, unit = np.exp(2j * np.pi * np.arange(n) / n), np.eye(n)[0]
+    columns = []
+    for near in (order - 1e-12, order, order + 1e-12):
+        A = build(n, near, boundary="periodic", tol=1e-12)
+        symbol = ((1j if build is nsform.fractional_derivative else 1) * 2 * np.pi / n) ** near
+        assert np.abs(A @ wave - symbol * wave).max() <= 1e-12 * max(abs(symbol), np.pi**near)
+        columns.append(A @ unit)
+    assert np.abs(np.diff(columns, axis=0)).max() <= 1e-10 * np.abs(columns).max()
+
+
+@pytest.mark.parametrize("offset", [-1e-10, 1e-10])
+@pytest.mark.parametrize("order", [-1, 0, 1, 2, 4])
+def test_fractional_derivatives_next_to_whole_orders(order, offset):
+    n, near = 40, order + offset
+    t = np.arange(n) / (n - 1)
+    found = nsform.fractional_derivative(n, near, spacing=t[1], tol=1e-13) @ t**5
+    exact = 120 / math.gamma(6 - near) * t ** (5 - near)
+    assert np.abs(found - exact).max() <= 1e-11 * max(np.pi * n, 1) ** max(order, 0)

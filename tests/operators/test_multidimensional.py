@@ -260,7 +260,7 @@ def test_what_does_not_fit_is_refused():
     with pytest.raises(nsform.CompressionError, match=r"shape \(128, 128, 128\)"):
         fractional_laplacian((128, 128, 128), 1)
     R = riesz((64, 64), 0)
-    with nsform.set_memory_limit(2**24), pytest.raises(nsform.CompressionError, match="Writing out"):
+    with nsform.set_memory_limit(2**24), pytest.raises(nsform.CompressionError, match="memory limit"):
         R @ R
 
 

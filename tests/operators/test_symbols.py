@@ -57,6 +57,7 @@ def test_the_work_is_n_log_n():
     assert_close((A @ signal)[rows], expected, 1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::nsform.CompressionWarning")  # one frequency is a kernel that oscillates
 def test_exact_rows_find_a_frequency_that_the_first_columns_miss():
     n, x = 1100, 2 * np.pi * np.arange(1100) / 1100
     A = nsform.from_symbol(lambda x, xi: 1 + np.cos(x) * np.exp(-(((xi - 205) / 3) ** 2)), n, length=2 * np.pi)
