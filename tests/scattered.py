@@ -56,3 +56,18 @@ def true_error(form, matrix):
         for operator in (1e12 * difference, exact)  # ARPACK's stopping rule is absolute for tiny values
     )
     return error / 1e12 / norm
+
+
+class Counted:
+    def __init__(self, kernel):
+        self.kernel, self.values = kernel, 0
+
+    def __call__(self, x, y):
+        result = self.kernel(x, y)
+        self.values += result.size
+        return result
+
+
+def sample_small_matrices(monkeypatch):
+    """Sample even a matrix that would be read whole because sampling reads most of it, so that tests can be small."""
+    monkeypatch.setattr("nsform.construct.kernel_sampling._WHOLE_SHARE", np.inf)

@@ -30,7 +30,10 @@ from .transform import Transform
 
 _DECAY = 0.1  # of a smooth kernel's Taylor coefficients from degree to degree, in units of the cluster's radius
 _ON_A_LINE = 12  # the degree that is reached along each axis, however few mixed monomials there are
-_CUT_FACTORS = {1: 1.0, 2: 1 / 3, 3: 1 / 7}
+_CUT_FACTORS = {1: 1.0, 2: 1 / 3, 3: 1 / 7}  # about 1 over the root of how many more coefficients lie near the cut
+_STEP_BYTES = 32  # for each point and unit of width: rows of 2 * width numbers, on levels that halve
+_LAYOUTS = 3  # sampling a kernel needs the steps in two more layouts
+_SAME_BLOCKS = 1e-14  # orthogonal blocks this close give transforms that differ by rounding alone
 _BATCH = 2**17  # moments at a time
 _UNMARKED = np.zeros(0, bool)
 
@@ -41,6 +44,12 @@ def tiled(blocks: np.ndarray) -> np.ndarray:
     data = aligned_empty((count, side, side, TILE, TILE))
     data[...] = blocks.reshape(count, side, TILE, side, TILE).swapaxes(2, 3)
     return data
+
+
+def untiled(data: np.ndarray) -> np.ndarray:
+    """The inverse of `tiled`."""
+    count, side = data.shape[:2]
+    return data.swapaxes(2, 3).reshape(count, TILE * side, TILE * side)
 
 
 class ClusterStep(Step):
@@ -66,8 +75,7 @@ class ClusterStep(Step):
 
     @property
     def blocks(self) -> np.ndarray:
-        count, side = self.data.shape[:2]
-        return self.data.swapaxes(2, 3).reshape(count, TILE * side, TILE * side)
+        return untiled(self.data)
 
     @property
     def edge(self) -> sp.coo_array:
@@ -76,7 +84,7 @@ class ClusterStep(Step):
     def matches(self, other: Step) -> bool:
         if not isinstance(other, ClusterStep):
             return super().matches(other)
-        return self.data.shape == other.data.shape and np.allclose(self.data, other.data, rtol=0, atol=1e-14)
+        return self.data.shape == other.data.shape and np.allclose(self.data, other.data, rtol=0, atol=_SAME_BLOCKS)
 
     def places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The tile row and column of each tile in `data`, laid out as in `entries`, and whether it is inside."""
@@ -155,8 +163,7 @@ class ClusterBasis(Basis):
     def adapted(cls, points: np.ndarray, width: int, levels: int | None) -> ClusterBasis:
         """The basis for finite points of shape (n, d), with `width` scaling functions to a cluster."""
         n, dimension = points.shape
-        # The steps take 32 * width bytes a point, and sampling a kernel needs them in two more layouts.
-        require_memory(96 * width * n, f"The basis for {n} points", "Try fewer points or a larger tol")
+        require_room_for_basis(n, width)
         order, exponents = cluster_order(points, width), _exponents(dimension, 2 * width)
         ordered, skeletons, blocks = points[order], [Skeleton.finest(n, width)], []
         for _ in range(full_depth(n, width) if levels is None else levels):
@@ -192,6 +199,10 @@ class ClusterBasis(Basis):
 
     def __repr__(self) -> str:
         return f"<basis of {self.n} points in {self.dimension}-D, width {self.width}, {self.levels} levels>"
+
+
+def require_room_for_basis(n: int, width: int) -> None:
+    require_memory(_LAYOUTS * _STEP_BYTES * width * n, f"The basis for {n} points", "Try fewer points or a larger tol")
 
 
 def width_for(moments: int, dimension: int) -> int:

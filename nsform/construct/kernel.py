@@ -1,27 +1,25 @@
 """Forms of kernels on scattered points."""
 
-from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import wavelets
-from .._errors import CompressionError
 from .._inputs import whole_number
-from .._memory import require_memory
-from .._progress import Advance, progress_bar
-from ..bases.clusters import boxes, cluster_order, full_depth
-from ..bases.points import ClusterBasis, width_for
+from .._progress import progress_bar
+from ..bases.clusters import full_depth
+from ..bases.points import ClusterBasis, require_room_for_basis, width_for
 from ..forms.accuracy import Accuracy
-from ..forms.error import Approximation
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
-from .cells import CellSampler, Forecast, clusters_of
 from .entries import READ_WHOLE, from_oracle
-from .fibres import Fibres, Source, draw_fibres, sample_and_verify
-from .kernel_oracle import Kernel, KernelOracle, checked_points
+from .kernel_oracle import Kernel, KernelOracle, as_points
+from .kernel_sampling import kernel_coefficients
+from .matrix import from_any_matrix
+from .metric import MetricSurvey, weights_of_basis
 from .options import Options, as_form
-from .probe import Profile, neighbour_entries
+from .scaling import equilibrated
 
 #: In each dimension, the scaling functions of a cluster for each tol and above.
 _WIDTHS = {
@@ -29,10 +27,9 @@ _WIDTHS = {
     2: ((1e-3, 16), (1e-5, 24), (1e-8, 32), (1e-10, 48), (0, 64)),
     3: ((1e-2, 24), (1e-4, 40), (1e-7, 56), (0, 88)),
 }
-_WIDEST = 128
-_SEPARATION = 0.25
-_REFUSED_FROM = 2**22  # entries; a smaller matrix that does not compress is built all the same, with a warning
-_INCOMPRESSIBLE = "Try a larger tol or fewer points"
+_THRESHOLD_TOL = 1e-7  # stands for tol in that table under a threshold: the paper's usual one
+_WIDEST = 128  # a pair's work arrays then just fit in a core's cache
+_BASIS_PROGRESS = 0.2  # of the sampling's, for the basis before it, and again for the cut and the check after it
 
 
 def from_kernel(
@@ -43,6 +40,7 @@ def from_kernel(
     diagonal: Any = None,
     tol: float | None = None,
     threshold: float | None = None,
+    atol: float | None = None,
     wavelet: Any = None,
     boundary: str | None = None,
     levels: int | None = None,
@@ -53,9 +51,10 @@ def from_kernel(
 
     Its basis consists of multiwavelets that are adapted to the points. These may be unsorted, repeated,
     clustered, or on a curve or surface, and the form acts on vectors in the order given. The kernel must be
-    smooth away from x = y, and is evaluated only at pairs of the given points. The result is checked against
-    exact rows and columns. A narrow feature far from x = y that none of them meets cannot be seen. A matrix of
-    up to 2**20 entries is read whole.
+    smooth away from x = y, and is evaluated only at pairs of the given points. It may wrap, as on a torus or in
+    latitude and longitude, and the axes may have any units. The result is checked against exact rows and columns.
+    A narrow feature far from x = y that none of them meets cannot be seen. A matrix of up to 2**20 entries is read
+    whole, and so is one that sampling would read most of.
 
     Parameters
     ----------
@@ -67,13 +66,13 @@ def from_kernel(
         The points of the columns. The default is `points`.
     diagonal : number or array, optional
         Replaces the entries at ``i == j``, where `kernel` may then return anything.
-    tol, threshold, levels, progress
+    tol, threshold, atol, levels, progress
         As in `compress`. Each scale halves the number of clusters, in any dimension.
     wavelet : str or pywt.Wavelet, optional
         Only its number M of vanishing moments counts: each cluster gets enough scaling functions for the
         polynomials of degree below M. The default suits `tol`.
     boundary : {"interval"}, optional
-        Scattered points do not wrap, so ``"periodic"`` is refused.
+        ``"periodic"`` is refused: a kernel that wraps needs no option.
     basis : basis or pair of bases, optional
         In place of `wavelet` and `levels`: ``A.basis`` of a form on the same points. With a `WaveletBasis`,
         which suits sorted and evenly spaced points, the matrix is sampled as in `from_entries`.
@@ -94,99 +93,80 @@ def from_kernel(
     >>> np.allclose((A @ np.ones(3000))[7], kernel(points[7], points).sum())
     True
     """
-    points = checked_points(points, "points")
-    sources = points if sources is None else checked_points(sources, "sources")
+    points = as_points(points, "points")
+    sources = points if sources is None else as_points(sources, "sources")
     oracle = KernelOracle(kernel, points, points if np.array_equal(points, sources) else sources, diagonal)
     m, n = oracle.shape
-    # Its dtype decides the default tol. No side of this sample is 1, 2 or 3, so none can pass for the coordinates.
-    oracle(np.arange(4)[:, None] * m // 4, np.arange(5)[None] * n // 5)
-    options = Options(tol, threshold, wavelet, boundary, levels, basis)
+    oracle.require_elementwise()  # its dtype decides the default tol
+    options = Options(tol, threshold, wavelet, boundary, levels, basis, atol)
     accuracy = options.accuracy(oracle.dtype)
-    with progress_bar(progress, "from_kernel", 1.4) as advance:
-        frame = _adapted_frame(oracle, options, accuracy) if basis is None else options.frame((m, n), accuracy)
-        advance(0.2)
-        rows, columns = frame.rows, frame.columns
-        if isinstance(rows, ClusterBasis) and isinstance(columns, ClusterBasis) and m * n > READ_WHOLE and frame.depth:
-            if basis is not None:
-                _require_fit(rows, oracle.points)
-                _require_fit(columns, oracle.sources)
-            result = _sample(oracle, rows, columns, accuracy, advance)
+    whole = oracle.dense() if m * n <= READ_WHOLE else None
+    with progress_bar(progress, "from_kernel", 1 + 2 * _BASIS_PROGRESS) as advance:
+        if basis is None:
+            frame, weights = _adapted_frame(oracle, options, accuracy)
         else:
-            result = from_oracle(oracle, frame, accuracy, progress)
-    return as_form(result, accuracy, oracle.dtype)
+            frame, weights = options.frame((m, n), accuracy), None
+        advance(_BASIS_PROGRESS)
+        rows, columns = frame.rows, frame.columns
+        if whole is not None:
+            core, outside = from_any_matrix(whole, frame, accuracy, progress)
+        elif isinstance(rows, ClusterBasis) and isinstance(columns, ClusterBasis) and frame.depth:
+            weights = _given_weights(oracle, rows, columns, accuracy) if weights is None else weights
+            build = partial(kernel_coefficients, oracle, (rows, columns), weights, advance)
+            core, outside = equilibrated(oracle, frame, accuracy, build)
+        else:
+            core, outside = equilibrated(
+                oracle, frame, accuracy, partial(from_oracle, oracle, frame, progress=progress)
+            )
+    return as_form(core, accuracy, oracle.dtype, outside)
 
 
-def _adapted_frame(oracle: KernelOracle, options: Options, accuracy: Accuracy) -> Frame:
+def _adapted_frame(oracle: KernelOracle, options: Options, accuracy: Accuracy) -> tuple[Frame, np.ndarray]:
+    """The bases for the points, and the weights of the axes that they were made with."""
     if options.boundary not in (None, "interval"):
         raise ValueError(
             f"boundary must be 'interval' for scattered points, not {options.boundary!r}. For a periodic kernel, "
             "leave it out, or give points on a circle."
         )
-    dimension = oracle.points[0].size
-    width = next(width for least, width in _WIDTHS[dimension] if (accuracy.tol or 1e-7) >= least)
-    if options.wavelet is not None:
-        moments = wavelets.vanishing_moments(options.wavelet)
-        if (width := width_for(moments, dimension)) > _WIDEST:
-            raise ValueError(
-                f"{moments} vanishing moments in {dimension}-D need {width} functions to a cluster, and at most "
-                f"{_WIDEST} are supported. Use a wavelet with fewer moments."
-            )
+    (x, y), width = oracle.coordinates, _width(oracle, options, accuracy)
     depth = full_depth(max(oracle.shape), width)
     levels = depth if options.levels is None else whole_number(options.levels, "levels", 0)
     if levels > depth:
         raise ValueError(f"the basis for {max(oracle.shape)} points has at most {depth} levels here, not {levels}")
+    require_room_for_basis(max(oracle.shape), width)
 
-    def adapted(points: np.ndarray) -> ClusterBasis:
-        return ClusterBasis.adapted(points.reshape(len(points), -1), width, min(levels, full_depth(len(points), width)))
+    def adapted(points: np.ndarray, weights: np.ndarray) -> ClusterBasis:
+        return ClusterBasis.adapted(points * weights, width, min(levels, full_depth(len(points), width)))
 
-    rows = adapted(oracle.points)
-    return Frame(rows, rows if oracle.sources is oracle.points else adapted(oracle.sources))
-
-
-def _require_fit(basis: ClusterBasis, points: np.ndarray) -> None:
-    """Refuse a basis whose clusters these points scatter. All cells would be near, at a cost of N**2."""
-    points = points.reshape(basis.n, -1)
-
-    def extent(order: np.ndarray) -> float:
-        low, high = boxes(points[order], 2 * basis.width)
-        return np.hypot.reduce(high - low, axis=1).mean()
-
-    if extent(basis.order) > 4 * extent(cluster_order(points, basis.width)):
-        raise ValueError("this basis was made for other points, or for another order of them; leave basis= out")
+    survey = MetricSurvey(oracle, accuracy, width)
+    weights, longer = survey.best(partial(adapted, survey.along))
+    if oracle.sources is oracle.points:
+        return Frame(longer, longer), weights
+    frame = Frame(longer, adapted(y, weights)) if survey.along is x else Frame(adapted(x, weights), longer)
+    return frame, weights
 
 
-def _sample(
-    oracle: KernelOracle, row_basis: ClusterBasis, column_basis: ClusterBasis, accuracy: Accuracy, advance: Advance
-) -> Approximation:
-    frame, square = Frame(row_basis, column_basis), oracle.sources is oracle.points and row_basis is column_basis
-    rows = clusters_of(row_basis, oracle.points, frame.depth)
-    columns = rows if square else clusters_of(column_basis, oracle.sources, frame.depth)
-    peak, mirror = neighbour_entries(oracle, row_basis) if square else (0.0, None)
-    lines = list(draw_fibres(frame.shape, np.random.default_rng(0), 8))
-    in_rows = Profile(oracle, frame, lines[0].in_order_of(frame))
-    in_columns = in_rows if mirror else Profile(oracle, frame, lines[1].in_order_of(frame))
-    size = max(peak, in_rows.norm, in_columns.norm) * frame.cut_factor
-
-    def prepare(failed: Sequence[Fibres], factor: float) -> Source:
-        cut = accuracy.cut(size) * factor**0.75
-        rough = in_columns.rough(rows, columns, 8 * cut), in_rows.rough(columns, rows, 8 * cut)
-        # A mismatch may also come from an asymmetry, or from a short range that fell between the nodes.
-        separation, symmetry = _SEPARATION * factor**-0.25, None if failed else mirror
-        sampler = CellSampler(oracle, frame, rows, columns, cut, separation, rough, symmetry)
-        forecast = sampler.forecast()
-        _require_compression(forecast, frame.shape, accuracy)
-        sizes = np.full(frame.depth + 1, size)
-        return Source(lambda: sampler.run(lambda count: advance(count / forecast.computed)), sizes, costly=True)
-
-    return sample_and_verify(prepare, oracle, frame, accuracy, 12)
-
-
-def _require_compression(forecast: Forecast, shape: tuple[int, int], accuracy: Accuracy) -> None:
-    m, n = shape
-    if forecast.unresolved > 0.25 and m * n > _REFUSED_FROM and accuracy != Accuracy(None, 0.0):
-        raise CompressionError(
-            f"this kernel does not compress: on about {min(forecast.unresolved, 1):.0%} of the {m} x {n} matrix it "
-            "changes from one point to the next, even far from x = y. It oscillates too fast for these points, or "
-            "is noisy. Try a larger tol, or the dense matrix."
+def _width(oracle: KernelOracle, options: Options, accuracy: Accuracy) -> int:
+    """The scaling functions of a cluster."""
+    dimension = oracle.points[0].size
+    if options.wavelet is None:
+        tol = Options().accuracy(oracle.dtype).tol if accuracy.atol else accuracy.tol
+        return next(width for least, width in _WIDTHS[dimension] if (tol or _THRESHOLD_TOL) >= least)
+    moments = wavelets.vanishing_moments(options.wavelet)
+    if (width := width_for(moments, dimension)) > _WIDEST:
+        raise ValueError(
+            f"{moments} vanishing moments in {dimension}-D need {width} functions to a cluster, and at most "
+            f"{_WIDEST} are supported. Use a wavelet with fewer moments."
         )
-    require_memory(max(4 * forecast.held, forecast.computed), f"This kernel on {m} x {n} points", _INCOMPRESSIBLE)
+    return width
+
+
+def _given_weights(oracle: KernelOracle, rows: ClusterBasis, columns: ClusterBasis, accuracy: Accuracy) -> np.ndarray:
+    """The weights of the axes for bases that the user gave, which must suit the points."""
+    x, y = oracle.coordinates
+    weights = weights_of_basis(rows, x)
+    if columns is not rows or y is not x:
+        others = weights_of_basis(columns, y)
+        weights = others if len(y) > len(x) else weights
+    survey = MetricSurvey(oracle, accuracy, rows.width)
+    return survey.candidates[0] if survey.isolated else weights

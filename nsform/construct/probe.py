@@ -1,34 +1,40 @@
-"""What a few exact entries tell about a kernel before it is sampled: its norm, symmetry and rough places."""
+"""What a few exact entries tell about a kernel before it is sampled: its norm, symmetry, rough places and cost."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
-from ..bases.points import ClusterBasis
-from ..forms.accuracy import EPS
-from ..forms.frame import Frame
+from ..bases.basis import Basis
+from ..forms.accuracy import STEP_ROUNDING
 from ..forms.norm import vector_norm
-from .cells import Clusters
 from .fibres import Fibres
+from .geometry import Clusters
 from .oracle import Oracle
 
-_BATCH = 2**16
+MIRRORS = ("symmetric", "hermitian")
 
 
 class Profile:
-    """The typical size, over some exact lines, of each of their coefficients in the basis along them."""
+    """The coefficients of some exact fibres, in the basis along them. The matrix has `count` such fibres.
 
-    def __init__(self, oracle: Oracle, frame: Frame, lines: Fibres) -> None:
-        self.axis, self.count = lines.axis, frame.shape[lines.axis]
-        self.basis = frame.rows if lines.axis else frame.columns
-        exact = oracle.fibres(*lines)
-        # The median ignores a line's own singularity, which the others do not share.
-        self.typical = np.sort(np.abs(self.basis.forward(exact.T)), axis=1)[:, (len(exact) - 1) // 2]
-        #: A rough lower bound on the matrix's norm: that of a line, or of its product with a basis function.
-        self.norm = max(*map(vector_norm, exact), self.typical.max() * np.sqrt(self.count))
+    Attributes
+    ----------
+    magnitudes : array of shape (basis.n, fibres)
+    typical : array of shape (basis.n,)
+        Their median, which ignores a fibre's own singularity, as the others do not share it.
+    norm : float
+        A rough lower bound on the matrix's norm: that of a fibre, or of its product with a basis function.
+    """
+
+    def __init__(self, exact: np.ndarray, basis: Basis, count: int) -> None:
+        self.basis, self.count, self.magnitudes = basis, count, np.abs(basis.forward(exact.T))
+        self.typical = np.sort(self.magnitudes, axis=1)[:, (len(exact) - 1) // 2]
+        self.norm = max(*map(vector_norm, exact), self.typical.max() * np.sqrt(count))
 
     def rough(self, along: list[Clusters], across: list[Clusters], cut: float) -> list[np.ndarray]:
-        """For each scale, the clusters with a finer wavelet that most lines need, however far off they are."""
+        """For each scale, the clusters with a finer wavelet that most fibres need, however far off they are."""
         parts = self.basis.by_scale(self.typical)[:-1]
         marked = [np.zeros(len(clusters.nodes), bool) for clusters in along]
         for j, part in enumerate(parts[: len(along) - 1]):
@@ -38,25 +44,42 @@ class Profile:
             marked[j + 1] |= marked[j]
         return marked
 
+    def needed(self, width: int, cut: float) -> list[np.ndarray]:
+        """For each scale, the clusters and the fibres where a pair would have a coefficient above `cut`.
 
-def neighbour_entries(oracle: Oracle, basis: ClusterBasis) -> tuple[float, str | None]:
-    """The largest entry between neighbours of a square kernel matrix, and its symmetry as `CellSampler` takes it.
+        Neighbouring fibres are alike, so a pair's coefficient is larger than a fibre's by the root of their number.
+        """
+        found = []
+        for j, part in enumerate(self.basis.by_scale(self.magnitudes)[:-1]):
+            peaks = np.maximum.reduceat(part, np.arange(0, len(part), width)) if len(part) else part
+            found.append(peaks * np.sqrt(min(width << (j + 1), self.count)) > cut)
+        return found
+
+
+def mirrors_of(there: np.ndarray, back: np.ndarray, kinds: Iterable[str] = MIRRORS) -> list[str]:
+    """Those of the symmetries `kinds` that take some entries to their mirror images, but for rounding."""
+    bound = STEP_ROUNDING * np.abs(there)
+    return [kind for kind in kinds if np.all(np.abs(there - (back.conj() if kind == "hermitian" else back)) <= bound)]
+
+
+def neighbour_entries(oracle: Oracle, order: np.ndarray) -> tuple[float, list[str]]:
+    """The largest entry between neighbours of a square kernel matrix, and its symmetries off the diagonal.
 
     Every point is paired with itself, with the next one in the tree, and with one at a random distance in the
     tree, of any order of magnitude. So a symmetry that fails for even one point is not taken for granted.
     """
-    n, order, rng = basis.n, basis.order, np.random.default_rng(0)
-    peak, kinds = 0.0, ["symmetric", "hermitian"]
-    for start in range(0, n, _BATCH):
-        place = np.arange(start, min(start + _BATCH, n))
-        i = order[place][None]
-        peak = max(peak, np.abs(oracle(i, i)).max())
-        for offset in (1, (n ** rng.random(place.size)).astype(int), rng.integers(n, size=place.size)):
-            j = order[(place + offset) % n][None]
-            there, back = oracle(i, j), oracle(j, i)
-            peak = max(peak, np.abs(there).max(), np.abs(back).max())
-            for kind in list(kinds):
-                difference = np.abs(there - (back.conj() if kind == "hermitian" else back))
-                if np.any((difference > 8 * EPS * np.abs(there)) & (i != j)):
-                    kinds.remove(kind)
-    return float(peak), kinds[0] if kinds else None
+    n, rng = order.size, np.random.default_rng(0)
+    peak, kinds = np.abs(oracle.pairs(order, order)).max(), list(MIRRORS)
+    for offset in (1, (n ** rng.random(n)).astype(int), rng.integers(1, n, size=n)):
+        others = order[(np.arange(n) + offset) % n]
+        there, back = oracle.pairs(order, others), oracle.pairs(others, order)
+        peak, kinds = max(peak, np.abs(there).max(), np.abs(back).max()), mirrors_of(there, back, kinds)
+    return float(peak), kinds
+
+
+def mirrors_along(oracle: Oracle, drawn: Sequence[Fibres], kinds: list[str]) -> list[str]:
+    """Those of the symmetries `kinds` that hold, off the diagonal, along some whole fibres."""
+    for _, indices in drawn if kinds else ():
+        off = np.arange(oracle.shape[0]) != indices[:, None]
+        kinds = mirrors_of(oracle.fibres(0, indices)[off], oracle.fibres(1, indices)[off], kinds)
+    return kinds

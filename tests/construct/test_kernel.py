@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import nsform
 from tests.problems import assert_adjoint, assert_close, error, norm, random
 from tests.scattered import (
+    Counted,
     clustered,
     coulomb,
     distance,
@@ -16,6 +17,7 @@ from tests.scattered import (
     gaussian,
     logarithm,
     matrix_of,
+    sample_small_matrices,
     true_error,
     uniform,
 )
@@ -30,14 +32,9 @@ def check(kernel, points, sources=None, *, diagonal=None, tol=1e-6, **options):
     return A
 
 
-class Counted:
-    def __init__(self, kernel):
-        self.kernel, self.values = kernel, 0
-
-    def __call__(self, x, y):
-        result = self.kernel(x, y)
-        self.values += result.size
-        return result
+@pytest.fixture(autouse=True)
+def _sampled(monkeypatch):
+    sample_small_matrices(monkeypatch)
 
 
 @pytest.mark.parametrize("d", [1, 2, 3])
@@ -93,11 +90,11 @@ def test_hard_clouds(name):
     check(logarithm, hard_clouds()[name], diagonal=0)
 
 
-def test_a_broad_cluster_beside_a_tight_one_is_not_trusted(monkeypatch):
+def test_a_broad_cluster_beside_a_tight_one_is_split(monkeypatch):
     # With nothing cut, all error is the sampling's. A few outliers hold it, so the checked lines can miss it.
     points = clustered(6000, 1)
     matrix = matrix_of(logarithm, points, diagonal=0)
-    monkeypatch.setattr("nsform.construct.cells._MEASURED", 0)
+    monkeypatch.setattr("nsform.construct.pairs._MEASURED", 0)
     monkeypatch.setattr("nsform.forms.accuracy.Accuracy.scale_cuts", lambda self, sizes, cut: 0 * sizes)
     assert true_error(nsform.from_kernel(logarithm, points, diagonal=0, tol=1e-6), matrix) < 2e-8
 
@@ -264,24 +261,23 @@ def test_a_form_past_the_memory_limit_is_refused_before_it_is_sampled():
     with nsform.set_memory_limit(2**27), pytest.raises(nsform.CompressionError, match=r"This kernel.*memory limit"):
         nsform.from_kernel(kernel, uniform(2**14, 3), tol=1e-7)
     assert kernel.values < 2**28 / 20
-    with nsform.set_memory_limit(2**20), pytest.raises(nsform.CompressionError, match="The basis"):
+    with nsform.set_memory_limit(2**22), pytest.raises(nsform.CompressionError, match="The basis"):
         nsform.from_kernel(kernel, uniform(2**14, 3))
 
 
 @pytest.mark.parametrize("kernel", [exponential, wave])
 def test_a_lower_cut_needs_no_new_samples(kernel, monkeypatch):
     points, plain, recut = uniform(2000, 1), Counted(kernel), Counted(kernel)
-    monkeypatch.setattr("nsform.construct.cells._MEASURED", 1e-4)
+    monkeypatch.setattr("nsform.construct.pairs._MEASURED", 1e-4)
     loose = nsform.from_kernel(plain, points, tol=1e-10)
-    monkeypatch.setattr("nsform.forms.accuracy.CUT_SHARE", 0.006)  # a hundredth of the error,
-    monkeypatch.setattr("nsform.forms.accuracy.ERROR_PER_CUT", 0.4)  # from the same first cut
+    monkeypatch.setattr("nsform.forms.cutting.CUT_SHARE", 0.006)  # a hundredth of the error, from the same first cut
     tight = nsform.from_kernel(recut, points, tol=1e-10)
     assert recut.values == plain.values and tight.nnz > loose.nnz
     assert true_error(tight, matrix_of(kernel, points)) < 0.1 * true_error(loose, matrix_of(kernel, points))
 
 
 def test_a_sampler_that_misses_something_is_caught(monkeypatch):
-    monkeypatch.setattr("nsform.construct.cells._SIGNIFICANT", 1e30)
+    monkeypatch.setattr("nsform.construct.pairs._SIGNIFICANT", 1e30)
     with pytest.raises(nsform.CompressionError, match="exact rows and columns"):
         nsform.from_kernel(lambda x, y: distance(x, y) < 0.3, uniform(2000, 1))
 
@@ -293,6 +289,17 @@ def test_threshold():
     A = nsform.from_kernel(logarithm, points, diagonal=0, threshold=1e-5)
     assert np.abs(A.matrix.data).min() >= 1e-5
     assert A.nnz == pytest.approx(nsform.compress(matrix, basis=A.basis, threshold=1e-5).nnz, rel=0.01)
+
+
+@pytest.mark.parametrize(("n", "d", "factor"), [(300, 2, 1), (2000, 1, 1e6), (1500, 2, 1e-6)])
+def test_atol_bounds_the_error_itself(n, d, factor):
+    def kernel(x, y):
+        return factor * exponential(x, y)
+
+    points, atol = uniform(n, d), 1e-4 * factor
+    A, matrix = nsform.from_kernel(kernel, points, atol=atol), matrix_of(kernel, points)
+    assert atol / 100 < norm(A.toarray() - matrix) <= atol
+    assert A.basis == nsform.from_kernel(gaussian, points).basis
 
 
 @pytest.mark.parametrize("levels", [0, 1, 3])
@@ -383,6 +390,9 @@ POINTS = uniform(N, 2)
         ((lambda x, y: np.log(1 - distance(x, y)), POINTS), {}, ValueError, r"nan at .* points\[\d+\] = \["),
         ((coulomb, POINTS), {"diagonal": [1, 2]}, ValueError, "diagonal must be"),
         ((exponential, POINTS), {"tol": 1e-6, "threshold": 0}, ValueError, "not both"),
+        ((exponential, POINTS), {"tol": 1e-6, "atol": 1e-6}, ValueError, "not both"),
+        ((exponential, POINTS), {"atol": 1e-20}, nsform.CompressionError, "below its rounding errors"),
+        ((exponential, np.broadcast_to(0.5, (10**11, 2))), {}, nsform.CompressionError, "memory limit"),
         ((exponential, POINTS), {"boundary": "periodic"}, ValueError, "points on a circle"),
         ((exponential, POINTS), {"wavelet": "bior2.2"}, ValueError, "db1"),
         ((exponential, POINTS), {"wavelet": "db20"}, ValueError, "fewer moments"),

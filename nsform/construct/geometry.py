@@ -1,0 +1,148 @@
+"""Where the clusters of a basis lie, and which of them are near one another as a kernel sees it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..bases.clusters import boxes
+from ..bases.points import ClusterBasis, tiled
+from ..blocks.tiles import TILE, tile_count
+
+_LEAST_BALANCE = 1e-3  # a lower one would split every pair of a cluster beside a repeated point
+
+
+class Clusters(NamedTuple):
+    """One scale of one basis. A cluster has `fan` children: two, or itself alone past the basis's depth.
+
+    Attributes
+    ----------
+    size : int
+        The points in a full cluster.
+    nodes : int array of shape (clusters, fan * width)
+        The children's skeletons, as the user's indices.
+    step, rule : arrays
+        The maps to the cluster's scaling and then wavelet coefficients, from those of its children, and from
+        values at the nodes. They are transposed and `tiled`.
+    tiles : int array of shape (clusters, fan * width / 8)
+        Where those coefficients lie in extended coordinates, or -1 for padding.
+    low, high : arrays of shape (clusters, d)
+        The box around each cluster.
+    balance : array
+        From 0 to 1: how alike its children are in length. Only so far do small coefficients on a cluster's wavelets
+        show that its children's are small too.
+    """
+
+    fan: int
+    size: int
+    nodes: np.ndarray
+    step: np.ndarray
+    rule: np.ndarray
+    tiles: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    balance: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return self.nodes.shape[1] // self.fan
+
+
+def clusters_of(basis: ClusterBasis, points: np.ndarray, depth: int) -> list[Clusters]:
+    """The clusters of `depth` scales, from the finest, of points with shape (n, d)."""
+    skeletons, blocks, width = basis.skeletons(), basis.blocks, basis.width
+    low, high = boxes(points[basis.order], width)
+    found = []
+    for j in range(depth):
+        scale, skeleton = basis.scale(j), skeletons[min(j, basis.levels)]
+        if scale.step is None:
+            nodes, rule = skeleton.nodes, skeleton.weights
+            parts, step = [scale.s], np.broadcast_to(np.eye(width), rule.shape)
+            balance = np.zeros(len(nodes))
+        else:
+            parts, step, children = [scale.s, scale.d], blocks[j], skeleton.paired()
+            nodes, rule = children.nodes.reshape(len(step), -1), np.empty_like(step) if j else step
+            for child, half in enumerate((slice(width), slice(width, None)) if j else ()):
+                np.matmul(step[:, :, half], children.weights[:, child], out=rule[:, :, half])
+            sides, low, high = high - low, boxes(low, 2)[0], boxes(high, 2)[1]
+            balance = _balance(sides, high - low, len(scale.d) // width)
+        own = np.arange(len(nodes) * width // TILE).reshape(len(nodes), -1)
+        tiles = np.hstack([np.where(own < tile_count(len(part)), own + part.start // TILE, -1) for part in parts])
+        size = width << min(j + 1, basis.levels)
+        step = tiled(step.swapaxes(1, 2))
+        rule = tiled(rule.swapaxes(1, 2)) if j else step
+        found.append(Clusters(len(parts), size, basis.order[nodes], step, rule, tiles, low, high, balance))
+    return found
+
+
+def _balance(children: np.ndarray, sides: np.ndarray, whole: int) -> np.ndarray:
+    """`Clusters.balance`, from the sides of the boxes. Only the first `whole` clusters have all their wavelets.
+
+    Beside a tight child, a broad one keeps nearly all the scaling functions, and hardly a wavelet tests it.
+    """
+    axis, balance = np.argmax(sides[:whole], axis=1), np.zeros(len(sides))
+    lengths = np.sort(children[np.arange(2 * whole).reshape(-1, 2), axis[:, None]], axis=1)
+    ratio = np.divide(lengths[:, 0], lengths[:, 1], out=np.ones(whole), where=lengths[:, 1] > 0)
+    balance[:whole] = np.clip(2 * ratio, _LEAST_BALANCE**0.5, 1) ** 2
+    return balance
+
+
+class Pole(NamedTuple):
+    """A face of the bounding box, where coordinate `axis` is `place`, on which the axis `along` shrinks to nothing."""
+
+    axis: int
+    place: float
+    along: int
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The bounding box of all points, with the seams at which the kernel joins its faces.
+
+    Parameters
+    ----------
+    low, high : arrays of shape (d,)
+    separation : float
+        Two clusters are near if the gap between them is less than this times the larger diameter.
+    wraps : tuple of int
+        The axes whose two faces are joined. The period is taken to be the box's side, which understates every gap.
+    poles : tuple of Pole
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    separation: float
+    wraps: tuple[int, ...] = ()
+    poles: tuple[Pole, ...] = ()
+
+    def near(self, rows: Clusters, a: np.ndarray, columns: Clusters, b: np.ndarray) -> np.ndarray:
+        """Which pairs of the row clusters `a` and the column clusters `b` are near."""
+        if self.separation == np.inf:
+            return np.ones(a.size, bool)
+        low, high, start, stop = rows.low[a], rows.high[a], columns.low[b], columns.high[b]
+        gaps, sides = np.maximum(np.maximum(start - high, low - stop), 0), self.high - self.low
+        for axis in self.wraps:
+            spanned = np.maximum(high[:, axis], stop[:, axis]) - np.minimum(low[:, axis], start[:, axis])
+            gaps[:, axis] = np.minimum(gaps[:, axis], sides[axis] - spanned)
+        for axis, place, along in self.poles:
+            # As in polar coordinates, with a full turn along the face, or over pi times the side that leads up to it.
+            first, second = (
+                np.minimum(abs(lower[:, axis] - place), abs(upper[:, axis] - place))
+                for lower, upper in ((low, high), (start, stop))
+            )
+            radians = 2 * np.pi / max(sides[along], np.pi * sides[axis])
+            gaps[:, along] *= np.minimum(np.sqrt(first) * np.sqrt(second) * radians, 1)
+        gap, height, width = np.hypot.reduce(np.array([gaps, high - low, stop - start]), axis=2)
+        return gap < self.separation * np.maximum(height, width)
+
+
+def partners(rows: Clusters, a: np.ndarray, columns: Clusters, b: np.ndarray) -> np.ndarray:
+    """For each pair, about how many clusters like its smaller one lie as far from its larger one."""
+    low, high, start, stop = rows.low[a], rows.high[a], columns.low[b], columns.high[b]
+    gaps = np.maximum(np.maximum(start - high, low - stop), 0)
+    gap, height, width = np.hypot.reduce(np.array([gaps, high - low, stop - start]), axis=2)
+    with np.errstate(all="ignore"):  # repeated points make clusters of no size
+        count = (gap / np.minimum(height, width)) ** low.shape[1]
+    return np.fmax(np.fmin(count, max(len(rows.nodes), len(columns.nodes))), 1)
