@@ -173,6 +173,7 @@ def test_misuse_is_explained():
         (lambda: form / 0, ZeroDivisionError, "zero"),
         (lambda: np.nan * form, ValueError, "finite"),
         (lambda: np.asarray(form, float), TypeError, "toarray"),
+        (lambda: nsform.identity(2**22).toarray(), nsform.CompressionError, "dense"),
         (lambda: form**-1, ValueError, "nsform.inv"),
         (lambda: form.threshold(-1), ValueError, "threshold"),
         (lambda: form.truncate(1.5), TypeError, "integer"),
