@@ -254,7 +254,7 @@ class Problem:
         contents = contents_of(self.operator, "Problem")
         tol = min(contents.accuracy.relative(contents.norm), DEFAULT_TOL)
         factored, _, found = factor_form(contents, tol, None, no_progress)
-        warn_of_lost_digits(found.inverse_error, factored.condition)
+        warn_of_lost_digits(found.inverse_error, factored.condition, contents.relative_error)
         return refined(contents.apply, factored.solve, DEFAULT_TOL)
 
     def _banded_solver(self) -> Callable[[np.ndarray], np.ndarray]:

@@ -165,15 +165,16 @@ def factorize(
     goal = np.inf if working > own else min(SOLUTION_SHARE * working, NO_DIGIT / 2)
     with progress_bar(progress, "factorize", _WORK) as advance:
         factored, *_ = factor_form(contents, working / (FACTOR_SHARE if atol else 1), goal, advance, lenient=True)
-    warn_of_lost_digits(factored.error, factored.condition)
+    warn_of_lost_digits(factored.error, factored.condition, contents.relative_error)
     return Factorization(factored)
 
 
-def warn_of_lost_digits(error: float, condition: float) -> None:
+def warn_of_lost_digits(error: float, condition: float, own: float) -> None:
     if error >= NO_DIGIT:
         warn(
-            f"the condition number is about {condition:.1e}, so a solution has a small residual but may have no "
-            "correct digit. Build and factorize the form with a smaller tol, or regularise it.",
+            f"the condition number is about {condition:.1e} and the form's own error {own:.1e}, so a solution has a "
+            "small residual but may have no correct digit. Build and factorize it with a smaller tol, or "
+            "regularise it.",
             LinAlgWarning,
         )
 
