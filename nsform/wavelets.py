@@ -19,6 +19,11 @@ __all__ = ["autocorrelation", "filters", "m0", "m1", "moments", "vanishing_momen
 _Wavelet: TypeAlias = str | pywt.Wavelet
 _CHOICES = "use 'haar', 'db1' to 'db38', 'sym2' to 'sym20', 'coif1' to 'coif17', or an orthonormal pywt.Wavelet"
 _DEFECT = 1e-8  # the most that a table of filter coefficients may miss its equations by
+_NEWTON_STEPS = 4  # each doubles the digits, so two would do from _DEFECT
+_POLISHED = 4 * np.finfo(float).eps  # the rounding of those equations
+_DEPENDENT = 1e-9  # the equations of high moments are nearly dependent, and following them would move the filter far
+_FACTORS = 64  # of the infinite product for phi: factor r differs from 1 by 2**-r
+_KEPT_FILTERS = 128  # more than PyWavelets has
 
 
 def filters(wavelet: _Wavelet) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +86,7 @@ def moments(wavelet: _Wavelet, count: int | None = None) -> np.ndarray:
     first[:1] = 1
     binomials = np.array([[comb(i, j) for j in m] for i in m], float).reshape(count, count)
     result = first
-    for r in range(1, 64):
+    for r in range(1, _FACTORS):
         result = (binomials * result[m[:, None] - m]) @ (first * 0.5 ** (m * r))
     return result
 
@@ -96,7 +101,7 @@ def _transfer(taps: np.ndarray, xi: ArrayLike) -> np.ndarray:
 
 
 def _design(wavelet: _Wavelet) -> tuple[np.ndarray, int]:
-    """The checked filter h, and its number of vanishing moments."""
+    """The validated filter h, and its number of vanishing moments."""
     if isinstance(wavelet, str):
         if wavelet.lower() not in pywt.wavelist(kind="discrete"):
             raise ValueError(f"unknown wavelet {wavelet!r}; {_CHOICES}")
@@ -106,7 +111,7 @@ def _design(wavelet: _Wavelet) -> tuple[np.ndarray, int]:
     return _validated(wavelet.name, tuple(wavelet.rec_lo), tuple(wavelet.dec_lo), wavelet.vanishing_moments_psi)
 
 
-@lru_cache(maxsize=128)
+@lru_cache(maxsize=_KEPT_FILTERS)
 def _validated(
     name: str, taps: tuple[float, ...], dual: tuple[float, ...], stated: int | None
 ) -> tuple[np.ndarray, int]:
@@ -132,12 +137,12 @@ def _orthogonality(h: np.ndarray) -> np.ndarray:
 
 def _polished(h: np.ndarray, polynomials: np.ndarray) -> np.ndarray:
     """Newton's method on the equations of orthogonality and of vanishing moments, unless they already hold."""
-    for _ in range(4):
+    for _ in range(_NEWTON_STEPS):
         residual = np.concatenate([_orthogonality(h), polynomials @ h])
-        if np.abs(residual).max() < 4 * np.finfo(float).eps:
+        if np.abs(residual).max() < _POLISHED:
             break
         padded = np.pad(h, h.size)
         shifts = [np.roll(padded, k) + np.roll(padded, -k) for k in range(0, h.size, 2)]
         jacobian = np.vstack([np.array(shifts)[:, h.size : -h.size], polynomials])
-        h = h - np.linalg.lstsq(jacobian, residual, rcond=1e-9)[0]
+        h = h - np.linalg.lstsq(jacobian, residual, rcond=_DEPENDENT)[0]
     return h

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from .._caching import cached_property
 from .interval import interval_depth, interval_steps, localised
 from .periodic import halvings_of, periodic_steps
-from .step import Step, padded
+from .step import KEPT_BASES, Step, padded
 
 _DENSE_UP_TO = 128  # a step of this size is applied faster as a dense matrix
 _CIRCLE = 1024  # the largest odd periodic size that may take dense steps
@@ -53,7 +53,7 @@ def idle(n: int) -> AxisStep:
     return AxisStep(Step(0, sp.eye_array(n, format="coo")))
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=KEPT_BASES)
 def axis_steps(
     n: int, taps: tuple[float, ...], periodic: bool, zeros: tuple[int, int] = (0, 0), modes: bool = False
 ) -> list[AxisStep]:

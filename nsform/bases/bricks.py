@@ -25,6 +25,8 @@ from ..blocks.tiles import TILE, TILE_BYTES, Tiles, to_planes
 from .step import padded
 
 _REACH = 16  # about how many cells a row of a form spans along an axis
+_BROKEN_COST = 4  # whole tiles: a broken brick straddles two along each side, and shares none
+_SIDES = [side for side in range(1, TILE + 1) if TILE % side == 0]
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,9 @@ class Layout:
         def waste(brick: tuple[int, ...]) -> float:
             axes = list(zip(shape, wavelets, brick, strict=True))
             broken = 1 - math.prod(1 - (w % b + (n - w) % b) / n for n, w, b in axes)
-            return (1 + 4 * broken) * math.prod(1 + (b - 1) / _REACH for b in brick)
+            return (1 + _BROKEN_COST * broken) * math.prod(1 + (b - 1) / _REACH for b in brick)
 
-        bricks = (brick for brick in product((1, 2, 4, 8), repeat=len(shape)) if math.prod(brick) == TILE)
+        bricks = (brick for brick in product(_SIDES, repeat=len(shape)) if math.prod(brick) == TILE)
         return cls(shape, wavelets, min(bricks, key=waste))
 
     @property
@@ -89,7 +91,7 @@ class Layout:
         return self._arranged[1]
 
     @cached_property
-    def _placement(self) -> tuple[np.ndarray, Tiles]:
+    def placement(self) -> tuple[np.ndarray, Tiles]:
         """The tile of each brick, or -1 if it is broken, and the matrix that moves all members to their places."""
         d, s = self._arranged[0]
         members, places = np.r_[d, s], np.r_[: d.size, padded(d.size) : padded(d.size) + s.size]
@@ -123,7 +125,7 @@ def kronecker(
         row = np.repeat(row * len(down), counts) + axis.row.astype(np.int32)[members]
         col = np.repeat(col * len(across), counts) + axis.col.astype(np.int32)[members]
         slot = np.repeat(slot, counts)
-    (row_tile, left), (col_tile, right) = rows._placement, columns._placement
+    (row_tile, left), (col_tile, right) = rows.placement, columns.placement
     i, j = row_tile[row], col_tile[col]
     broken = (i < 0) | (j < 0)
     if not broken.any():

@@ -13,11 +13,14 @@ from ..wavelets import mirror
 from .interpolation import chebyshev_nodes, lagrange
 from .step import Step
 
+_FILTERS_PER_STEP = 4  # a step needs this many lengths of the filter, to keep its two ends apart
+_LEADING = 0.7  # a row's sign is that of its first entry near its peak, since rounding decides between equal peaks
+
 
 def interval_depth(n: int, length: int, levels: int | None) -> int:
-    """The number of scales. A step needs 4L coefficients, to keep its two ends apart."""
+    """The number of scales."""
     depth, size = 0, n
-    while size >= 4 * length:
+    while size >= _FILTERS_PER_STEP * length:
         depth, size = depth + 1, (size + 1) // 2
     if levels is not None and levels > depth:
         raise ValueError(
@@ -94,5 +97,5 @@ class _End:
 def localised(columns: np.ndarray) -> np.ndarray:
     """Rows that span the same space and diagonalise position: concentrated, in order, and unique."""
     rows = (columns @ np.linalg.eigh(columns.T * np.arange(len(columns)) @ columns)[1]).T
-    leading = np.argmax(np.abs(rows) > 0.7 * np.abs(rows).max(axis=1, keepdims=True), axis=1)
+    leading = np.argmax(np.abs(rows) > _LEADING * np.abs(rows).max(axis=1, keepdims=True), axis=1)
     return rows * np.sign(rows[np.arange(len(rows)), leading])[:, None]

@@ -19,7 +19,7 @@ def can_halve(n: int) -> bool:
 
 
 def periodic_depth(n: int, levels: int | None) -> int:
-    """The number of scales, checked against how often n can be halved."""
+    """The number of scales, which is at most how often n can be halved."""
     halvings = halvings_of(n)
     needed = ((n - 1) // LARGEST_COARSE).bit_length() if levels is None else levels
     if needed > halvings:

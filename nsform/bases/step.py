@@ -11,6 +11,9 @@ from .._caching import cached_property
 from ..blocks.tiles import TILE, Tiles, tile_count
 from ..wavelets import mirror
 
+KEPT_BASES = 32  # lists of steps that are cached: more sizes than a program mixes, at some kilobytes each
+_SAME = 1e-14  # the entries of one step, as different builds of LAPACK round them
+
 
 def padded(n: int) -> int:
     return TILE * tile_count(n)
@@ -57,8 +60,8 @@ class Step:
         return self is other or (
             mine == theirs
             and np.array_equal(self.edge.coords, other.edge.coords)
-            and np.allclose(self.h, other.h, rtol=0, atol=1e-14)
-            and np.allclose(self.edge.data, other.edge.data, rtol=0, atol=1e-14)
+            and np.allclose(self.h, other.h, rtol=0, atol=_SAME)
+            and np.allclose(self.edge.data, other.edge.data, rtol=0, atol=_SAME)
         )
 
     def regular(self, finer: range) -> range:

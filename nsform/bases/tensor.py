@@ -19,6 +19,7 @@ from .bricks import Layout, sparse_kronecker
 from .filtered import FilteredBasis, require_boundary
 from .step import Step
 
+_MOST_AXES = 3  # a brick has two coefficients along each
 _SAMPLE_BYTES = 200  # what the orderings and the work arrays take, for each sample
 
 
@@ -26,7 +27,7 @@ def valid_shape(shape: Any) -> tuple[int, ...]:
     if isinstance(shape, str) or not np.iterable(shape):
         raise TypeError(f"the shape of a grid must be a sequence of sizes such as (64, 64), not {shape!r}")
     sizes = tuple(whole_number(size, "each size of the grid", 1) for size in shape)
-    if not 1 <= len(sizes) <= 3:
+    if not 1 <= len(sizes) <= _MOST_AXES:
         raise ValueError(f"a grid has one, two or three axes, but this shape is {sizes}")
     require_memory(_SAMPLE_BYTES * math.prod(sizes), f"A grid of shape {sizes}", "Try a smaller one")
     return sizes

@@ -16,6 +16,8 @@ from .step import padded
 
 _SPLIT_FROM = 2**17  # a smaller step is over before a second thread has woken
 _KEPT_WORKSPACE = 2**24  # doubles
+_FIELDS = 12  # of a step: four places, its shift, two filtered spans, and the bounds of its tiles down and up
+_END_FILTERS = 4  # the tiles at an end reach at most this many filters and tiles into the filtered samples
 _local = threading.local()
 
 
@@ -47,18 +49,19 @@ class Transform:
             edges += [down, up]
             if step.h.size:
                 h, g = step.h, step.g
-        self.steps = np.array(rows, np.int64).reshape(-1, 12)
+        self.steps = np.array(rows, np.int64).reshape(-1, _FIELDS)
         self.threaded = sum(len(scale.finer) >= _SPLIT_FROM for scale in scales)
         # The filters of a long first step work straight on the caller's panels. These are the samples at the
         # ends that its tiles touch, and those that only its tiles write.
         self.ends: list[slice] = []
         self.unfiltered: list[slice] = []
-        if scales and (first := scales[0].step) and len(first.filtered_pairs) > 8 * h.size:
+        if scales and (first := scales[0].step) and len(first.filtered_pairs) > 2 * _END_FILTERS * h.size:
             low, high = (2 * k + first.shift for k in (first.filtered_pairs.start, first.filtered_pairs.stop))
             self.unfiltered = [slice(low), slice(high, first.n)]
-            self.ends = [slice(low + 4 * h.size + 4 * TILE), slice(high - 4 * h.size - 4 * TILE, first.n)]
+            reach = _END_FILTERS * (h.size + TILE)
+            self.ends = [slice(low + reach), slice(high - reach, first.n)]
         taps = aligned_empty((h.size // 2, 2, TILE))
-        taps[:, 0], taps[:, 1] = np.tile(h.reshape(-1, 2), 4), np.tile(g.reshape(-1, 2), 4)
+        taps[:, 0], taps[:, 1] = (np.tile(f.reshape(-1, 2), TILE // 2) for f in (h, g))
         data = np.concatenate([e.data[e.slot] for e in edges], out=aligned_empty((count, 1, TILE, TILE)))
         self.arrays = (taps, np.concatenate([e.row for e in edges]), np.concatenate([e.col for e in edges]), data)
 
@@ -111,7 +114,7 @@ class Transform:
             vector.synthesise(self.steps[split:], *self.arrays, work, 0, 1)
             for j in reversed(range(split)):
                 run_parts(partial(vector.synthesise, self.steps[j : j + 1], *self.arrays, work, parts=parts), parts)
-                edge = (array[self.steps[j, 10] : self.steps[j, 11]] for array in self.arrays[1:])
+                edge = (array[self.steps[j, -2] : self.steps[j, -1]] for array in self.arrays[1:])
                 vector.tiles(*edge, 0, 1.0, work, work, 0, work.size)
         for part in unwritten:
             np.multiply(work[part], factor, out=out[part], casting="same_kind")
@@ -119,7 +122,7 @@ class Transform:
 
 def _flat(x: np.ndarray) -> tuple[np.ndarray, int] | None:
     """If x is 8 adjacent columns of float64, the memory under them and the step from row to row."""
-    if x.shape[1:] != (TILE,) or x.dtype != np.float64 or not x.flags.behaved or x.strides[1] != 8:
+    if x.shape[1:] != (TILE,) or x.dtype != np.float64 or not x.flags.behaved or x.strides[1] != x.itemsize:
         return None
-    step = x.strides[0] // 8
-    return (as_strided(x, ((len(x) - 1) * step + TILE,), (8,)), step) if step >= TILE else None
+    step = x.strides[0] // x.itemsize
+    return (as_strided(x, ((len(x) - 1) * step + TILE,), (x.itemsize,)), step) if step >= TILE else None

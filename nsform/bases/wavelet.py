@@ -10,7 +10,7 @@ from .._inputs import whole_number
 from .filtered import FilteredBasis, require_boundary
 from .interval import interval_depth, interval_steps
 from .periodic import periodic_depth, periodic_steps
-from .step import Step
+from .step import KEPT_BASES, Step
 
 _LARGEST = 2**32  # tile indices are 32-bit
 
@@ -46,7 +46,7 @@ class LineBasis(FilteredBasis):
         return f"WaveletBasis({self.n}, {self.wavelet_name!r}, boundary={self.boundary!r}, levels={self.levels})"
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=KEPT_BASES)
 def _steps(n: int, taps: tuple[float, ...], boundary: str, levels: int | None) -> list[Step]:
     if boundary == "periodic":
         return periodic_steps(n, np.array(taps), periodic_depth(n, levels))
