@@ -36,6 +36,7 @@ _ROUGHER = 100  # weights that leave typical entries this much rougher than they
 _FINEST_COEFFICIENTS = 128  # that a fibre of a compressible core may have on a line
 _PER_DIMENSION = 8  # each further dimension multiplies that
 _CLEARLY_BETTER = 2  # a guess must beat a likelier one by this factor
+_HOPEFUL = 4  # a core that must be this much more accurate than any tol is still tried, as forms beat their tol
 _BUILDS = 3  # the first measures the norm, and the second as a rule meets tol
 
 
@@ -95,7 +96,7 @@ def _built(
     """The form with weights if it can meet `accuracy` as a whole, and else the one without."""
     weighted, plain = scalings
     if weighted is not None:
-        tol = None if accuracy.tol is None else accuracy.tol / max(weighted.excess, 1)
+        tol = None if accuracy.tol is None else max(accuracy.tol / max(weighted.excess, 1), TIGHTEST_TOL)
 
         def attempt(factor: float) -> Trial[Approximation]:
             core = build(weighted, accuracy.scaled(factor) if tol is None else Accuracy(tol * factor))
@@ -146,9 +147,14 @@ class _Peaks(NamedTuple):
 
 
 class _Texture(NamedTuple):
-    """Of a typical exact fibre: how many finest coefficients matter, and their median over that of the entries."""
+    """What exact fibres show of a core.
+
+    That is how many finest coefficients matter in a typical one and in the worst, the median of those coefficients
+    over that of the entries, and the largest entry.
+    """
 
     kept: float
+    most_kept: float
     roughness: float
     peak: float
 
@@ -186,10 +192,16 @@ class _Sample:
         return np.r_[first, second], np.r_[second, first], np.concatenate(self.neighbours)
 
     @cached_property
+    def far(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of entries at and near the two far corners."""
+        inset = int(_ENDS * self.order.size)
+        rows = self.order[[0, inset, -1 - inset, -1] if inset else [0, -1]]
+        return rows, rows[::-1]
+
+    @cached_property
     def corners(self) -> np.ndarray:
-        """Weights that are smooth and cancel on the diagonal show only here."""
-        ends = self.order[[0, -1]]
-        return np.zeros(2) if sp.issparse(self.matrix) else np.abs(self.oracle.pairs(ends, ends[::-1]))
+        """The magnitudes there. Weights that are smooth and cancel on the diagonal show nowhere else."""
+        return np.zeros(1) if sp.issparse(self.matrix) else np.abs(self.oracle.pairs(*self.far))
 
     @cached_property
     def fibres(self) -> list[tuple[int, np.ndarray, np.ndarray]]:
@@ -197,12 +209,13 @@ class _Sample:
         return [(*fibres, self.oracle.fibres(*fibres)) for fibres in drawn]
 
     def confirms(self, peaks: _Peaks) -> bool:
-        """Whether some whole fibre is as small as it seems. Its large entries could lie far from the diagonal."""
+        """Whether whole fibres are as uneven as they seem. Their large entries could lie far from the diagonal."""
         if sp.issparse(self.matrix):
             return True
-        least = (self.oracle.fibres(axis, self.order[[side.argmin()]]) for axis, side in enumerate(peaks.both))
-        fibres = [*least, *(values for _, _, values in self.fibres)]
-        return any(_UNEVEN * np.abs(values).max(axis=1).min() < peaks.largest for values in fibres)
+        extremes = (self.order[np.unique([side.argmin(), side.argmax()])] for side in peaks.both)
+        fibres = [*(self.oracle.fibres(*pair) for pair in enumerate(extremes)), *(values for *_, values in self.fibres)]
+        found = np.concatenate([np.abs(values).max(axis=1) for values in fibres])
+        return bool(found.max() > _UNEVEN * found.min())
 
     def guesses(self) -> Iterable[Weights]:
         back = np.argsort(self.order)
@@ -214,9 +227,8 @@ class _Sample:
         (i, j, entries), diagonal, corners = self.off_diagonal, self.diagonal, self.corners
         left, right = _or_ones(weights, diagonal.size)
         if weights:
-            ends = self.order[[0, -1]]
             entries, diagonal = entries / (left[i] * right[j]), diagonal / (left * right)
-            corners = corners / (left[ends] * right[ends[::-1]])
+            corners = corners / (left[self.far[0]] * right[self.far[1]])
         magnitudes, largest = np.abs(diagonal), max(entries.max(initial=0), corners.max())
         if magnitudes.max() > _UNEVEN * largest > 0:
             low = diagonal[np.argsort(magnitudes)[int(_ENDS * diagonal.size)]]
@@ -241,7 +253,7 @@ class _Sample:
             count = np.sum(finest > tol * max(map(vector_norm, core)), axis=0)
             typical = np.median(entries, axis=1)
             roughness = np.where(typical > 0, np.median(finest, axis=0) / typical, 0)
-            found.append((np.median(count), np.median(roughness), entries.max()))
+            found.append((np.median(count), count.max(), np.median(roughness), entries.max()))
         return _Texture(*np.max(found, axis=0))
 
     def best(self, guesses: Iterable[Weights]) -> Scaling | None:
@@ -249,16 +261,17 @@ class _Sample:
         peak = max(np.abs(self.diagonal).max(), self.off_diagonal[2].max(initial=0), self.corners.max())
         tol = self.accuracy.relative(peak)
         plain = self.texture(Scaling(), tol)
-        most = max(_FINEST_COEFFICIENTS * _PER_DIMENSION ** (self.frame.rows.dimension - 1), 2 * plain.kept)
+        most = max(_FINEST_COEFFICIENTS * _PER_DIMENSION ** (self.frame.rows.dimension - 1), 2 * plain.most_kept)
         best, least = None, np.inf
         for guess in guesses:
             if not all(0 < side.max() <= _WIDEST * side.min() < np.inf for side in guess):
                 continue
             scaling, peaks = self.scaled(_normalised(*guess))
-            excess = peaks.largest / max(peak, plain.peak)
-            if peaks.uneven or not tol >= TIGHTEST_TOL * excess:
+            heaviest = np.abs(self.oracle.pairs(*(np.array([side.argmax()]) for side in guess)))[0]
+            excess = peaks.largest / max(peak, plain.peak, heaviest)
+            if peaks.uneven or not _HOPEFUL * tol >= TIGHTEST_TOL * excess:
                 continue
-            core = self.texture(scaling, tol / max(excess, 1))
+            core = self.texture(scaling, max(tol / max(excess, 1), TIGHTEST_TOL))
             smooth = core.kept <= most and core.roughness <= max(tol, _ROUGHER * plain.roughness)
             spread = max(peaks.largest, core.peak) / peaks.both.min()
             cost = spread * (1 + core.kept) * (1 + np.log10(max(excess, 1)))

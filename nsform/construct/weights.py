@@ -42,9 +42,16 @@ def from_neighbours(
         yield size**2, ones
     for size in (1 / tilt, *sizes):
         yield ones, size**2
-    if np.isfinite(np.log(steps)).all():
-        tilt = _without_drift(steps)
-        yield from ((size * tilt, size / tilt) for size in sizes)
+    between = sizes[0][:-1] * sizes[0][1:]  # stands in for the side that a triangular matrix lacks
+    tilts = []
+    for drifting in (steps, below / between, between / above):
+        if np.isfinite(np.log(drifting)).all():
+            tilts.append(_without_drift(drifting))
+    if tilts:  # the drift took the tilt's own slope with it, which the far corners show
+        top, bottom = np.abs(oracle.pairs(order[[0, -1]], order[[-1, 0]]))
+        rise = np.sqrt(bottom / top) * tilts[0][0] / tilts[0][-1]
+        tilts.append(tilts[0] * rise ** np.linspace(0, 1, order.size))
+    yield from ((size * tilt, size / tilt) for tilt in tilts for size in sizes)
     yield from ((size, size) for size in sizes)
 
 

@@ -13,7 +13,7 @@ from .._memory import metered, require_memory
 from ..construct.corners import Corners
 from ..construct.options import Options, require_reachable
 from ..construct.toeplitz import from_diagonals
-from ..forms.accuracy import DEFAULT_TOL, DISCRETISATION_SHARE, STEP_ROUNDING, STEP_ULPS
+from ..forms.accuracy import DEFAULT_TOL, DISCRETISATION_SHARE, STEP_ROUNDING, STEP_ULPS, Trial, refine
 from ..forms.error import Error
 from ..forms.kinds import NonStandardForm
 from ..forms.norm import vector_norm
@@ -104,14 +104,21 @@ def _integrated(function: Callback, line: Line, spacing: float) -> tuple[np.ndar
     # Under atol the norm is not known yet, so the tighter of that and the default tol holds.
     tol, per_scale = accuracy.tol or DEFAULT_TOL * accuracy.bounded, DISCRETISATION_SHARE / _SCALES
     integrate = partial(Quadrature, kernel, spacing, extent, rules, noise, max(per_scale * tol, STEP_ROUNDING))
-    quadrature = integrate(most=per_scale * accuracy.allowed(np.inf))
-    diagonals, corners, norm = _assembled(quadrature, line)
-    require_reachable(accuracy, norm)
-    wanted = accuracy.allowed(norm) if accuracy.bounded else _THRESHOLD_TOL * norm
-    allowed = max(accuracy.threshold, DISCRETISATION_SHARE * wanted, STEP_ULPS**2 * noise * quadrature.mass)
-    if quadrature.budget > allowed > quadrature.error:  # the kernel's mass is far above the operator's norm
-        quadrature = integrate(most=allowed / _SCALES)
-        diagonals, corners, _ = _assembled(quadrature, line)
+    most = per_scale * accuracy.allowed(np.inf)
+
+    def attempt(factor: float) -> Trial[tuple[Quadrature, np.ndarray, Corners | None]]:
+        """The first budget is a share of the kernel's mass, which can be far above the operator's norm."""
+        nonlocal most
+        quadrature = integrate(most=most * factor)
+        most = quadrature.budget / _SCALES if factor == 1 else most
+        diagonals, corners, norm = _assembled(quadrature, line)
+        require_reachable(accuracy, norm)
+        wanted = accuracy.allowed(norm) if accuracy.bounded else _THRESHOLD_TOL * norm
+        allowed = max(accuracy.threshold, DISCRETISATION_SHARE * wanted, STEP_ULPS**2 * noise * quadrature.mass)
+        curable = quadrature.error <= allowed  # no budget lowers what could not be refined away
+        return Trial((quadrature, diagonals, corners), quadrature.budget if curable else 0.0, allowed)
+
+    (quadrature, diagonals, corners), _, allowed = refine(attempt, most=2)
     if not quadrature.error <= allowed:
         raise CompressionError(
             f"the kernel cannot be integrated to the accuracy asked for: near x = {quadrature.place:.6g} it is too "

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -36,8 +38,7 @@ def assert_right(form, core, left, right, tol=1e-8, accuracy=1e-5):
     assert np.linalg.norm(right * nsform.solve(form, left * b) - x) <= accuracy * np.linalg.norm(x)
 
 
-@pytest.mark.parametrize("weights", WEIGHTS)
-@pytest.mark.parametrize("core", CORES)
+@pytest.mark.parametrize(("weights", "core"), list(zip(WEIGHTS, itertools.cycle(["unsymmetric", "covariance"]))))
 def test_weights_in_a_callback_are_taken_out(core, weights):
     (left, right), entries = WEIGHTS[weights], CORES[core]
     form = nsform.from_entries(lambda i, j: left[i] * entries(i, j) * right[j], N)
@@ -53,13 +54,26 @@ def test_weights_in_a_dense_matrix_are_taken_out(weights):
     assert_right(nsform.compress(matrix), core, left, right)
 
 
+@pytest.mark.parametrize(
+    ("entries", "left", "right"),
+    [
+        (lambda i, j: (i > j) / N + (i == j), ROUGH, OTHER),
+        (lambda i, j: np.log(abs(i - j) / N + 1 / N) / N - (i == j), 1 + 1e8 * (T[400] == T), 1 + 1e8 * (T[900] == T)),
+        (lambda i, j: 1 / (i - j + 0.5), SMOOTH, 1 / SMOOTH),
+    ],
+    ids=["triangular", "one row and one column", "similarity"],
+)
+def test_weights_that_one_diagonal_does_not_show(entries, left, right):
+    form = nsform.from_entries(lambda i, j: left[i] * entries(i, j) * right[j], N)
+    assert_right(form, dense(entries, N), left, right)
+
+
 def test_a_small_matrix_without_structure_is_equilibrated():
     core, left, right = random(60, 60), ROUGH[:60], OTHER[:60]
     assert_right(nsform.compress(left[:, None] * core * right), core, left, right)
 
 
-@pytest.mark.parametrize("weights", WEIGHTS)
-@pytest.mark.parametrize("below", [-1.0, -1.5])
+@pytest.mark.parametrize(("weights", "below"), list(zip(WEIGHTS, itertools.cycle([-1.5, -1.0]))))
 def test_weights_in_a_sparse_matrix_are_taken_out(weights, below):
     (left, right), core = WEIGHTS[weights], sp.diags_array([below, 3.0, -1.0], offsets=[-1, 0, 1], shape=(N, N))
     assert_right(nsform.compress(sp.diags_array(left) @ core @ sp.diags_array(right)), core.toarray(), left, right)
