@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._errors import CompressionError
+from .._errors import CompressionError, CompressionWarning, warn
 from .._memory import require_memory
 from .._progress import Advance
 from ..bases.points import ClusterBasis
@@ -31,6 +31,12 @@ _LOWERED = 1 / 4  # of the cut: about what its partners lower it to, in a pair t
 _UNRESOLVED_SHARE = 0.25  # of the matrix, above which the form could not be much smaller than it
 _REFUSED_FROM = 2**22  # entries; a smaller matrix that does not compress is built all the same, with a warning
 _HELD_BYTES = 4  # a coefficient in float32
+_MOST = 0.4  # of the matrix: nearly all of the half that a symmetry leaves
+_SLOW_FROM = 2**30  # entries, which take minutes to read and transform
+_ROUGH_REMEDY = (
+    "If the kernel carries rough weights of x or y, leave those out and multiply the form by scipy.sparse.diags_array. "
+    "Otherwise try a larger tol or fewer points"
+)
 
 
 def kernel_coefficients(
@@ -142,6 +148,7 @@ def _share_sampled(profile: Profile, width: int, cut: float) -> float:
 
 
 def _require_compression(forecast: Forecast, frame: Frame, accuracy: Accuracy) -> None:
+    """Refuse a pass that is pointless or would not fit, and announce one that is slow."""
     m, n = frame.shape
     if forecast.unresolved > _UNRESOLVED_SHARE and m * n > _REFUSED_FROM and not accuracy.keeps_all:
         raise CompressionError(
@@ -151,4 +158,13 @@ def _require_compression(forecast: Forecast, frame: Frame, accuracy: Accuracy) -
         )
     # Even a form that fits is refused if its work is more than a coefficient for each byte of the limit.
     needed = max(_HELD_BYTES * forecast.held, forecast.computed)
-    require_memory(needed, f"This kernel on {m} x {n} points", "Try a larger tol or fewer points")
+    most = forecast.read > _MOST * m * n
+    require_memory(
+        needed, f"This kernel on {m} x {n} points", _ROUGH_REMEDY if most else "Try a larger tol or fewer points"
+    )
+    if most and forecast.read > _SLOW_FROM and not accuracy.keeps_all:
+        warn(
+            f"this kernel is not smooth enough away from x = y for sampling, so most of the {m} x {n} matrix will be "
+            f"read, in a time that grows as N**2. {_ROUGH_REMEDY}.",
+            CompressionWarning,
+        )

@@ -81,9 +81,19 @@ def test_smooth_factors_that_span_many_digits_lose_no_row(n, d, powers):
     assert counted.values <= n**2
 
 
-def test_a_kernel_that_keeps_a_fixed_share_warns():
-    def kernel(x, y):
-        return logarithm(x, y) * (2 + np.sin(1e6 * y[..., 0]) * np.cos(3 * x[..., 0]))
+def rough(x, y):
+    return logarithm(x, y) * (2 + np.sin(1e6 * y[..., 0]) * np.cos(3 * x[..., 0]))
 
+
+@pytest.mark.filterwarnings("error::nsform.CompressionWarning")
+@pytest.mark.parametrize(("limit", "kind"), [(2**30, nsform.CompressionError), (2**40, nsform.CompressionWarning)])
+def test_a_large_rough_kernel_is_refused_or_announced_before_it_is_read(limit, kind):
+    counted = Counted(rough)
+    with nsform.set_memory_limit(limit), pytest.raises(kind, match="rough weights"):
+        nsform.from_kernel(counted, uniform(2**16, 1), diagonal=0)
+    assert counted.values < 100 * 2**16
+
+
+def test_a_kernel_that_keeps_a_fixed_share_warns():
     with pytest.warns(nsform.CompressionWarning, match=r"grows as N\*\*2"):
-        nsform.from_kernel(kernel, uniform(4000, 1), diagonal=0)
+        nsform.from_kernel(rough, uniform(4000, 1), diagonal=0)
