@@ -31,7 +31,7 @@ _LOWERED = 1 / 4  # of the cut: about what its partners lower it to, in a pair t
 _UNRESOLVED_SHARE = 0.25  # of the matrix, above which the form could not be much smaller than it
 _REFUSED_FROM = 2**22  # entries; a smaller matrix that does not compress is built all the same, with a warning
 _HELD_BYTES = 4  # a coefficient in float32
-_MOST = 0.4  # of the matrix: nearly all of the half that a symmetry leaves
+_NEARLY_ALL = 0.9  # of the pairs. A large smooth kernel has more admissible ones than the rest, even in 3-D.
 _SLOW_FROM = 2**30  # entries, which take minutes to read and transform
 _ROUGH_REMEDY = (
     "If the kernel carries rough weights of x or y, leave those out and multiply the form by scipy.sparse.diags_array. "
@@ -78,11 +78,11 @@ def kernel_coefficients(
         widened = replace(geometry, separation=_SEPARATION * factor**-_WIDENING)
         sampler = PairSampler(oracle, frame, rows, columns, cut, widened, exact, rough, mirror)
         forecast = sampler.forecast()
-        _require_compression(forecast, frame, accuracy)
-        computed = forecast.computed
+        computed, most = forecast.computed, _ALL_SCALES * budget.whole(mirror is not None)
+        _require_compression(forecast, frame, accuracy, computed > _NEARLY_ALL * most)
         if budget.reads_whole(forecast.read, mirror is not None, bool(failed)):
             sampler = replace(sampler, geometry=replace(geometry, separation=np.inf))
-            computed = _ALL_SCALES * budget.whole(mirror is not None)
+            computed = most
         peaks = np.full(frame.depth + 1, norm)
         return Source(lambda: sampler.run(lambda count: advance(count / computed)), peaks, costly=True)
 
@@ -147,8 +147,8 @@ def _share_sampled(profile: Profile, width: int, cut: float) -> float:
     return sum(share / 4**j for j, share in enumerate([*split[1:], 1.0]))
 
 
-def _require_compression(forecast: Forecast, frame: Frame, accuracy: Accuracy) -> None:
-    """Refuse a pass that is pointless or would not fit, and announce one that is slow."""
+def _require_compression(forecast: Forecast, frame: Frame, accuracy: Accuracy, rough: bool) -> None:
+    """Refuse a pass that is pointless or would not fit, and announce a slow one over a `rough` kernel."""
     m, n = frame.shape
     if forecast.unresolved > _UNRESOLVED_SHARE and m * n > _REFUSED_FROM and not accuracy.keeps_all:
         raise CompressionError(
@@ -158,11 +158,10 @@ def _require_compression(forecast: Forecast, frame: Frame, accuracy: Accuracy) -
         )
     # Even a form that fits is refused if its work is more than a coefficient for each byte of the limit.
     needed = max(_HELD_BYTES * forecast.held, forecast.computed)
-    most = forecast.read > _MOST * m * n
     require_memory(
-        needed, f"This kernel on {m} x {n} points", _ROUGH_REMEDY if most else "Try a larger tol or fewer points"
+        needed, f"This kernel on {m} x {n} points", _ROUGH_REMEDY if rough else "Try a larger tol or fewer points"
     )
-    if most and forecast.read > _SLOW_FROM and not accuracy.keeps_all:
+    if rough and forecast.read > _SLOW_FROM and not accuracy.keeps_all:
         warn(
             f"this kernel is not smooth enough away from x = y for sampling, so most of the {m} x {n} matrix will be "
             f"read, in a time that grows as N**2. {_ROUGH_REMEDY}.",

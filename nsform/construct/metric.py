@@ -67,7 +67,7 @@ class MetricSurvey:
         self.isolated = explained and bool(np.median(counts) <= width)
 
     def _read(self, oracle: KernelOracle, axis: int, indices: np.ndarray, accuracy: Accuracy) -> None:
-        """Read fibres without their entries at x = y, which may be of any size and say nothing of lengths."""
+        """Read fibres without their entries at x = y, which may be of any magnitude and say nothing of lengths."""
         self._fibres = fibres = oracle.fibres(axis, indices)
         self._background = np.median(fibres.real, axis=1, keepdims=True)
         for fibre, point, background in zip(fibres, oracle.coordinates[axis][indices], self._background, strict=True):

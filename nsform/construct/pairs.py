@@ -27,7 +27,7 @@ from .oracle import Oracle
 _CHUNK = 2**18  # coefficients at a time
 _BATCH = 2**15  # values of the kernel a call, so that its temporaries stay in cache
 _PILOT = 2**16  # coefficients on each scale of a forecast
-_MEASURED = 1 / 24  # of the cut: tiles down to this size are handed on, so that their loss is measured
+_MEASURED = 1 / 24  # of the cut: tiles down to this peak are handed on, so that their loss is measured
 _SIGNIFICANT = 2  # cuts: a far pair with a coefficient this large is split
 _FEWEST_PILOTS = 64  # pairs on each scale of a forecast, however large they are
 _UNDAMPED = 1 / 4  # of beta and gamma: an alpha this large has gained nothing from its second wavelet
@@ -91,7 +91,7 @@ class PairSampler:
     Parameters
     ----------
     cut : float
-        The size from which a coefficient matters.
+        The magnitude from which a coefficient matters.
     geometry : Geometry
         Says which pairs are near, and so never admissible.
     exact : int array of shape (2, count)

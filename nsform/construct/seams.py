@@ -135,9 +135,7 @@ def _telling(
     volume = ((first.depth[i] + second.depth[j]) / (geometry.high - geometry.low).max()) ** 2 * distance ** len(axes)
     varying = np.flatnonzero(contrast > cut)
     chosen, closest = varying[np.argsort(-contrast[varying])[:_TESTED]], varying[np.argsort(volume[varying])[:_CLOSEST]]
-    if (
-        closest.size > _TESTED
-    ):  # a smooth term in the kernel may hide a faint entry from contrast, but not from wavelets
+    if closest.size > _TESTED:  # a smooth term may hide a faint entry from the contrast, but not from wavelets
         finest, b = columns.clusters[0], j[closest] // columns.clusters[0].size
         coefficients = _transformed(oracle(rows.order[i[closest], None], finest.nodes[b]), finest.rule, b)
         roughest = np.argsort(-np.abs(coefficients[:, finest.width :]).max(axis=1, initial=0))

@@ -86,12 +86,13 @@ def rough(x, y):
 
 
 @pytest.mark.filterwarnings("error::nsform.CompressionWarning")
-@pytest.mark.parametrize(("limit", "kind"), [(2**30, nsform.CompressionError), (2**40, nsform.CompressionWarning)])
-def test_a_large_rough_kernel_is_refused_or_announced_before_it_is_read(limit, kind):
+@pytest.mark.parametrize(("limit", "kind"), [(2**26, nsform.CompressionError), (2**30, nsform.CompressionWarning)])
+def test_a_large_rough_kernel_is_refused_or_announced_before_it_is_read(limit, kind, monkeypatch):
+    monkeypatch.setattr("nsform.construct.kernel_sampling._SLOW_FROM", 2**25)
     counted = Counted(rough)
     with nsform.set_memory_limit(limit), pytest.raises(kind, match="rough weights"):
-        nsform.from_kernel(counted, uniform(2**16, 1), diagonal=0)
-    assert counted.values < 100 * 2**16
+        nsform.from_kernel(counted, uniform(10_000, 1), diagonal=0)
+    assert counted.values < 100 * 10_000
 
 
 def test_a_kernel_that_keeps_a_fixed_share_warns():
