@@ -31,7 +31,7 @@ _LOWERED = 1 / 4  # of the cut: about what its partners lower it to, in a pair t
 _UNRESOLVED_SHARE = 0.25  # of the matrix, above which the form could not be much smaller than it
 _REFUSED_FROM = 2**22  # entries; a smaller matrix that does not compress is built all the same, with a warning
 _HELD_BYTES = 4  # a coefficient in float32
-_NEARLY_ALL = 0.9  # of the pairs. A large smooth kernel has more admissible ones than the rest, even in 3-D.
+_ROUGH = 1e-2  # a `Profile.roughness` that no smooth kernel has on a large matrix, even in 3-D
 _SLOW_FROM = 2**30  # entries, which take minutes to read and transform
 _ROUGH_REMEDY = (
     "If the kernel carries rough weights of x or y, leave those out and multiply the form by scipy.sparse.diags_array. "
@@ -78,11 +78,11 @@ def kernel_coefficients(
         widened = replace(geometry, separation=_SEPARATION * factor**-_WIDENING)
         sampler = PairSampler(oracle, frame, rows, columns, cut, widened, exact, rough, mirror)
         forecast = sampler.forecast()
-        computed, most = forecast.computed, _ALL_SCALES * budget.whole(mirror is not None)
-        _require_compression(forecast, frame, accuracy, computed > _NEARLY_ALL * most)
+        _require_compression(forecast, frame, accuracy, max(in_rows.roughness, in_columns.roughness) > _ROUGH)
+        computed = forecast.computed
         if budget.reads_whole(forecast.read, mirror is not None, bool(failed)):
             sampler = replace(sampler, geometry=replace(geometry, separation=np.inf))
-            computed = most
+            computed = _ALL_SCALES * budget.whole(mirror is not None)
         peaks = np.full(frame.depth + 1, norm)
         return Source(lambda: sampler.run(lambda count: advance(count / computed)), peaks, costly=True)
 
@@ -161,9 +161,9 @@ def _require_compression(forecast: Forecast, frame: Frame, accuracy: Accuracy, r
     require_memory(
         needed, f"This kernel on {m} x {n} points", _ROUGH_REMEDY if rough else "Try a larger tol or fewer points"
     )
-    if rough and forecast.read > _SLOW_FROM and not accuracy.keeps_all:
+    if rough and forecast.read > max(_SLOW_FROM, _UNRESOLVED_SHARE * m * n) and not accuracy.keeps_all:
         warn(
-            f"this kernel is not smooth enough away from x = y for sampling, so most of the {m} x {n} matrix will be "
+            f"this kernel is not smooth enough away from x = y for sampling, so much of the {m} x {n} matrix will be "
             f"read, in a time that grows as N**2. {_ROUGH_REMEDY}.",
             CompressionWarning,
         )

@@ -14,6 +14,7 @@ from .geometry import Clusters
 from .oracle import Oracle
 
 MIRRORS = ("symmetric", "hermitian")
+_MEDIAN_OF = 1024  # entries of each fibre, which is plenty for an order of magnitude
 
 
 class Profile:
@@ -26,12 +27,17 @@ class Profile:
         Their median, which ignores a fibre's own singularity, as the others do not share it.
     norm : float
         A rough lower bound on the matrix's norm: that of a fibre, or of its product with a basis function.
+    roughness : float
+        The median of the finest coefficients, over that of the entries. It is near 1 under rough weights.
     """
 
     def __init__(self, exact: np.ndarray, basis: Basis, count: int) -> None:
         self.basis, self.count, self.magnitudes = basis, count, np.abs(basis.forward(exact.T))
         self.typical = np.sort(self.magnitudes, axis=1)[:, (len(exact) - 1) // 2]
         self.norm = max(*map(vector_norm, exact), self.typical.max() * np.sqrt(count))
+        entry, finest = np.median(np.abs(exact[:, :: max(basis.n // _MEDIAN_OF, 1)])), self.typical[: basis.sizes[0]]
+        # An entry below rounding beside the norm has decayed to nothing, and its neighbours only seem unrelated.
+        self.roughness = float(np.median(finest) / entry) if entry > STEP_ROUNDING * self.norm else 0.0
 
     def rough(self, along: list[Clusters], across: list[Clusters], cut: float) -> list[np.ndarray]:
         """For each scale, the clusters with a finer wavelet that most fibres need, however far off they are."""
