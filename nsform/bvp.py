@@ -22,7 +22,7 @@ from ._memory import metered, require_memory
 from ._progress import no_progress
 from .bases.periodic import can_halve
 from .construct.options import Options
-from .forms.accuracy import DEFAULT_TOL, SINGULAR_CONDITION
+from .forms.accuracy import DEFAULT_TOL, NEGLIGIBLE, SINGULAR_CONDITION
 from .forms.contents import Contents
 from .forms.form import Form, contents_of
 from .forms.kinds import NonStandardForm
@@ -255,7 +255,7 @@ class Problem:
         tol = min(contents.accuracy.relative(contents.norm), DEFAULT_TOL)
         factored, _, found = factor_form(contents, tol, None, no_progress)
         warn_of_lost_digits(found.inverse_error, factored.condition, contents.relative_error)
-        return refined(contents.apply, factored.solve, DEFAULT_TOL)
+        return refined(contents.apply, factored.solve, NEGLIGIBLE * tol)
 
     def _banded_solver(self) -> Callable[[np.ndarray], np.ndarray]:
         if not self._anchored:

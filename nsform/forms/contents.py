@@ -160,8 +160,10 @@ class Contents:
         a, b = self, other.converted(self.standard)
         if not a.outside.has_weights_of(b.outside):
             a, b = a.with_weights_absorbed(), b.with_weights_absorbed()
-        accuracy, dtype = a.accuracy.joined(b.accuracy), np.result_type(a.dtype, b.dtype)
-        return Contents(add(a.core, b.core), accuracy, dtype, a.standard, a.outside.plus(b.outside.sparse))
+        core, accuracy = add(a.core, b.core), a.accuracy.joined(b.accuracy)
+        if accuracy.atol is not None:  # that of a tiny term would ask for digits which the other term lacks
+            accuracy = replace(accuracy, atol=max(accuracy.atol, core.error.total * a.outside.peak_weight))
+        return Contents(core, accuracy, np.result_type(a.dtype, b.dtype), a.standard, a.outside.plus(b.outside.sparse))
 
     def times_sparse(self, matrix: sp.coo_array, frame: Frame) -> Contents:
         """The product with a sparse matrix in this frame. A diagonal one stays outside."""

@@ -11,7 +11,7 @@ import numpy as np
 from .._caching import cached_property
 from .._inputs import widened
 from .._progress import Advance
-from ..forms.accuracy import EPS
+from ..forms.accuracy import APPLY_ROUNDING
 from ..forms.contents import Contents
 from ..forms.norm import ROUGH, estimate_norm, vector_norm
 from ..forms.outside import INSIDE, Outside, weighted
@@ -81,7 +81,7 @@ class Factored:
         if self.operator is None or not b.size:
             return self.solve_once(b, adjoint)
         apply = self.operator.adjoint.apply if adjoint else self.operator.apply
-        return refined(apply, partial(self.solve_once, adjoint=adjoint), math.sqrt(EPS) * REFINABLE)(widened(b))
+        return refined(apply, partial(self.solve_once, adjoint=adjoint), APPLY_ROUNDING)(widened(b))
 
     def solve_once(self, b: np.ndarray, adjoint: bool = False) -> np.ndarray:
         weights = self.weights.transposed().conjugated() if adjoint else self.weights

@@ -22,6 +22,7 @@ from ..forms.accuracy import (
     ERROR_PER_CUT,
     ERROR_PER_TILE_CUT,
     ITERATION_SHARE,
+    NEGLIGIBLE,
     NO_DIGIT,
     TILE_MARGIN,
     Trial,
@@ -68,9 +69,8 @@ def inverse_of(contents: Contents, found: Candidate, tol: float, report: Report)
     inherited = found.inverse_error
     goal = max(ITERATION_SHARE * tol, min(inherited, _FOLLOWED * contents.relative_error))
     allowed = max(goal, EPS * found.condition, APPLY_ROUNDING)
-    until = np.sqrt(allowed * REFINABLE)  # the next correction would be about the square of this one
-    forward = refined(operator.apply, found.solve, until)
-    backward = refined(operator.adjoint.apply, found.solve_adjoint, until)
+    forward = refined(operator.apply, found.solve, NEGLIGIBLE * allowed)
+    backward = refined(operator.adjoint.apply, found.solve_adjoint, NEGLIGIBLE * allowed)
     cut = max(CUT_SHARE * tol / ERROR_PER_CUT, EPS * found.condition) * norm
     frame, held = operator.frame.transposed(), unpacked_bytes([operator])
     require_room((forward, backward), frame, cut, False, copies=COPIES, held=held, refusal=REFUSAL)

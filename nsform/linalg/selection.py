@@ -15,6 +15,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
@@ -261,19 +262,20 @@ def singular_error(operator: Coefficients, how: str = "") -> np.linalg.LinAlgErr
     )
 
 
-def refined(apply: Map, solve: Map, until: float) -> Map:
-    """`solve` with iterative refinement, until a correction is below `until` of the solution, or they stop falling."""
+def refined(apply: Map, solve: Map, goal: float) -> Map:
+    """`solve` with iterative refinement, until the relative error is below `goal`, or the corrections stop falling."""
 
     def solution(b: np.ndarray) -> np.ndarray:
-        x, before = solve(b), np.inf
-        while True:
+        x, before = solve(b), 1.0
+        for step in count():
             x = x + (correction := solve(b - apply(x)))
-            change = max(
-                vector_norm(d) / (vector_norm(v) or 1) for d, v in zip(*map(_columns, (correction, x)), strict=True)
-            )
-            if not until < change < before / 2:
-                return x
+            pairs = zip(_columns(correction), _columns(x), strict=True)
+            change = max(vector_norm(moved) / (vector_norm(column) or 1) for moved, column in pairs)
+            left = change * change / before  # if the next correction falls as this one did
+            if not left > goal or (step and change > before / 2):
+                break
             before = change
+        return x
 
     return solution
 
