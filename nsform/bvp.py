@@ -22,11 +22,13 @@ from ._memory import metered, require_memory
 from ._progress import no_progress
 from .bases.periodic import can_halve
 from .construct.options import Options
+from .construct.scaling import equilibrated_matrix
 from .forms.accuracy import DEFAULT_TOL, NEGLIGIBLE, SINGULAR_CONDITION
 from .forms.contents import Contents
 from .forms.form import Form, contents_of
 from .forms.kinds import NonStandardForm
 from .forms.norm import estimate_norm
+from .forms.telescope import sparse_operand
 from .linalg.factored import factor_form
 from .linalg.factorization import warn_of_lost_digits
 from .linalg.inverse import inv
@@ -217,7 +219,9 @@ class Problem:
         boundary = "periodic" if self._periodic and can_halve(n) and self._basis is None else None
         options = Options(boundary=boundary, basis=self._basis)
         accuracy = options.accuracy(self._local.dtype)
-        return NonStandardForm(Contents.of_sparse(self._local.tocoo(), options.frame((n, n), accuracy), accuracy))
+        frame = options.frame((n, n), accuracy)
+        core, outside = equilibrated_matrix(self._local.tocoo(), frame, accuracy, lambda m, _: sparse_operand(m, frame))
+        return NonStandardForm(Contents(core, accuracy, self._local.dtype, outside=outside))
 
     @metered
     def solve(self, f: Any) -> np.ndarray:
@@ -252,10 +256,11 @@ class Problem:
         if self._nonlocal is None:
             return self._banded_solver()
         contents = contents_of(self.operator, "Problem")
-        tol = min(contents.accuracy.relative(contents.norm), DEFAULT_TOL)
-        factored, _, found = factor_form(contents, tol, None, no_progress)
+        factored, _, found = factor_form(contents, contents.accuracy, None, no_progress, loosest=DEFAULT_TOL)
         warn_of_lost_digits(found.inverse_error, factored.condition, contents.relative_error)
-        return refined(contents.apply, factored.solve, NEGLIGIBLE * tol)
+        return refined(
+            contents.apply, factored.solve, NEGLIGIBLE * min(contents.accuracy.relative(contents.norm), DEFAULT_TOL)
+        )
 
     def _banded_solver(self) -> Callable[[np.ndarray], np.ndarray]:
         if not self._anchored:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.linalg import LinAlgWarning
+from scipy.linalg import LinAlgWarning, solve_banded
 from scipy.special import gamma
 
 import nsform
@@ -167,3 +167,13 @@ def test_bad_conditions():
     for make in (lambda: Robin(0, 0, 1), lambda: Dirichlet(np.inf), lambda: Neumann("a")):
         with pytest.raises(ValueError, match=r"finite|non-zero"):
             make()
+
+
+@pytest.mark.parametrize(
+    "p", [lambda x: np.exp(-30 * x), lambda x: np.where(x < 0.5, 1, 1e9)], ids=["smooth", "layers"]
+)
+def test_the_operator_of_a_wide_range_of_p_is_not_singular(p):
+    n = 2000
+    faces = p((np.arange(n + 1) + 0.5) / (n + 1)) * (n + 1) ** 2
+    expected = solve_banded((1, 1), [-faces[:-1], faces[:-1] + faces[1:], -faces[1:]], np.ones(n))
+    assert_close(nsform.solve(Problem(n, p=p).operator, np.ones(n)), expected, 1e-6)

@@ -27,6 +27,7 @@ _PEAK_OVER_HELD = 2  # the limit allows for a peak of three times itself, and a 
 _LONGEST_ROWS = {False: {1: 500, 2: 8_000, 3: 60_000}, True: {1: 500, 2: 2_500, 3: 10_000}}
 _STANDARD_ROWS = 4  # the fingers of a standard form make its rows up to this many times longer
 _HALVING = 1.5  # in O(N) the rows of a scale are about as long as the next one's. In O(N**2) they are twice as long.
+_COMPARED = 2  # coarser scales: the fullest may itself be only partly full
 _LEAST_SHARE = 0.005  # of the dense matrix, below which a form is not called full however its rows grow
 
 
@@ -93,7 +94,7 @@ def _tiles_below_wavelets(apply: Map, frame: Frame, cut: float, standard: bool) 
 
 
 def keeps_fixed_share(coefficients: Coefficients, standard: bool) -> bool:
-    """Whether the form grows as N**2: its rows are long, and those of its fullest scale are longer than the next's."""
+    """Whether the form grows as N**2: its rows are long, and longer on its fullest scale than on coarser ones."""
     frame, packed = coefficients.frame, coefficients.packed
     longest = max(_LONGEST_ROWS[basis.scattered][basis.dimension] for basis in (frame.rows, frame.columns))
     m, n = frame.shape
@@ -103,8 +104,9 @@ def keeps_fixed_share(coefficients: Coefficients, standard: bool) -> bool:
     row, col, nonzeros, _ = packed.census()
     counts = np.bincount(np.minimum(*frame.scales_of(row, col)), nonzeros, frame.depth + 1)
     wavelets = [len(down.d) + len(across.d) for down, across in frame.scales()] + [sum(map(len, frame.coarse))]
-    lengths, fullest = counts / wavelets, int(counts.argmax())
-    return fullest < frame.depth and lengths[fullest] > _HALVING * lengths[fullest + 1]
+    fullest = int(counts.argmax())
+    own, *coarser = (counts / wavelets)[fullest:][: 1 + _COMPARED]
+    return any(own > _HALVING**k * length for k, length in enumerate(coarser, 1))
 
 
 def announce_fill(coefficients: Coefficients, standard: bool, accuracy: Accuracy, remedy: str) -> bool:

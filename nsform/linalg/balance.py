@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..bases.basis import Basis
-from ..forms.accuracy import TIGHTEST_TOL
+from ..forms.accuracy import TIGHTEST_TOL, Accuracy
 from ..forms.contents import Contents
 from ..forms.norm import vector_norm
 from ..forms.outside import Outside, peak
@@ -45,8 +45,9 @@ class Balanced(NamedTuple):
         """Whether solutions with M are not yet right. Beside far larger rows, its inverted tiles lose digits."""
         return not self.exact or self.inner.norm > _EVEN * self.ordinary
 
-    def tol(self, tol: float) -> float:
-        """The tol for M that keeps its ordinary rows to this one."""
+    def tol(self, accuracy: Accuracy) -> float:
+        """The tol for M that keeps its ordinary rows to an accuracy."""
+        tol = accuracy.relative(self.ordinary)
         return max(tol * self.ordinary / (self.inner.norm or 1), min(tol, TIGHTEST_TOL))
 
     @classmethod
@@ -55,8 +56,8 @@ class Balanced(NamedTuple):
         if contents.outside.sparse is None:
             if not all(weights is None or weights.all() for weights in (contents.outside.left, contents.outside.right)):
                 raise _zero_weight_error()
-            inner = contents.core_alone()
-            return cls(inner, contents.outside, True, inner.norm)
+            inner, weights = _normalised(contents)
+            return cls(inner, weights, True, inner.norm)
         if _better_inside(contents):
             contents = contents.with_weights_absorbed()
         return cls._capped(contents, excess)
@@ -70,8 +71,8 @@ class Balanced(NamedTuple):
     def _capped(cls, contents: Contents, excess: float) -> Balanced:
         outside, n = contents.outside, contents.frame.rows.n
         assert outside.sparse is not None
-        core, term = contents.core_alone().scaled(outside.peak_weight), outside.sparse.tocoo()
-        left, right = (np.ones(n) if w is None else w / (peak(w) or 1) for w in (outside.left, outside.right))
+        (core, weights), term = _normalised(contents), outside.sparse.tocoo()
+        left, right = (np.ones(n) if w is None else w for w in (weights.left, weights.right))
         least = float(_row_peaks(outside.sparse).min())
         ordinary = max(core.norm, least) or float(np.abs(term.data).min())
         # What the core does to the finest wavelets stands for its smallest singular value, and to noise for a row.
@@ -90,13 +91,33 @@ class Balanced(NamedTuple):
             raise _zero_weight_error()
         exact = np.array_equal(down, np.abs(left)) and np.array_equal(across, np.abs(right))
         if not exact:
-            down *= excess + (1 - excess) * np.abs(left * right) / (down * across)
+            share = excess + (1 - excess) * np.abs(left * right) / (down * across)
+            raised = np.array([down > np.abs(left), across > np.abs(right)])
+            down, across = [down, across] * share ** (raised / np.maximum(raised.sum(axis=0), 1))
             left, right = (np.where(w == 0, 1, np.sign(w)) * modulus for w, modulus in ((left, down), (right, across)))
 
         scaled = sp.csr_array((term.data / left[term.row] / right[term.col], term.coords), shape=term.shape)
         inner = replace(core, outside=Outside(sparse=scaled)).absorbed()
         weights = Outside(left, right) if outside.weighted or not exact else Outside()
         return cls(inner, weights, exact, min(2 * ordinary, inner.norm))
+
+
+def _normalised(contents: Contents) -> tuple[Contents, Outside]:
+    """The core in the units of the whole operator, and weights for it that peak at 1."""
+    outside = contents.outside
+    if not outside:
+        return contents, outside
+    weights = (None if w is None else w / (peak(w) or 1) for w in (outside.left, outside.right))
+    return contents.core_alone().scaled(outside.peak_weight), Outside(*weights)
+
+
+def dominated_rows(contents: Contents) -> np.ndarray:
+    """The reciprocal of the sparse term's diagonal where that dominates its row and column, and elsewhere zero."""
+    term = contents.outside.sparse
+    assert term is not None
+    diagonal, core = term.diagonal(), _normalised(contents)[0].norm
+    large = np.abs(diagonal) >= np.maximum(np.maximum(_row_peaks(term), _row_peaks(term.T)), _LEAST_CAP * core)
+    return np.divide(1, diagonal, out=np.zeros_like(diagonal), where=large & (diagonal != 0))
 
 
 def _zero_weight_error() -> np.linalg.LinAlgError:

@@ -11,12 +11,12 @@ import numpy as np
 from .._caching import cached_property
 from .._inputs import widened
 from .._progress import Advance
-from ..forms.accuracy import APPLY_ROUNDING
+from ..forms.accuracy import APPLY_ROUNDING, Accuracy
 from ..forms.contents import Contents
 from ..forms.norm import ROUGH, estimate_norm, vector_norm
 from ..forms.outside import INSIDE, Outside, weighted
 from ..forms.probes import probe_of_every_scale
-from .balance import Balanced
+from .balance import Balanced, dominated_rows
 from .selection import REFINABLE, Candidate, Solver, accepted_factors, refined
 
 _TRIAL_STEPS = 4  # of refinement: the first can enlarge an error, through the raised rows
@@ -33,7 +33,7 @@ class Factored:
     condition, error : float
         Estimates of the operator's condition number, and of the largest relative error of a solution with M.
     weights : Outside
-        It has no sparse term.
+        They peak at 1 unless they were raised. There is no sparse term.
     operator : Contents or None
         The form itself, if the product above only stands in for it. Solutions are then refined against it.
     """
@@ -56,9 +56,7 @@ class Factored:
         found = _log_determinant(self.solver, self.unit, self.weights)
         if self.operator is None or (half := Balanced.of(self.operator, excess=0.5)).exact:
             return found
-        other = accepted_factors(
-            half.inner.core, half.tol(self.operator.accuracy.relative(half.ordinary)), lenient=True
-        )
+        other = accepted_factors(half.inner.core, half.tol(self.operator.accuracy), lenient=True)
         change = _log_determinant(other.solver, other.unit, half.weights) - found
         return found + 2 * complex(change.real, math.remainder(change.imag, 2 * math.pi))
 
@@ -70,7 +68,7 @@ class Factored:
         weights = self.weights.left if adjoint else self.weights.right
         if weights is None:
             return self.error
-        moduli = np.abs(weights) if self.operator is None else np.minimum(np.abs(weights), 1)  # more is only raised
+        moduli = np.minimum(np.abs(weights), 1)  # they peak at 1, and more is only raised
         if x is None:
             return self.error * float(moduli.max()) / float(moduli.min())
         spread = max((vector_norm(moduli * column) / (vector_norm(column) or 1) for column in x.T), default=0.0)
@@ -81,7 +79,16 @@ class Factored:
         if self.operator is None or not b.size:
             return self.solve_once(b, adjoint)
         apply = self.operator.adjoint.apply if adjoint else self.operator.apply
-        return refined(apply, partial(self.solve_once, adjoint=adjoint), APPLY_ROUNDING)(widened(b))
+        x = refined(apply, partial(self.solve_once, adjoint=adjoint), APPLY_ROUNDING)(widened(b))
+        # An unknown under a huge diagonal entry is too tiny to show in any norm of x, but it shows in the residual.
+        if self._dominated.any():
+            x += weighted(self._dominated.conj() if adjoint else self._dominated, b - apply(x))
+        return x
+
+    @cached_property
+    def _dominated(self) -> np.ndarray:
+        assert self.operator is not None
+        return dominated_rows(self.operator)
 
     def solve_once(self, b: np.ndarray, adjoint: bool = False) -> np.ndarray:
         weights = self.weights.transposed().conjugated() if adjoint else self.weights
@@ -98,21 +105,30 @@ def _log_determinant(solver: Solver, unit: float, weights: Outside) -> complex:
 
 def factor_form(
     contents: Contents,
-    tol: float,
+    accuracy: Accuracy,
     goal: float | None,
     advance: Advance,
     *,
+    loosest: float = 1.0,
     lenient: bool = False,
     pivoting: bool = True,
 ) -> tuple[Factored, Balanced, Candidate]:
-    """The factors of a square form, with M and what was measured of its factors. See `accepted_factors`."""
+    """The factors of a square form, with M and what was measured of its factors.
+
+    Their tol is that of `accuracy`, but at most `loosest`. The other arguments are those of `accepted_factors`.
+    """
     contents = contents.converted(standard=False)
 
     def factor(balanced: Balanced) -> tuple[Factored, Balanced, Candidate]:
         inner, weights = balanced.inner, balanced.weights
         refine = balanced.needs_refinement
         found = accepted_factors(
-            inner.core, balanced.tol(tol), None if refine else goal, advance, lenient=lenient, pivoting=pivoting
+            inner.core,
+            min(balanced.tol(accuracy), loosest),
+            None if refine else goal,
+            advance,
+            lenient=lenient,
+            pivoting=pivoting,
         )
         error, operator = found.solution_error(refine), contents if refine else None
         factored = Factored(found.solver, found.unit, contents.dtype, found.condition, error, weights, operator)

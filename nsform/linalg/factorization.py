@@ -164,7 +164,9 @@ def factorize(
     working, own = (asked.relative(contents.norm) for asked in (accuracy, contents.accuracy))
     goal = np.inf if working > own else min(SOLUTION_SHARE * working, NO_DIGIT / 2)
     with progress_bar(progress, "factorize", _WORK) as advance:
-        factored, *_ = factor_form(contents, working / (FACTOR_SHARE if atol else 1), goal, advance, lenient=True)
+        factored, *_ = factor_form(
+            contents, accuracy.scaled(1 / FACTOR_SHARE) if atol else accuracy, goal, advance, lenient=True
+        )
     warn_of_lost_digits(factored.error, factored.condition, contents.relative_error)
     return Factorization(factored)
 

@@ -25,7 +25,7 @@ from ..forms.accuracy import (
 )
 from ..forms.coefficients import Coefficients
 from ..forms.contents import Contents
-from ..forms.error import Approximation, Error
+from ..forms.error import Approximation
 from ..forms.fill import require_peak, unpacked_bytes
 from ..forms.form import contents_of
 from ..forms.frame import Frame
@@ -43,6 +43,10 @@ from .selection import Candidate
 
 Callback = Callable[[float, int], object]
 Factors = tuple[Factored, Balanced, Candidate]
+_CAPPED = (
+    "some entries of the sparse term dwarf the rest of the operator, or a weight is zero, which one form cannot follow "
+    "further. Solve with nsform.factorize, which can, or accept this by passing a larger tol."
+)
 _CUTS_PER_TOL = 100  # a step's two products drop about 32 cuts, and the iteration has 0.4 of tol
 
 
@@ -195,9 +199,11 @@ def _reporting(label: str, callback: Callback | None, progress: bool) -> Iterato
 
 def _factors(contents: Contents, request: Request, pivoting: bool = True) -> Factors:
     """Factors that serve, with refinement, as the truth to measure an inverse against."""
-    own, asked = contents.accuracy.relative(contents.norm), request.tol(contents, 1 / (contents.norm or 1))
+    asked = request.given.relative(1 / (contents.norm or 1)) if request.given else 1.0
     unplaced = contents.core.error.scales.size == 1  # it may well lie on scales where it does no harm
-    return factor_form(contents, min(own, asked), None, no_progress, lenient=unplaced, pivoting=pivoting)
+    return factor_form(
+        contents, contents.accuracy, None, no_progress, loosest=asked, lenient=unplaced, pivoting=pivoting
+    )
 
 
 def _cutoff(contents: Contents, request: Request) -> float:
@@ -261,14 +267,16 @@ def _inverse(name: str, contents: Contents, request: Request, factors: Factors, 
     outside, norm = Outside(left, right), found.inverse_norm / found.unit
     inner = replace(balanced.inner, standard=False)
     accuracy = request.given.scaled(1 / outside.peak_weight) if request.given else request.accuracy(inner, norm)
-    result = delivered(name, inverse_of(inner, found, accuracy.relative(norm), report), accuracy, contents)
-    result = replace(result, accuracy=accuracy.scaled(outside.peak_weight), outside=outside)
-    if balanced.exact:
-        return result
-    missed = estimate_norm(
-        lambda b: result.apply(b) - factored.solve(b),
-        lambda b: result.adjoint.apply(b) - factored.solve(b, adjoint=True),
-        contents.frame.rows.n,
-        ROUGH,
-    )
-    return replace(result, core=result.core.plus_error(Error.anywhere(missed / outside.peak_weight)))
+    result = inverse_of(inner, found, accuracy.relative(norm), report)
+    if not balanced.exact:
+        whole = Contents(Approximation(result.value.coefficients), accuracy, contents.dtype, outside=outside)
+        missed = estimate_norm(
+            lambda b: whole.apply(b) - factored.solve(b),
+            lambda b: whole.adjoint.apply(b) - factored.solve(b, adjoint=True),
+            contents.frame.rows.n,
+            ROUGH,
+        )
+        added, allowed = result.added + missed / outside.peak_weight, max(result.allowed, result.inherited)
+        result = result._replace(added=added, allowed=allowed, cause=_CAPPED)
+    core = delivered(name, result, accuracy, contents)
+    return replace(core, accuracy=accuracy.scaled(outside.peak_weight), outside=outside)

@@ -158,7 +158,7 @@ def test_levels_and_reused_bases():
     matrix = warped(256)
     form = nsform.compress(matrix, levels=2, boundary="periodic")
     assert (len(form.blocks), form.coarse.shape) == (2, (64, 64))
-    assert nsform.compress(matrix.T, basis=form.basis).basis == form.basis
+    assert nsform.compress(matrix.T, basis=form.basis).basis is form.basis
     wide = nsform.compress(matrix[:100])
     assert nsform.compress(matrix[100:200], basis=wide.basis).basis == (wide.row_basis, wide.column_basis)
 

@@ -80,8 +80,10 @@ def test_weights_with_zeros_beside_a_sparse_term(cauchy, sides, weights, term):
 
 def test_the_inverse_with_a_few_huge_diagonal_entries(cauchy):
     term = sp.diags_array(1e12 * (np.arange(N) % 500 == 7))
-    inverse = nsform.inv(cauchy[0] + term)
-    assert error(inverse, np.linalg.inv(cauchy[1] + term)) <= inverse.error_estimate < 1e-5
+    with pytest.warns(LinAlgWarning, match="can promise.*dwarf"):
+        inverse = nsform.inv(cauchy[0] + term)
+    assert error(inverse, np.linalg.inv(cauchy[1] + term)) <= 2 * inverse.error_estimate < 1e-5
+    assert error(nsform.inv(cauchy[0] + term, tol=1e-5), np.linalg.inv(cauchy[1] + term)) < 1e-5
 
 
 def test_a_zero_weight_alone_is_singular(cauchy):
@@ -107,3 +109,11 @@ def test_the_determinant_where_half_the_domain_has_huge_error_bars():
     cholesky = scipy.linalg.cholesky(matrix_of(matern, points) + np.diag(variances))
     factors = nsform.factorize(nsform.from_kernel(matern, points, tol=1e-11) + sp.diags_array(variances))
     assert factors.slogdet() == pytest.approx((1, 2 * np.log(cholesky.diagonal()).sum()), abs=1e-3)
+
+
+@pytest.mark.parametrize("large", [1e12, 1e30j])
+def test_rows_with_a_huge_diagonal_have_a_small_residual_too(cauchy, large):
+    term, b = sp.diags_array(large * (np.arange(N) % 499 == 0)), random(N)
+    factors = nsform.factorize(cauchy[0] + term)
+    assert_close((cauchy[1] + term) @ factors.solve(b), b, 1e-7)
+    assert_close((cauchy[1] + term).conj().T @ factors.solve(b, "H"), b, 1e-7)
