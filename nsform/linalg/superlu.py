@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from .._memory import require_memory
@@ -23,8 +22,12 @@ class Triangle(NamedTuple):
 
 def superlu(matrix: sp.csc_array, **options: Any) -> Any:
     """scipy's `splu`, or None if the matrix is exactly singular."""
-    if structural_rank(matrix.T) < matrix.shape[0]:  # SuperLU would run out of rows, and call BLAS with bad sizes
-        return None
+    # With a whole diagonal, if only of zeros, SuperLU cannot run out of rows and call BLAS with bad sizes. Asking
+    # scipy's structural_rank instead can take hours.
+    if (missing := np.flatnonzero(matrix.diagonal() == 0)).size:
+        coo = matrix.tocoo()
+        places = np.r_[coo.row, missing].astype(coo.row.dtype), np.r_[coo.col, missing].astype(coo.col.dtype)
+        matrix = sp.csc_array((np.pad(coo.data, (0, missing.size)), places), shape=matrix.shape)
     try:
         return splu(matrix, **options)
     except RuntimeError as error:
