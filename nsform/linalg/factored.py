@@ -79,7 +79,8 @@ class Factored:
         if self.operator is None or not b.size:
             return self.solve_once(b, adjoint)
         apply = self.operator.adjoint.apply if adjoint else self.operator.apply
-        x = refined(apply, partial(self.solve_once, adjoint=adjoint), APPLY_ROUNDING)(widened(b))
+        # Errors pass to and fro between the raised rows and the others, so one correction alone can look like the last.
+        x = refined(apply, partial(self.solve_once, adjoint=adjoint), APPLY_ROUNDING, together=2)(widened(b))
         # An unknown under a huge diagonal entry is too tiny to show in any norm of x, but it shows in the residual.
         if self._dominated.any():
             x += weighted(self._dominated.conj() if adjoint else self._dominated, b - apply(x))

@@ -142,7 +142,7 @@ class Reduction:
         count = own + len(self.update) + _FULLEST * len(right)
         # On a line, factors that are not banded mean that alpha is near singular, and pivoting does better.
         on_a_line = isinstance(self.frame.rows, LineBasis) and self.frame.rows.order is None
-        most = max(_WIDEST * len(rows.d) // TILE, _FULLEST * own) * (1 + bool(len(right))) if on_a_line else np.inf
+        banded = max(_WIDEST * tile_count(len(rows.d)), _FULLEST * own) * (1 + bool(len(right)))
         factors, rest, log = eliminate(
             self._bands(j, long, right, below, count),
             np.setdiff1d(tiles_of(rows.d), long, assume_unique=True),
@@ -153,7 +153,7 @@ class Reduction:
             hermitian=self.hermitian,
             dtype=dtype,
             held=self.held,
-            most=most,
+            most=banded if on_a_line else np.inf,
         )
         self.log_determinant += log
         return factors, rest

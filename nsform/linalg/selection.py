@@ -184,7 +184,8 @@ def _without_pivoting(
     def attempt(factor: float) -> Trial[Candidate]:
         cuts = level_cuts(operator, working * factor, weights)
         hermitian = bool(np.all(skew <= np.maximum(_SKEW_CUTS * cuts[[0, -1]], STEP_ROUNDING * weights[[0, -1]])))
-        dtype = np.float32 if working * factor >= _SINGLE_FROM else np.float64
+        single = tol * factor >= _SINGLE_FROM and working * factor >= np.finfo(np.float32).eps
+        dtype = np.float32 if single else np.float64
         found = Candidate(
             MultiresolutionSolver.of(operator, cuts, hermitian, dtype, advance), unit, operator, norm, error
         )
@@ -262,14 +263,19 @@ def singular_error(operator: Coefficients, how: str = "") -> np.linalg.LinAlgErr
     )
 
 
-def refined(apply: Map, solve: Map, goal: float) -> Map:
-    """`solve` with iterative refinement, until the relative error is below `goal`, or the corrections stop falling."""
+def refined(apply: Map, solve: Map, goal: float, together: int = 1) -> Map:
+    """`solve` with iterative refinement, until the relative error is below `goal`, or the corrections stop falling.
+
+    Progress is judged on so many corrections `together`.
+    """
 
     def solution(b: np.ndarray) -> np.ndarray:
         x, before = solve(b), 1.0
         for step in count():
-            x = x + (correction := solve(b - apply(x)))
-            pairs = zip(_columns(correction), _columns(x), strict=True)
+            start = x
+            for _ in range(together):
+                x = x + solve(b - apply(x))
+            pairs = zip(_columns(x - start), _columns(x), strict=True)
             change = max(vector_norm(moved) / (vector_norm(column) or 1) for moved, column in pairs)
             left = change * change / before  # if the next correction falls as this one did
             if not left > goal or (step and change > before / 2):
