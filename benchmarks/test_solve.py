@@ -61,7 +61,7 @@ def test_factor_peak_memory(benchmark, record, n):
     record(peak_gb=benchmark.pedantic(peak_memory, (code,)) / 1e9)
 
 
-@pytest.mark.parametrize("method", ["solve_banded", "problem_solve", "green_build", "green_apply"])
+@pytest.mark.parametrize("method", ["solve_banded", "first_solve", "later_solve", "green_build", "green_apply"])
 def test_local_problem(measure, record, method):
     """-u'' = 2 with zero ends, where the scheme is exact."""
     n = 2**16
@@ -69,7 +69,9 @@ def test_local_problem(measure, record, method):
     bands = np.repeat([[-1.0], [2.0], [-1.0]], n, axis=1) / problem.spacing**2
     if method == "solve_banded":
         u = measure(lambda: scipy.linalg.solve_banded((1, 1), bands, f), n)
-    elif method == "problem_solve":
+    elif method == "first_solve":
+        u = measure(lambda: Problem(n).solve(f), n, rounds=5)
+    elif method == "later_solve":
         u = measure(lambda: problem.solve(f), n)
     elif method == "green_build":
         u = measure(lambda: Problem(n).green(), n, rounds=2) @ f

@@ -61,7 +61,7 @@ class Hmat:
         Hackbusch's admissibility parameter; 0 gives a HODLR matrix, the default in 1-D. Elsewhere
         the default admits nearly all separate clusters, which applies fastest at equal error.
     leaf : int
-        Most points in a leaf of the cluster tree.
+        Most points in a leaf of the cluster tree. The default is hmat-oss's own: small leaves take a slow, full SVD.
     single : bool
         Work in single precision: half the memory and a faster apply, for errors down to 1e-7 or so.
     """
@@ -72,7 +72,7 @@ class Hmat:
         epsilon: float = 1e-7,
         *,
         eta: float | None = None,
-        leaf: int = 64,
+        leaf: int = 200,
         single: bool = False,
     ) -> None:
         self._lib = _library("float" if single else "double")

@@ -28,8 +28,8 @@ _WARN_FROM = 64  # smaller matrices have too few scales to compress, whatever th
 _FULL = 0.95  # of the dense matrix's numbers
 _REMEDY = (
     "If its rows or columns carry rough weights, leave those out and multiply the form by scipy.sparse.diags_array. "
-    "Otherwise its entries are not smooth away from the diagonal, or its rows and columns are out of order: try "
-    "from_kernel for scattered points, a larger tol, more vanishing moments, or the dense matrix itself."
+    "Otherwise its entries are not smooth away from the diagonal, or its rows and columns are out of order, which only "
+    "from_kernel mends. Try a larger tol, more vanishing moments, or the dense matrix itself."
 )
 
 
