@@ -10,20 +10,18 @@ from .jit import kernel
 from .simd import (
     AHEAD,
     add,
-    add_dots,
     combine_rows,
-    finish_dots,
     fma,
     load,
     load_tile,
     prefetch_tile,
+    row_sums,
     splat,
     store,
     store_tile,
     tile_fma,
     tile_peak,
     tile_product,
-    zero_dots,
     zero_tile,
 )
 
@@ -306,11 +304,11 @@ def substitute(row: Array, col: Array, data: Array, x: Array, backward: bool, ad
                             term = combine_rows(x, source + 8 * i, load_tile(data, 64 * (planes * t + p)))
                             store(x, target + 8 * col[t], fma(sign, term, load(x, target + 8 * col[t])))
                     else:
-                        sums = zero_dots()
+                        sums = zero_tile()
                         for t in range(start, stop, step):
                             prefetch_tile(data, 64 * (planes * (t + step * AHEAD) + p))
-                            sums = add_dots(load_tile(data, 64 * (planes * t + p)), load(x, source + 8 * col[t]), sums)
-                        store(x, target + 8 * i, fma(sign, finish_dots(sums), load(x, target + 8 * i)))
+                            sums = tile_fma(load_tile(data, 64 * (planes * t + p)), load(x, source + 8 * col[t]), sums)
+                        store(x, target + 8 * i, fma(sign, row_sums(sums), load(x, target + 8 * i)))
         start = stop
 
 
@@ -328,7 +326,7 @@ def scale(index: Array, data: Array, x: Array, adjoint: bool) -> None:
                     if adjoint:
                         term = combine_rows(x, at + q * size, entries)
                     else:
-                        term = finish_dots(add_dots(entries, load(x, at + q * size), zero_dots()))
+                        term = row_sums(tile_fma(entries, load(x, at + q * size), zero_tile()))
                     term = fma(term, splat(-1.0 if p == 1 and (q == 1) != adjoint else 1.0), splat(0.0))
                     real, imaginary = (real, add(imaginary, term)) if p ^ q else (add(real, term), imaginary)
             store(x, at, real)

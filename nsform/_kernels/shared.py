@@ -4,18 +4,16 @@ import numpy as np
 
 from .jit import kernel
 from .simd import (
-    add_dots,
     combine_rows,
-    finish_dots,
     fma,
     load,
     load_tile,
+    row_sums,
     splat,
     store,
     store_tile,
     tile_fma,
     tile_product,
-    zero_dots,
     zero_tile,
 )
 
@@ -29,11 +27,11 @@ def vector(
     """``y += sign * A @ x`` for the tile rows from `low` to `high`. Tiles are sorted by row."""
     stride, t, stop = 64 * data.shape[1], np.searchsorted(row, low), np.searchsorted(row, high)
     while t < stop:
-        i, sums = row[t], zero_dots()
+        i, sums = row[t], zero_tile()
         while t < stop and row[t] == i:
-            sums = add_dots(load_tile(data, stride * slot[t] + 64 * plane), load(x, 8 * col[t]), sums)
+            sums = tile_fma(load_tile(data, stride * slot[t] + 64 * plane), load(x, 8 * col[t]), sums)
             t += 1
-        store(y, 8 * i, fma(splat(sign), finish_dots(sums), load(y, 8 * i)))
+        store(y, 8 * i, fma(splat(sign), row_sums(sums), load(y, 8 * i)))
 
 
 @kernel

@@ -1,18 +1,15 @@
 """Explicit vector instructions for numba, which does not keep accumulators in registers by itself.
 
 A *vector* is eight doubles, and a *tile* is eight vectors: the rows of an 8 x 8 matrix. LLVM maps a
-vector to one AVX-512 register, or splits it on other CPUs. There a tile of sums would take all the registers or
-more, so the instructions that accumulate are blocked for the target's width. Arrays must be C-contiguous, and are
+vector to one AVX-512 register, or splits it on other CPUs. Arrays must be C-contiguous, and are
 addressed by flat index. float32 arrays are widened on load and rounded on store.
 """
 
-import itertools
-import platform
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, codegen, config, types
+from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
 AHEAD = 32  # how many tiles ahead of its place in a stream a kernel should prefetch
@@ -23,23 +20,6 @@ _TILE = ir.ArrayType(_VECTOR, 8)
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
-def _register_file() -> tuple[int, int]:
-    """The doubles in a vector register of the CPU that numba compiles for, and the number of those registers."""
-    features = (codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
-    if "+avx512f" in features:
-        return 8, 32
-    if "+avx" in features or "+avx2" in features:
-        return 4, 16
-    return 2, 32 if platform.machine().lower() in ("aarch64", "arm64") else 16
-
-
-_WIDTH, _REGISTERS = _register_file()
-#: The rows of a product that are summed together. They take half the registers, and the operands take the others.
-_ROWS_AT_ONCE = min(8, _REGISTERS // 2 * _WIDTH // 8)
-_NATIVE = ir.VectorType(ir.DoubleType(), _WIDTH)
-_MODELS = {"vector": _VECTOR, "tile": _TILE, "dots": ir.ArrayType(_NATIVE, 8)}
-
-
 class _Registers(types.Type):
     def __init__(self, name: str) -> None:
         super().__init__(name)
@@ -48,11 +28,10 @@ class _Registers(types.Type):
 @register_model(_Registers)
 class _RegistersModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Registers) -> None:
-        super().__init__(manager, kind, _MODELS[kind.name])
+        super().__init__(manager, kind, _TILE if kind.name == "tile" else _VECTOR)
 
 
 vector, tile, index, real = _Registers("vector"), _Registers("tile"), types.intp, types.float64
-dots = _Registers("dots")  # eight dot products under way, each spread over the lanes of one register
 array = None  # in a signature: whatever array is passed
 
 
@@ -106,7 +85,7 @@ def _store(builder: Any, data: Any, at: Any, value: Any, shift: int = 0) -> None
 
 
 def _shuffle(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes)))
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, 8), list(lanes)))
 
 
 def _splat(builder: Any, value: Any) -> Any:
@@ -115,12 +94,12 @@ def _splat(builder: Any, value: Any) -> Any:
 
 
 def _call(builder: Any, name: str, *operands: Any) -> Any:
-    signature = ir.FunctionType(kind := operands[0].type, [kind] * len(operands))
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"{name}.v{kind.count}f64"), operands)
+    signature = ir.FunctionType(_VECTOR, [_VECTOR] * len(operands))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
 
 
 def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return _call(builder, "llvm.fmuladd", a, b, c)
+    return _call(builder, "llvm.fmuladd.v8f64", a, b, c)
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
@@ -128,7 +107,7 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _pair_sums(builder: Any, a: Any, b: Any) -> Any:
-    return builder.fadd(*(_shuffle(builder, a, b, range(first, 2 * a.type.count, 2)) for first in (0, 1)))
+    return builder.fadd(_shuffle(builder, a, b, range(0, 16, 2)), _shuffle(builder, a, b, range(1, 16, 2)))
 
 
 def _rows(builder: Any, matrix: Any) -> list[Any]:
@@ -207,33 +186,11 @@ def tile_fma(builder: Any, a: Any, factor: Any, b: Any) -> Any:
     return _stack(builder, [_fma(builder, row, factor, addend) for row, addend in pairs])
 
 
-def _pieces(builder: Any, value: Any) -> list[Any]:
-    """A vector, register by register."""
-    return [_shuffle(builder, value, value, range(start, start + _WIDTH)) for start in range(0, 8, _WIDTH)]
-
-
-@_instruction(dots)
-def zero_dots(builder: Any) -> Any:
-    return ir.Constant(_MODELS["dots"], None)
-
-
-@_instruction(dots, tile, vector, dots)
-def add_dots(builder: Any, matrix: Any, x: Any, sums: Any) -> Any:
-    """``matrix @ x + sums``."""
-    totals, factors = _rows(builder, sums), _pieces(builder, x)
-    for r, row in enumerate(_rows(builder, matrix)):
-        for piece, factor in zip(_pieces(builder, row), factors, strict=True):
-            totals[r] = _fma(builder, piece, factor, totals[r])
-    return cgutils.pack_array(builder, totals, _NATIVE)
-
-
-@_instruction(vector, dots)
-def finish_dots(builder: Any, sums: Any) -> Any:
-    rows = _rows(builder, sums)
-    while len(rows) * _WIDTH > 8:
-        rows = [_pair_sums(builder, a, b) for a, b in zip(rows[::2], rows[1::2], strict=True)]
+@_instruction(vector, tile)
+def row_sums(builder: Any, matrix: Any) -> Any:
+    rows = _rows(builder, matrix)
     while len(rows) > 1:
-        rows = [_shuffle(builder, a, b, range(2 * a.type.count)) for a, b in zip(rows[::2], rows[1::2], strict=True)]
+        rows = [_pair_sums(builder, a, b) for a, b in zip(rows[::2], rows[1::2], strict=True)]
     return rows[0]
 
 
@@ -253,9 +210,9 @@ def _product_on(rows: range, columns: range) -> Any:
     @_instruction(tile, array, index, index, index, tile, tile)
     def product(builder: Any, data: Any, at: Any, down: Any, across: Any, b: Any, c: Any) -> Any:
         sums, factors = _rows(builder, c), _rows(builder, b)
-        for start, k in itertools.product(range(0, len(rows), _ROWS_AT_ONCE), columns):
+        for k in columns:
             column = builder.add(at, builder.mul(across, _INT64(k)))
-            for r in rows[start : start + _ROWS_AT_ONCE]:
+            for r in rows:
                 entry = builder.load(builder.gep(data, [builder.add(column, builder.mul(down, _INT64(r)))]))
                 sums[r] = _fma(builder, _splat(builder, entry), factors[k], sums[r])
         return _stack(builder, sums)
@@ -283,7 +240,7 @@ def tile_quarters(builder: Any, matrix: Any) -> Any:
 @_instruction(real, tile)
 def tile_peak(builder: Any, matrix: Any) -> Any:
     """The largest absolute value in a tile."""
-    rows = [_call(builder, "llvm.fabs", row) for row in _rows(builder, matrix)]
+    rows = [_call(builder, "llvm.fabs.v8f64", row) for row in _rows(builder, matrix)]
     while len(rows) > 1:
         rows = [_larger(builder, a, b) for a, b in zip(rows[::2], rows[1::2], strict=True)]
     peak = rows[0]

@@ -20,18 +20,18 @@ from .jit import kernel
 from .simd import (
     AHEAD,
     add,
-    add_dots,
     combine_rows,
-    finish_dots,
     fma,
     load,
     load_splat,
     load_tile,
     pair_sums,
     prefetch_tile,
+    row_sums,
     splat,
     store,
-    zero_dots,
+    tile_fma,
+    zero_tile,
     zip_high,
     zip_low,
 )
@@ -50,12 +50,12 @@ def tiles(
         if i < low or i >= high:
             t += 1
             continue
-        sums = zero_dots()
+        sums = zero_tile()
         while t < count and row[t] == i:
             prefetch_tile(data, stride * (t + AHEAD) + 64 * plane)
-            sums = add_dots(load_tile(data, stride * t + 64 * plane), load(x, 8 * col[t]), sums)
+            sums = tile_fma(load_tile(data, stride * t + 64 * plane), load(x, 8 * col[t]), sums)
             t += 1
-        store(y, 8 * i, fma(splat(sign), finish_dots(sums), load(y, 8 * i)))
+        store(y, 8 * i, fma(splat(sign), row_sums(sums), load(y, 8 * i)))
 
 
 @kernel
