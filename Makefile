@@ -14,7 +14,7 @@ demo: $(VENV)/has-nsform
 	$(RUN) -m benchmarks.demo
 
 test: $(VENV)/has-test
-	OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(RUN) -m ruff check .

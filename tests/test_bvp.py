@@ -72,6 +72,7 @@ def exact_green(x):
     return ((n + 1 - i) * below + i * above) / (n + 1.0) ** 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "tol"), [(1000, 1e-4), (1000, 1e-8), (1000, 1e-11), (2**16, 1e-8)])
 def test_greens_function_of_the_laplacian(n, tol):
     green, x = Problem(n).green(tol=tol), random(n)
@@ -90,6 +91,7 @@ def test_the_greens_function_composes():
     assert_close(twice @ f(problem.x), problem.solve(problem.x * problem.solve(f)) + f(problem.x) / 100, 1e-8)
 
 
+@pytest.mark.slow
 def test_an_integro_differential_problem():
     """-u'' + integral of exp(-|x - y|) u(y) dy = f, with u = cos(pi x) and u' = 0 at both ends."""
     errors = []

@@ -49,6 +49,7 @@ def test_coefficients_fall_at_the_papers_rate(moments):
     assert decay_rates(A)[:2] == pytest.approx(moments + 1, abs=0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moments", [1, 2, 3, 4])
 def test_truncation_error_falls_at_the_papers_rate(moments):
     A = periodic_cauchy(1024, f"db{moments}")
@@ -110,6 +111,7 @@ def test_only_forms_are_taken():
             function(np.eye(3))
 
 
+@pytest.mark.slow
 def test_weights_count_unless_they_would_fill_the_form():
     A, n = nsform.hilbert(2**14), 2**14
     smooth, rough = (sp.diags_array(w) @ A for w in (3 + 1e-3 * np.linspace(0, 1, n), 2 + np.sin(np.arange(n) ** 2)))

@@ -6,6 +6,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 import nsform
 
 TRANSFORM = (
@@ -18,12 +20,14 @@ def run(folder, **variables):
     return subprocess.run([sys.executable, "-c", TRANSFORM], check=False, **options)
 
 
+@pytest.mark.slow
 def test_without_the_compiler_the_import_works_and_the_first_product_says_why_it_cannot():
     done = run(Path(nsform.__file__).parents[1], NUMBA_DISABLE_JIT="1")
     assert nsform.__file__ in done.stdout
     assert done.stderr.splitlines()[-1].startswith("RuntimeError: nsform cannot run with NUMBA_DISABLE_JIT")
 
 
+@pytest.mark.slow
 def test_an_import_from_a_zip_file(tmp_path):
     package = Path(nsform.__file__).parent
     with zipfile.ZipFile(tmp_path / "library.zip", "w") as archive:

@@ -71,6 +71,7 @@ def test_a_small_request_asks_the_system_nothing(monkeypatch):
     assert asked == ["capacity", "available"]
 
 
+@pytest.mark.slow
 @linux
 def test_resource_limits_are_followed():
     script = """

@@ -21,6 +21,7 @@ def pairs(page, heading, column):
     return np.array([row.split("|")[1 + column].strip(" )").split(" (") for row in rows]).T
 
 
+@pytest.mark.slow
 def test_the_script_reproduces_the_paper(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["paper.py", str(tmp_path)])
     with warnings.catch_warnings():

@@ -67,6 +67,7 @@ def test_a_new_figure_has_a_colour_bar():
     assert nsform.spy(A, axes(3), colorbar=False).colorbar is None
 
 
+@pytest.mark.slow
 def test_stencils_are_not_written_out():
     A, ax = nsform.hilbert(2**18, boundary="periodic"), axes(5)
     tracemalloc.start()
@@ -84,6 +85,7 @@ def test_bad_arguments():
         nsform.spy(nsform.identity(8), Figure().subplots(2))
 
 
+@pytest.mark.slow
 def test_nsform_works_without_matplotlib():
     code = "import sys; sys.modules['matplotlib'] = None; import nsform; nsform.spy(nsform.load(sys.argv[1]))"
     sample = path_of("interval")

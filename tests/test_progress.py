@@ -68,6 +68,7 @@ def test_a_bar_is_redrawn_while_it_does_not_advance(monkeypatch):
         assert redrawn.wait(5)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 @pytest.mark.parametrize(
     ("call", "started"),

@@ -19,6 +19,7 @@ def forms():
     return nsform.from_entries(warped_entries(n), n, diagonal=1, tol=1e-4), nsform.toeplitz(c, -c, tol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [2, 3, -1])
 def test_workers_change_no_result(workers):
     for form in (*forms(), forms()[0].T, forms()[1].H):
@@ -40,6 +41,7 @@ def test_one_form_from_several_threads_at_once():
         assert_close(np.array(list(pool.map(apply, range(12)))), (form @ vectors.T).T, 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_threads_work_after_a_fork():
     script = """
@@ -54,6 +56,7 @@ with nsform.set_workers(2):
     assert subprocess.run([sys.executable, "-c", script], timeout=120, check=False).returncode == 0
 
 
+@pytest.mark.slow
 def test_workers_after_the_main_thread_has_ended():
     script = """
 import atexit, threading, numpy as np, nsform
@@ -86,6 +89,7 @@ def test_an_error_in_any_part_reaches_the_caller():
         _workers.run_parts(lambda part: 1 / (part - 2), 3)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_child_can_compile_and_fill_caches_though_another_thread_was_doing_so():
     script = """

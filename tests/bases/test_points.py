@@ -27,6 +27,7 @@ def wavelet_part(basis, values):
     return np.linalg.norm((basis @ values)[: -basis.sizes[-1]]) / np.linalg.norm(values)
 
 
+@pytest.mark.slow
 @given(st.integers(1, 300), st.integers(1, 3), st.sampled_from([8, 16, 24]), st.sampled_from([1, 3, 10**9]))
 def test_orthogonal_for_any_size_and_any_repeats(n, d, width, sites):
     basis = adapted(np.floor(sites * uniform(n, d)), width, None)

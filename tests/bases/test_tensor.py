@@ -20,6 +20,7 @@ shapes = st.one_of(
 boundaries = st.sampled_from(["interval", "periodic"])
 
 
+@pytest.mark.slow
 @given(shapes, st.sampled_from(["haar", "db2", "sym4"]), boundaries)
 def test_orthogonal_and_equal_to_its_tiles(shape, wavelet, boundary):
     basis = GridBasis(shape, wavelet, boundary)
@@ -74,6 +75,7 @@ def test_equality_and_copies():
     assert eval(repr(basis)) == basis
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["interval", "periodic"])
 def test_compress(boundary):
     basis = GridBasis((40, 34), "sym4", boundary)

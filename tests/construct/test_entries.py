@@ -108,6 +108,7 @@ def test_a_callback_that_turns_complex():
     assert error(nsform.from_entries(entries, N), dense(entries, N)) <= 1e-8
 
 
+@pytest.mark.slow
 def test_evaluations_and_storage_are_linear():
     counts = {}
     for n in (2**13, 2**16):
@@ -127,6 +128,7 @@ def test_evaluations_and_storage_are_linear():
     assert np.abs((form @ x)[rows] - exact).max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", [lambda i, n: n - 1 - i, lambda i, n: i * i // n], ids=["anti-diagonal", "curve"])
 def test_long_singular_lines_are_followed(place):
     n = 2**15
@@ -139,6 +141,7 @@ def test_long_singular_lines_are_followed(place):
     assert_close((form @ x)[rows], entries(rows[:, None], np.arange(n)) @ x, 3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "options"), [(2**16, {"tol": 1e-13}), (2**13, {"tol": 1e-5, "wavelet": "db2"})], ids=str)
 def test_large_matrices_at_the_edges_of_accuracy(n, options):
     form, c, x = (
@@ -149,6 +152,7 @@ def test_large_matrices_at_the_edges_of_accuracy(n, options):
     assert_close(form @ x, scipy.linalg.matmul_toeplitz((c, -c), x), options["tol"])
 
 
+@pytest.mark.slow
 def test_scattered_spikes_are_refined_or_refused():
     n = 2**14
     columns = np.random.default_rng(0).permutation(n)
@@ -171,6 +175,7 @@ def test_an_incompressible_callback_is_refused_after_a_few_lines():
     assert sum(calls) < 20 * n
 
 
+@pytest.mark.slow
 def test_a_small_incompressible_callback_is_right_and_warns():
     matrix = random(1100, 1100)
     with pytest.warns(nsform.CompressionWarning):
@@ -204,6 +209,7 @@ def test_bad_input(n, entries, options, kind, message):
         nsform.from_entries(entries, n, **options)
 
 
+@pytest.mark.slow
 def test_a_callback_may_write_to_its_arguments():
     def entries(i, j):
         i += 1
@@ -212,6 +218,7 @@ def test_a_callback_may_write_to_its_arguments():
     assert error(nsform.from_entries(entries, N, diagonal=0), dense(lambda i, j: 1 / (i - j), N, 0)) <= 1e-8
 
 
+@pytest.mark.slow
 def test_a_band_that_wraps_meets_a_tight_tol():
     def entries(i, j):
         d = (i - j + 1024) % 2048 - 1024

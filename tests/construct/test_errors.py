@@ -77,6 +77,7 @@ def test_an_inverse_is_as_accurate_as_the_errors_on_each_scale_say(sampled, colu
     assert norm(inverse.toarray() - exact) / norm(exact) <= 10 * inverse.error_estimate < 1
 
 
+@pytest.mark.slow
 def test_a_large_operator_of_high_order_is_not_singular():
     n = 2**16
     t = (np.arange(n) + 1) / (n + 1)

@@ -61,6 +61,7 @@ def test_any_size(n, d):
     assert error(nsform.from_kernel(exponential, points), matrix_of(exponential, points)) <= 1e-8
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(1025, 1300), st.integers(1, 3), st.integers(2, 11), st.integers(0, 99), st.booleans())
 def test_random_clouds(n, d, digits, seed, square):
@@ -90,6 +91,7 @@ def test_hard_clouds(name):
     check(logarithm, hard_clouds()[name], diagonal=0)
 
 
+@pytest.mark.slow
 def test_a_broad_cluster_beside_a_tight_one_is_split(monkeypatch):
     # With nothing cut, all error is the sampling's. A few outliers hold it, so the checked lines can miss it.
     points = clustered(6000, 1)
@@ -176,6 +178,7 @@ def test_symmetries(kernel, diagonal, d):
     assert_adjoint(check(kernel, uniform(N, d), diagonal=diagonal, tol=1e-5))
 
 
+@pytest.mark.slow
 def test_symmetry_halves_the_samples():
     points, plain, tilted = uniform(4000, 2), Counted(exponential), Counted(lambda x, y: exponential(x + 1e-9, y))
     for kernel in (plain, tilted):
@@ -205,6 +208,7 @@ def test_features_off_the_diagonal(kernel, d):
     check(kernel, uniform(2000, d))
 
 
+@pytest.mark.slow
 def test_zero_identity_and_rank_one_cost_little():
     points, x = uniform(2**15, 1)[:, 0], random(2**15)
     for kernel, diagonal, expected in [
@@ -217,6 +221,7 @@ def test_zero_identity_and_rank_one_cost_little():
         assert A.nbytes < 100 * len(points)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1e-100, 1e100])
 def test_scale_of_the_kernel_and_of_the_points(factor):
     points = uniform(N, 2)
@@ -225,6 +230,7 @@ def test_scale_of_the_kernel_and_of_the_points(factor):
     assert check(lambda x, y: exponential(x / factor, y / factor), factor * points).nnz == pytest.approx(nnz, rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cloud", [uniform, clustered, lambda n, d: np.floor(10 * uniform(n, d))])
 def test_linear_cost_and_exact_rows_at_a_large_size(cloud):
     n, kernel = 2**16, Counted(exponential)
@@ -256,6 +262,7 @@ def test_a_small_oscillatory_kernel_is_right_with_a_warning():
         check(lambda x, y: np.cos(1e6 * distance(x, y)), uniform(N, 2))
 
 
+@pytest.mark.slow
 def test_a_form_past_the_memory_limit_is_refused_before_it_is_sampled():
     kernel = Counted(exponential)
     with nsform.set_memory_limit(2**27), pytest.raises(nsform.CompressionError, match=r"This kernel.*memory limit"):
@@ -265,6 +272,7 @@ def test_a_form_past_the_memory_limit_is_refused_before_it_is_sampled():
         nsform.from_kernel(kernel, uniform(2**14, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [exponential, wave])
 def test_a_lower_cut_needs_no_new_samples(kernel, monkeypatch):
     points, plain, recut = uniform(2000, 1), Counted(kernel), Counted(kernel)
@@ -315,6 +323,7 @@ def test_wavelet_sets_the_moments():
     assert np.abs(check(exponential, points).basis @ points**11)[:-16].max() > 1e-10
 
 
+@pytest.mark.slow
 def test_a_basis_is_reused():
     points, sources = uniform(N, 2), uniform(1300, 2, seed=1)
     A = check(exponential, points, tol=1e-3)

@@ -36,6 +36,7 @@ def test_no_more_is_read_than_the_matrix_has(kernel, m, n, d, tol):
     assert true_error(A, matrix_of(kernel, points, sources)) <= tol
 
 
+@pytest.mark.slow
 def test_a_second_round_reads_the_matrix_once_rather_than_risk_a_third(monkeypatch):
     monkeypatch.setattr("nsform.construct.pairs._SIGNIFICANT", 1e30)  # so that all sampling fails its check
     points, counted = uniform(3000, 2), Counted(lambda x, y: distance(x, y) < 0.05 + 0.3 * (x + y)[..., 0])
@@ -45,6 +46,7 @@ def test_a_second_round_reads_the_matrix_once_rather_than_risk_a_third(monkeypat
     assert true_error(A, matrix_of(counted, points)) <= 1e-3
 
 
+@pytest.mark.slow
 def test_a_matrix_too_large_to_hold_is_still_read_about_once():
     points, sources, counted = uniform(2500, 2), uniform(4000, 2, 1), Counted(exponential)
     with nsform.set_memory_limit(15 * 2500 * 4000):
@@ -58,6 +60,7 @@ def matern(x, y):
     return (1 + r) * np.exp(-r)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "d", "large"), [(600, 1, 1e5), (3000, 1, 1e5), (3000, 1, 1e8), (1500, 2, 1e8)])
 def test_a_few_large_error_bars_solve_as_dense_cholesky_does(n, d, large):
     points, bars, b = uniform(n, d), np.where(np.arange(n) % (n // 10) == 7, large, 0.1), np.cos(np.arange(n))
@@ -95,6 +98,7 @@ def test_a_large_rough_kernel_is_refused_or_announced_before_it_is_read(limit, k
     assert counted.values < 100 * 10_000
 
 
+@pytest.mark.slow
 def test_a_kernel_that_keeps_a_fixed_share_warns():
     with pytest.warns(nsform.CompressionWarning, match=r"grows as N\*\*2"):
         nsform.from_kernel(rough, uniform(4000, 1), diagonal=0)

@@ -146,6 +146,7 @@ def test_an_incompressible_matrix_is_right_and_warns(shape):
     assert error(form, matrix) <= 1e-8
 
 
+@pytest.mark.slow
 def test_a_scattered_sparse_matrix_is_refused_before_it_is_transformed():
     with (
         nsform.set_memory_limit(2**32),

@@ -25,6 +25,7 @@ def kernel_of(shape, lengths=1.0):
     return lambda x, y: SHAPES[shape](distance(x / lengths, y / lengths))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "n", "sides", "lengths"),
     [
@@ -66,6 +67,7 @@ def test_rare_neighbours_in_other_units_are_found(sides, lengths, given):
     assert true_error(nsform.from_kernel(kernel, points, tol=TOL, basis=basis), matrix) <= TOL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sides", [[1, 1], [1, 1e-2], [1, 1e-7], [1, 1, 1e-3]])
 def test_ordinary_kernels_share_one_basis(sides):
     points, mild = uniform(800, len(sides)) * sides, np.geomspace(0.05, 0.4, len(sides))
@@ -89,6 +91,7 @@ def test_kernels_with_the_same_lengths_share_one_basis():
     assert isinstance(A + B, nsform.NonStandardForm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sides", "lengths"), [([1e7, 1], [2e6, 0.1]), ([1, 1], [0.1, np.inf])])
 def test_a_stored_basis_serves_points_in_any_units(sides, lengths, tmp_path):
     points, kernel = uniform(2100, 2) * sides, kernel_of("exponential", np.array(lengths))
@@ -102,6 +105,7 @@ def test_a_stored_basis_serves_points_in_any_units(sides, lengths, tmp_path):
         nsform.from_kernel(kernel, points[::-1], basis=A.basis)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nsform.CompressionWarning")
 def test_a_mild_anisotropy_is_not_taken_for_oscillation():
     points, kernel = uniform(2100, 3) * [1, 1, 11], kernel_of("exponential", np.array([1, 1, 11]))

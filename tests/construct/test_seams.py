@@ -118,6 +118,7 @@ def test_one_pair_across_a_corner():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kernel", "d"), [(exponential, 2), (logarithm, 2), (logarithm, 1)])
 def test_the_search_costs_little_where_there_is_no_seam(kernel, d, monkeypatch):
     points, searched, spared = uniform(5000, d), Counted(kernel), Counted(kernel)

@@ -47,6 +47,7 @@ def test_small_sizes_and_any_entries(n):
     assert error(nsform.circulant(c), scipy.linalg.circulant(c)) <= 1e-8
 
 
+@pytest.mark.slow
 def test_a_large_matrix_holds_no_rows_and_keeps_its_stencils_in_sums():
     n = 2**18
     c, x = np.r_[0, 1 / np.arange(1, n)], random(n, 3)
@@ -80,6 +81,7 @@ def test_a_circulant_that_jumps_where_it_wraps_meets_a_tight_tol(n, levels):
     assert error(nsform.circulant(c, boundary="periodic", levels=levels, tol=1e-12), scipy.linalg.circulant(c)) <= 1e-12
 
 
+@pytest.mark.slow
 def test_a_long_filter_meets_a_loose_tol():
     c = np.exp(-((np.arange(2500) / 3) ** 2)) * (-1) ** np.arange(2500)
     assert error(nsform.toeplitz(c, wavelet="db20", tol=1e-3), scipy.linalg.toeplitz(c)) <= 1e-3

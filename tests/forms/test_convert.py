@@ -17,6 +17,7 @@ def test_both_directions_keep_tol(matrix, tol, boundary):
         assert converted.error_estimate / 10 <= error(converted, matrix) <= tol
 
 
+@pytest.mark.slow
 def test_large_conversions_stay_sparse():
     n = 2**16
     x = random(n)

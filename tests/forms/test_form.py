@@ -135,6 +135,7 @@ def test_diagonals_and_trace(case):
     assert form.trace() == pytest.approx(matrix.trace(), abs=100 * tol)
 
 
+@pytest.mark.slow
 def test_diagonal_of_a_large_form():
     n = 2**16
     diagonal = random(n)

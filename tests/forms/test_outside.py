@@ -19,6 +19,7 @@ def case(request):
     return [left @ x @ right + 1j * term for x in (form.to_standard() if standard else form, twisted(m, n))]
 
 
+@pytest.mark.slow
 def test_every_operation_sees_the_whole_operator(case):
     form, matrix = case
     plain, weights = nsform.compress(matrix, basis=form.basis, tol=1e-10), sp.diags_array(random(form.shape[0], seed=1))
@@ -53,6 +54,7 @@ def test_functions_take_it_all_inside():
     assert error(nsform.inv(form), np.linalg.inv(matrix)) < 1e-6
 
 
+@pytest.mark.slow
 def test_products_keep_outer_weights_outside_and_cancel_inner_ones():
     n = 2**14
     weights, hilbert, x = 1 + np.random.default_rng(0).random(n), nsform.hilbert(n), random(n)

@@ -32,6 +32,7 @@ def test_products_meet_their_bound_and_estimate_their_error(standard, boundary, 
     assert found.error_estimate / 10 <= check(found, a, b, tol) <= 2 * found.error_estimate
 
 
+@pytest.mark.slow
 @given(st.integers(1, 250), st.integers(1, 250), st.integers(1, 250), st.booleans(), st.booleans())
 @pytest.mark.filterwarnings("ignore::nsform.CompressionWarning")
 def test_rectangular_complex_and_mixed_kinds(m, k, n, left_standard, right_standard):
@@ -78,6 +79,7 @@ def test_products_of_differential_operators_keep_their_smallest_eigenvalues(stan
     assert_close(nsform.inv(second @ second) @ mode, mode / eigenvalue**2, 1e-4)
 
 
+@pytest.mark.slow
 def test_an_elliptic_operator_can_be_assembled_from_products():
     n = 8192
     x = 2 * np.pi * np.arange(n) / n
@@ -101,6 +103,7 @@ def test_extreme_scales_zero_and_threshold():
         form_of(1e200 * a) ** 2
 
 
+@pytest.mark.slow
 def test_a_large_product_is_sparse_and_right():
     n = 2**16
     c, x = np.r_[0, 1 / np.arange(1, n)], random(n)

@@ -38,6 +38,7 @@ def test_a_few_large_error_bars(n, d, large, count):
     assert factors.slogdet() == pytest.approx((1, 2 * np.log(cholesky[0].diagonal()).sum()), abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["smooth", "rough", "outliers"])
 def test_rows_and_columns_from_1e_minus_8_to_1e8(cauchy, kind):
     (form, matrix), rng, b = cauchy, np.random.default_rng(0), random(N)
@@ -78,6 +79,7 @@ def test_weights_with_zeros_beside_a_sparse_term(cauchy, sides, weights, term):
     assert factors.slogdet() == pytest.approx(np.linalg.slogdet(matrix), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_inverse_with_a_few_huge_diagonal_entries(cauchy):
     term = sp.diags_array(1e12 * (np.arange(N) % 500 == 7))
     with pytest.warns(LinAlgWarning, match="can promise.*dwarf"):
@@ -93,6 +95,7 @@ def test_a_zero_weight_alone_is_singular(cauchy):
             nsform.factorize(form)
 
 
+@pytest.mark.slow
 def test_rough_weights_are_factored_in_linear_memory():
     n = 2**16
     weights, b = sp.diags_array(np.random.default_rng(0).random(n)), random(n)

@@ -44,6 +44,7 @@ def assert_solves(matrix, x, b, tol):
     assert np.all(np.linalg.norm(matrix @ x - b, axis=0) <= 10 * tol * norm(matrix) * np.linalg.norm(x, axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tol", "boundary"), [(1e-7, "interval"), (1e-12, "interval"), (1e-9, "periodic")])
 @pytest.mark.parametrize("name", MATRICES)
 def test_solves_and_determinants(name, tol, boundary):
@@ -58,6 +59,7 @@ def test_solves_and_determinants(name, tol, boundary):
     assert 0.3 < factors.condition_estimate / np.linalg.cond(matrix) < 1.1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nsform.CompressionWarning")
 @given(st.integers(1, 200), st.sampled_from([float, complex]), st.booleans(), st.sampled_from(["haar", "db3"]))
 def test_random_matrices_of_any_size(n, dtype, hermitian, wavelet):
@@ -68,6 +70,7 @@ def test_random_matrices_of_any_size(n, dtype, hermitian, wavelet):
     np.testing.assert_allclose(factors.slogdet(), np.linalg.slogdet(matrix), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_transposed_scaled_and_standard_forms():
     matrix, b = MATRICES["complex"], random(N)
     form = nsform.compress(matrix)
@@ -106,6 +109,7 @@ def test_right_hand_sides_of_every_kind():
             factors.solve(operand)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["interval", "periodic"])
 def test_large_factors_stay_sparse(boundary):
     n = 2**16 if boundary == "interval" else 2**15
@@ -121,6 +125,7 @@ def test_a_large_toeplitz_determinant():
     assert factors.slogdet() == pytest.approx((1, (n - 1) * np.log(1 - rho**2)), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["interval", "periodic"])
 def test_operators_on_grids_need_no_pivoting(boundary):
     form = nsform.fractional_laplacian((32, 32), 1.0, boundary=boundary, tol=1e-5)
@@ -206,6 +211,7 @@ def test_lower_order_terms_far_below_tol_are_solved_with(q):
     assert factors.error_estimate < 1e-3
 
 
+@pytest.mark.slow
 def test_a_flow_term_is_not_lost_at_a_loose_tol():
     n, w = 2**18, 2 * np.pi
     second, first = (nsform.derivative(n, k, spacing=1 / n, boundary="periodic", tol=1e-5) for k in (2, 1))

@@ -41,6 +41,7 @@ def test_functions_match_scipy(name, standard, matrix, tol):
     assert error(result, expected) <= min(10 * tol, 2 * result.error_estimate + 1e-14)
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("tol", [1e-4, 1e-8])
 def test_the_heat_kernel(standard, tol):
@@ -57,6 +58,7 @@ def test_a_wave_propagator_with_many_doublings():
     assert error(nsform.cosm(form_of(matrix, tol=1e-12), tol=1e-7), vectors * np.cos(values) @ vectors.conj().T) <= 1e-7
 
 
+@pytest.mark.slow
 def test_a_large_exponential_is_orthogonal():
     n = 2**14
     c, x = np.r_[0, 1 / np.arange(1, n)], random(n)
@@ -118,6 +120,7 @@ def test_failures_are_loud():
             getattr(nsform, name)(form_of(np.ones((2, 3))))
 
 
+@pytest.mark.slow
 def test_an_error_that_diffusion_does_not_damp_is_told():
     n = 1200
     p = 1 + 1000.0 * (abs((np.arange(n + 1) + 0.5) / (n + 1) - 0.5) < 0.2)
@@ -126,6 +129,7 @@ def test_an_error_that_diffusion_does_not_damp_is_told():
         nsform.expm(nsform.compress(matrix, tol=1e-3))
 
 
+@pytest.mark.slow
 def test_an_error_that_diffusion_damps_is_not():
     n = 4096
     form = -nsform.fractional_laplacian(n, 1.5, spacing=1 / n, boundary="periodic", tol=1e-3, wavelet="sym6") / 10

@@ -98,6 +98,7 @@ def test_scaling_changes_nothing(function, scale):
     assert error(scaled, np.linalg.inv(scale * matrix)) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [nsform.inv, nsform.pinv])
 def test_steps_for_the_laplacian_do_not_grow_with_n(make, function):
     counts = []
@@ -115,6 +116,7 @@ def test_a_fourth_order_operator_is_not_taken_for_singular():
     assert error(nsform.inv(nsform.compress(square)), green @ green) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_rescaled_iteration_takes_over_where_wavelets_have_long_rows():
     counts = []
     for n in (256, 1024):
@@ -137,6 +139,7 @@ def test_the_callback_sees_a_falling_residual():
     assert inverse.nnz <= sizes[-1] <= 400**2
 
 
+@pytest.mark.slow
 def test_a_large_inverse_is_sparse():
     n = 2**16
     form, x = nsform.from_entries(warped_entries(n), n, diagonal=1, tol=1e-6), random(n)
@@ -167,6 +170,7 @@ def less_an_average(n, build):
     return sp.eye_array(n) - getattr(nsform, build)(column), np.eye(n) - getattr(scipy.linalg, build)(column)
 
 
+@pytest.mark.slow
 def test_cancellation_does_not_hide_a_null_space():
     form, _ = less_an_average(2048, "circulant")
     for function in (nsform.inv, nsform.factorize):
@@ -178,6 +182,7 @@ def test_cancellation_does_not_hide_a_null_space():
     assert_close(nsform.pinv(form) @ (1 + wave), wave / (matrix @ wave)[0], 1e-3)
 
 
+@pytest.mark.slow
 def test_cancellation_shows_in_the_estimate_of_an_inverse():
     form, matrix = less_an_average(2048, "toeplitz")
     inverse = nsform.inv(form)
@@ -210,6 +215,7 @@ def test_atol_is_in_the_units_of_the_result(function, factor):
         function(inverse, tol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nsform.CompressionWarning")
 def test_few_moments_and_a_tight_tol_only_cost_attempts():
     x = (np.arange(1024) + 0.5) / 1024

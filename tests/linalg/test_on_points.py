@@ -30,6 +30,7 @@ def covariance(request):
     return nsform.from_kernel(exponential, points, diagonal=1.5, tol=TOL), matrix_of(exponential, points, diagonal=1.5)
 
 
+@pytest.mark.slow
 def test_standard_form(covariance):
     A, matrix = covariance
     S, W = A.to_standard(), A.basis @ np.eye(N)
@@ -44,6 +45,7 @@ def test_sums_with_sparse_matrices(covariance):
         assert true_error(total, matrix + sparse.toarray()) <= TOL
 
 
+@pytest.mark.slow
 def test_products(covariance):
     (A, matrix), weights = covariance, 1 + np.random.default_rng(0).random(N)
     assert true_error(A @ A, matrix @ matrix) <= 3 * TOL
@@ -51,6 +53,7 @@ def test_products(covariance):
     assert true_error(sp.diags_array(weights) @ A, weights[:, None] * matrix) <= 4 * TOL
 
 
+@pytest.mark.slow
 def test_direct_solvers(covariance):
     (A, matrix), b = covariance, random(N, 3)
     F, inverse = nsform.factorize(A), np.linalg.inv(matrix)
@@ -59,6 +62,7 @@ def test_direct_solvers(covariance):
     assert true_error(X := nsform.inv(A), inverse) <= X.error_estimate <= 2 * TOL * F.condition_estimate
 
 
+@pytest.mark.slow
 def test_scipy_solvers(covariance):
     (A, matrix), b = covariance, random(N)
     for x in (cg(A, b, rtol=1e-8)[0], gmres(A, b, rtol=1e-8, M=nsform.factorize(A, tol=1e-5).inverse)[0]):
@@ -87,6 +91,7 @@ def test_repeated_points_without_a_nugget_are_singular():
         nsform.factorize(nsform.from_kernel(exponential, uniform(150, 1)[np.arange(200) % 150]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("operation", "name"),
     [(lambda A: A @ A, "product"), (nsform.inv, "inverse"), (lambda A: A.to_standard(), "standard")],

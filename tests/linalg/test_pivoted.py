@@ -128,6 +128,7 @@ def slow():
     return core(nsform.from_entries(warped_entries(2**14), 2**14, diagonal=0))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nsform.CompressionWarning")
 def test_ctrl_c_leaves_nothing_running(slow, children, monkeypatch):
     threads, struck = threading.active_count(), []

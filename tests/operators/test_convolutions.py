@@ -52,6 +52,7 @@ def test_a_smooth_function_against_adaptive_quadrature(wavelet, n):
     assert worst((A @ np.cos(3 * x + 1))[rows], expected) < 1e-10
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.floats(0.08, 2.5), st.floats(-3, 3))
 def test_a_power_has_the_stencil_of_the_fractional_integral(order, exponent):
@@ -117,6 +118,7 @@ def test_what_cannot_be_integrated_is_refused(kernel, kind, message):
         nsform.convolution(kernel, 50)
 
 
+@pytest.mark.slow
 def test_refinement_stays_small_where_all_discrepancies_are_equal():
     def constant_within_a_call(d):
         assert d.size < 2**23

@@ -86,6 +86,7 @@ def test_riesz_on_each_resolved_mode():
     assert abs(found - direction(1)(xi))[abs(xi).max(axis=0) <= np.pi / 2].max() < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "tol"),
     [
@@ -109,6 +110,7 @@ def test_tol_is_met_on_periodic_grids(shape, tol):
         assert A.error_estimate == pytest.approx(found, rel=0.4)
 
 
+@pytest.mark.slow
 @given(shapes, st.sampled_from([-2, -0.5, 0.4, 2, 3]), st.sampled_from(["haar", "db2", None]), st.booleans())
 def test_periodic_laplacian_of_any_shape(shape, order, wavelet, shallow):
     spacing = np.array([0.5, 0.3, 0.7])[: len(shape)]
@@ -118,6 +120,7 @@ def test_periodic_laplacian_of_any_shape(shape, order, wavelet, shallow):
     assert norm(A.toarray() - exact) <= 1e-8 * norm(exact) + 1e-20
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(shapes, st.sampled_from(["db2", "sym4", None]))
 def test_interval_laplacian_of_any_shape(shape, wavelet):
@@ -139,6 +142,7 @@ def test_the_inverse_laplacian_in_space_has_coulombs_kernel():
     assert_close((A @ np.eye(1, 540)[0])[40:90], 1 / (4 * np.pi * np.arange(40, 90)), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [1e-3, 1e-8, 1e-13])
 def test_tol_is_met_on_an_interval(tol):
     shape = (101, 13)
@@ -148,6 +152,7 @@ def test_tol_is_met_on_an_interval(tol):
     assert error(fractional_laplacian(shape, 0.7, tol=tol), exact) <= tol
 
 
+@pytest.mark.slow
 @given(shapes, st.integers(0, 2), st.integers(-2, 1), boundaries, st.sampled_from(["db3", None]))
 def test_derivative_is_the_kronecker_product(shape, order, axis, boundary, wavelet):
     spacing = [0.5, 3, 0.1][: len(shape)]
@@ -179,6 +184,7 @@ def pair(request):
     return A, np.column_stack([A @ unit for unit in np.eye(640)])
 
 
+@pytest.mark.slow
 def test_applying(pair):
     A, dense = pair
     for form, matrix in ((A, dense), (A.T, dense.T), ((1j * A).H, -1j * dense.conj().T), (A.conj(), dense.conj())):
@@ -193,6 +199,7 @@ def test_applying(pair):
     assert f"{A.nnz:,} coefficients" in str(A) and A.coarse.shape == (1, 1)
 
 
+@pytest.mark.slow
 def test_algebra(pair):
     A, dense = pair
     weights = sp.diags_array(np.linspace(1, 2, 640))
@@ -204,6 +211,7 @@ def test_algebra(pair):
     assert (A - A).nnz == 0
 
 
+@pytest.mark.slow
 def test_squares_of_riesz_forms():
     first, second = (riesz((32, 32), axis) for axis in (0, 1))
     total, f = first @ first + second**2, resolved((32, 32))
@@ -229,6 +237,7 @@ def test_threads_and_storage():
             assert np.array_equal(form @ x, expected)
 
 
+@pytest.mark.slow
 def test_truncation_counts_cells_along_the_axes():
     D = derivative((32, 32), axis=0, wavelet="db2", boundary="periodic")
     assert [profile.size for profile in nsform.diagnostics.decay(D)[:2]] == [3, 3]

@@ -44,6 +44,7 @@ def test_a_symbol_that_is_periodic_in_xi_gives_its_matrix_whole(boundary):
     assert A.basis.boundary == boundary and error(A, expected) <= 1e-8
 
 
+@pytest.mark.slow
 def test_the_work_is_n_log_n():
     n, counts = 2**15, []
 
