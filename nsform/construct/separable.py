@@ -27,7 +27,7 @@ from ..forms.coefficients import Coefficients
 from ..forms.cutting import cut_by_scale
 from ..forms.error import Approximation, Error
 from ..forms.frame import Frame
-from ..forms.norm import Map, estimate_norm
+from ..forms.norm import Map, difference, estimate_norm
 from .options import SCALES_AND_CUT, require_reachable
 from .sides import CHUNK, TOO_LARGE, Factors, Side
 
@@ -218,9 +218,7 @@ def measured_form(
             cuts = accuracy.scale_cuts(peaks, max(cut * factor, lowest))
             form = _packed(levels, frame, cuts, accuracy.tile_margin, advance)
             finer = cuts[: cuts.size // 2 + 1]  # a symbol may vanish on the last few modes without having an order
-            error = Error.measured(
-                lambda x: form.apply(x) - exact[0](x), lambda y: form.adjoint.apply(y) - exact[1](y), frame, finer
-            )
+            error = Error.measured(*difference((form.apply, form.adjoint.apply), exact), frame, finer)
             return Trial(Approximation(form, error), error.total, CUT_SHARE * accuracy.allowed(norm))
 
         trial = refine(attempt, floor=lowest / cut if cut else 1.0)

@@ -13,7 +13,7 @@ from ..bases.transform import workspace
 from ..blocks.packed import Packed
 from ..blocks.tiles import TILE
 from .frame import Frame
-from .norm import USUAL, Map, estimate_norm
+from .norm import USUAL, Map, difference, estimate_norm
 
 _THREADS_FROM = 2**15  # entries of the operand
 _PANELS_FROM = 3  # columns
@@ -70,7 +70,7 @@ class Coefficients:
 
     def minus(self, other: Coefficients) -> tuple[Map, Map]:
         """The product with the difference, and with its adjoint."""
-        return lambda x: self.apply(x) - other.apply(x), lambda y: self.adjoint.apply(y) - other.adjoint.apply(y)
+        return difference((self.apply, self.adjoint.apply), (other.apply, other.adjoint.apply))
 
     def distance(self, other: Coefficients) -> float:
         """An estimate of the 2-norm of the difference, from below."""

@@ -24,6 +24,11 @@ def vector_norm(x: np.ndarray) -> float:
     return peak * float(np.linalg.norm(x / peak)) if _NORMAL < peak < np.inf else peak
 
 
+def difference(first: tuple[Map, Map], second: tuple[Map, Map]) -> tuple[Map, Map]:
+    """Of two operators, each given by its product and its adjoint's."""
+    return lambda x: first[0](x) - second[0](x), lambda y: first[1](y) - second[1](y)
+
+
 def estimate_norm(forward: Map, backward: Map, n: int, steps: int = USUAL) -> float:
     """Estimate the 2-norm of an operator on n-vectors, given its product and its adjoint's.
 

@@ -31,7 +31,7 @@ from .cutting import cut_by_scale
 from .error import Approximation, Error, inherited_by_product
 from .fill import Refusal, require_room, unpacked_bytes
 from .frame import Frame, separate
-from .norm import Map, estimate_norm
+from .norm import Map, difference, estimate_norm
 from .telescope import split
 from .unpacked import Unpacked
 
@@ -146,8 +146,7 @@ def _maps(left: Coefficients, right: Coefficients) -> tuple[Map, Map]:
 
 def _miss(result: Coefficients, left: Coefficients, right: Coefficients) -> tuple[Map, Map]:
     """The product with ``result - left @ right``, and with its adjoint."""
-    forward, backward = _maps(left, right)
-    return lambda x: result.apply(x) - forward(x), lambda y: result.adjoint.apply(y) - backward(y)
+    return difference((result.apply, result.adjoint.apply), _maps(left, right))
 
 
 def product_error(result: Coefficients, left: Coefficients, right: Coefficients) -> float:

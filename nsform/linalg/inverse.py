@@ -29,7 +29,7 @@ from ..forms.error import Approximation
 from ..forms.fill import require_peak, unpacked_bytes
 from ..forms.form import contents_of
 from ..forms.frame import Frame
-from ..forms.norm import ROUGH, SHARP, estimate_norm
+from ..forms.norm import ROUGH, SHARP, difference, estimate_norm
 from ..forms.outside import Outside
 from ..forms.product import iterate
 from ..forms.unpacked import Unpacked
@@ -270,12 +270,8 @@ def _inverse(name: str, contents: Contents, request: Request, factors: Factors, 
     result = inverse_of(inner, found, accuracy.relative(norm), report)
     if not balanced.exact:
         whole = Contents(Approximation(result.value.coefficients), accuracy, contents.dtype, outside=outside)
-        missed = estimate_norm(
-            lambda b: whole.apply(b) - factored.solve(b),
-            lambda b: whole.adjoint.apply(b) - factored.solve(b, adjoint=True),
-            contents.frame.rows.n,
-            ROUGH,
-        )
+        solves = factored.solve, lambda b: factored.solve(b, adjoint=True)
+        missed = estimate_norm(*difference((whole.apply, whole.adjoint.apply), solves), contents.frame.rows.n, ROUGH)
         added, allowed = result.added + missed / outside.peak_weight, max(result.allowed, result.inherited)
         result = result._replace(added=added, allowed=allowed, cause=_CAPPED)
     core = delivered(name, result, accuracy, contents)

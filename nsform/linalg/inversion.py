@@ -32,7 +32,7 @@ from ..forms.coefficients import Coefficients
 from ..forms.contents import Contents
 from ..forms.error import Error
 from ..forms.fill import Refusal, require_room, unpacked_bytes
-from ..forms.norm import QUICK, SHARP, estimate_norm
+from ..forms.norm import QUICK, SHARP, difference, estimate_norm
 from ..forms.product import thinned, times_coarser
 from ..forms.unpacked import Unpacked
 from .reduction import Reduction, level_cuts, scale_weights
@@ -79,9 +79,7 @@ def inverse_of(contents: Contents, found: Candidate, tol: float, report: Report)
         def attempt(factor: float) -> Trial[Unpacked]:
             x = method(factor)
             maps = x.coefficients.apply, x.coefficients.adjoint.apply
-            error = estimate_norm(
-                lambda v: maps[0](v) - forward(v), lambda v: maps[1](v) - backward(v), frame.rows.n, QUICK
-            )
+            error = estimate_norm(*difference(maps, (forward, backward)), frame.rows.n, QUICK)
             return Trial(x, error / norm, allowed)
 
         return refine(attempt, floor=EPS / goal, most=_ATTEMPTS)
