@@ -39,6 +39,14 @@ class Factors:
     def nbytes(self) -> int:
         return sum(array.nbytes for array in (*(self.lower or ()), self.eliminated, self.inverses, *self.upper))
 
+    def triangle(self, lower: bool = False) -> Tiles:
+        """The tiles of U off its diagonal, in float64. If `lower`, those of the adjoint of L, which lie likewise."""
+        group = self.lower if lower and self.lower is not None else self.upper
+        tiles = Tiles(*group)
+        if group is self.lower or group.data.dtype != np.float64:
+            tiles = tiles.select(np.argsort(group.row, kind="stable")).compacted()
+        return tiles.transposed(conjugate=True) if group is self.lower else tiles
+
     def forward(self, x: np.ndarray, adjoint: bool) -> None:
         """Eliminate the unknowns of D from right-hand sides of shape (vectors, planes, size), in place."""
         if adjoint or self.lower is None:
