@@ -144,14 +144,21 @@ class ClusterTransform(Transform):
 class ClusterBasis(Basis):
     """Multiwavelets adapted to scattered points.
 
-    The four arguments define it: `order`, `dimension`, `width` and each step's `blocks`.
+    Four arguments define it: `order`, `dimension`, `width` and each step's `blocks`. The `skeletons` that building
+    the blocks left over are kept until a constructor takes them.
     """
 
     scattered = True
-    #: The skeletons that building the basis left over, until a constructor takes them.
-    _fresh_skeletons: list[Skeleton] | None = None
 
-    def __init__(self, order: np.ndarray, dimension: int, width: int, blocks: Sequence[np.ndarray]) -> None:
+    def __init__(
+        self,
+        order: np.ndarray,
+        dimension: int,
+        width: int,
+        blocks: Sequence[np.ndarray],
+        skeletons: list[Skeleton] | None = None,
+    ) -> None:
+        self._fresh_skeletons = skeletons
         steps: list[ClusterStep] = []
         for level in blocks:
             steps.append(ClusterStep(steps[-1].scaling if steps else len(order), level))
@@ -169,9 +176,7 @@ class ClusterBasis(Basis):
         for _ in range(full_depth(n, width) if levels is None else levels):
             blocks.append(_rotations(ordered, skeletons[-1], exponents))
             skeletons.append(skeletons[-1].coarser(blocks[-1]))
-        basis = cls(order, dimension, width, blocks)
-        basis._fresh_skeletons = skeletons
-        return basis
+        return cls(order, dimension, width, blocks, skeletons)
 
     def skeletons(self) -> list[Skeleton]:
         """The skeleton of the samples, and of each scale."""

@@ -33,6 +33,10 @@ class Clusters(NamedTuple):
     balance : array
         From 0 to 1: how alike its children are in length. Only so far do small coefficients on a cluster's wavelets
         show that its children's are small too.
+    dimension : int
+        That of the set which the points fill.
+    reach : array
+        The gap below which a cluster is near another, whatever their sizes.
     """
 
     fan: int
@@ -44,6 +48,8 @@ class Clusters(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     balance: np.ndarray
+    dimension: int
+    reach: np.ndarray
 
     @property
     def width(self) -> int:
@@ -73,7 +79,8 @@ def clusters_of(basis: ClusterBasis, points: np.ndarray, depth: int) -> list[Clu
         size = width << min(j + 1, basis.levels)
         step = tiled(step.swapaxes(1, 2))
         rule = tiled(rule.swapaxes(1, 2)) if j else step
-        found.append(Clusters(len(parts), size, basis.order[nodes], step, rule, tiles, low, high, balance))
+        shape = low, high, balance, basis.dimension, np.zeros(len(nodes))
+        found.append(Clusters(len(parts), size, basis.order[nodes], step, rule, tiles, *shape))
     return found
 
 
@@ -135,7 +142,7 @@ class Geometry:
             radians = 2 * np.pi / max(sides[along], np.pi * sides[axis])
             gaps[:, along] *= np.minimum(np.sqrt(first) * np.sqrt(second) * radians, 1)
         gap, height, width = np.hypot.reduce(np.array([gaps, high - low, stop - start]), axis=2)
-        return gap < self.separation * np.maximum(height, width)
+        return (gap < self.separation * np.maximum(height, width)) | (gap < np.maximum(rows.reach[a], columns.reach[b]))
 
 
 def partners(rows: Clusters, a: np.ndarray, columns: Clusters, b: np.ndarray) -> np.ndarray:
@@ -144,5 +151,5 @@ def partners(rows: Clusters, a: np.ndarray, columns: Clusters, b: np.ndarray) ->
     gaps = np.maximum(np.maximum(start - high, low - stop), 0)
     gap, height, width = np.hypot.reduce(np.array([gaps, high - low, stop - start]), axis=2)
     with np.errstate(all="ignore"):  # repeated points make clusters of no size
-        count = (gap / np.minimum(height, width)) ** low.shape[1]
+        count = (gap / np.minimum(height, width)) ** max(rows.dimension, columns.dimension)
     return np.fmax(np.fmin(count, max(len(rows.nodes), len(columns.nodes))), 1)

@@ -112,7 +112,9 @@ def from_kernel(
             core, outside = from_any_matrix(whole, frame, accuracy, progress)
         elif isinstance(rows, ClusterBasis) and isinstance(columns, ClusterBasis) and frame.depth:
             weights = _given_weights(oracle, rows, columns, accuracy) if weights is None else weights
-            build = partial(kernel_coefficients, oracle, (rows, columns), weights, advance)
+            x = oracle.coordinates[0] * weights
+            y = x if oracle.sources is oracle.points else oracle.coordinates[1] * weights
+            build = partial(kernel_coefficients, oracle, (rows, columns), (x, y), advance)
             core, outside = equilibrated(oracle, frame, accuracy, build)
         else:
             core, outside = equilibrated(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,9 +15,9 @@ from ..forms.accuracy import TILE_MARGIN, Accuracy
 from ..forms.error import Approximation
 from ..forms.frame import Frame
 from .fibres import CHECKED, Fibres, Source, draw_fibres, sample_and_verify
-from .geometry import Geometry, clusters_of
-from .kernel_oracle import KernelOracle
+from .geometry import Clusters, Geometry, clusters_of
 from .options import require_reachable
+from .oracle import Oracle
 from .pairs import Forecast, PairSampler, pilot_entries
 from .probe import Profile, mirrors_along, neighbour_entries
 from .seams import Side, find_seams
@@ -37,18 +37,26 @@ _ROUGH_REMEDY = (
     "If the kernel carries rough weights of x or y, leave those out and multiply the form by scipy.sparse.diags_array. "
     "Otherwise try a larger tol or fewer points"
 )
+_SEAMS_UP_TO = 3  # dimensions; the possible seams grow as their square, and nearly every point lies near a face
+
+#: Gives `Clusters.reach` on each scale, for a cut.
+Reach = Callable[[float], Sequence[np.ndarray]]
 
 
 def kernel_coefficients(
-    oracle: KernelOracle,
+    oracle: Oracle,
     bases: tuple[ClusterBasis, ClusterBasis],
-    weights: np.ndarray,
+    coordinates: tuple[np.ndarray, np.ndarray],
     advance: Advance,
     accuracy: Accuracy,
+    reaches: tuple[Reach, Reach] | None = None,
 ) -> Approximation:
-    """Distances are measured with these `weights` on the axes. `advance` gets shares that add up to 1."""
-    frame, square = Frame(*bases), oracle.sources is oracle.points and bases[0] is bases[1]
-    x, y = (points * weights for points in oracle.coordinates)
+    """The rows and the columns lie at `coordinates`, which is one array twice if they lie alike.
+
+    `advance` gets shares that add up to 1. Bases that were fitted to the matrix bring their `reaches`.
+    """
+    x, y = coordinates
+    frame, square = Frame(*bases), x is y and bases[0] is bases[1]
     rows = clusters_of(bases[0], x, frame.depth)
     columns = rows if square else clusters_of(bases[1], y, frame.depth)
     peak, mirrors = neighbour_entries(oracle, bases[0].order) if square else (0.0, [])
@@ -65,7 +73,7 @@ def kernel_coefficients(
     )
     budget = _Budget(oracle, pilot_entries(rows, columns), rows[0].size)
     geometry, exact = box, np.empty((2, 0), int)
-    if not budget.plan(share, bool(mirrors)):
+    if not budget.plan(share, bool(mirrors)) and np.count_nonzero(box.high > box.low) <= _SEAMS_UP_TO:
         down = Side(bases[0].order, x[bases[0].order], rows)
         across = down if square else Side(bases[1].order, y[bases[1].order], columns)
         geometry, exact = find_seams(oracle, (down, across), box, accuracy.cut(norm), bool(mirrors))
@@ -76,9 +84,12 @@ def kernel_coefficients(
         # A mismatch may also come from an asymmetry, or from a short range that fell between the nodes.
         mirror = next(iter(mirrors_along(oracle, failed, mirrors)), None)
         widened = replace(geometry, separation=_SEPARATION * factor**-_WIDENING)
-        sampler = PairSampler(oracle, frame, rows, columns, cut, widened, exact, rough, mirror)
+        down = _reaching(rows, reaches[0](cut)) if reaches else rows
+        across = down if square else _reaching(columns, reaches[1](cut)) if reaches else columns
+        sampler = PairSampler(oracle, frame, down, across, cut, widened, exact, rough, mirror)
         forecast = sampler.forecast()
-        _require_compression(forecast, frame, accuracy, max(in_rows.roughness, in_columns.roughness) > _ROUGH)
+        uneven = not reaches and max(in_rows.roughness, in_columns.roughness) > _ROUGH
+        _require_compression(forecast, frame, accuracy, uneven)
         computed = forecast.computed
         if budget.reads_whole(forecast.read, mirror is not None, bool(failed)):
             sampler = replace(sampler, geometry=replace(geometry, separation=np.inf))
@@ -87,6 +98,11 @@ def kernel_coefficients(
         return Source(lambda: sampler.run(lambda count: advance(count / computed)), peaks, costly=True)
 
     return sample_and_verify(prepare, oracle, frame, accuracy, CHECKED)
+
+
+def _reaching(scales: list[Clusters], reach: Sequence[np.ndarray]) -> list[Clusters]:
+    """Past the basis's depth, its one cluster is near all others anyway."""
+    return [clusters._replace(reach=reach[j]) if j < len(reach) else clusters for j, clusters in enumerate(scales)]
 
 
 class _Budget:
@@ -103,7 +119,7 @@ class _Budget:
         The points in a cluster of the finest scale.
     """
 
-    def __init__(self, oracle: KernelOracle, pilots: int, size: int) -> None:
+    def __init__(self, oracle: Oracle, pilots: int, size: int) -> None:
         m, n = oracle.shape
         self._oracle, self._total, self._on_diagonal = oracle, m * n, m * size
         self._probes, self._planned, self._recorded = pilots + CHECKED * (m + n), False, False
