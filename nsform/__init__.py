@@ -10,6 +10,7 @@ from .construct.kernel import from_kernel
 from .construct.matrix import compress
 from .construct.toeplitz import circulant, toeplitz
 from .forms.kinds import NonStandardForm, StandardForm
+from .forms.thin import bordered, low_rank
 from .io import load, save
 from .linalg.factorization import Factorization, factorize, solve
 from .linalg.functions import cosm, expm, sinm, sqrtm
@@ -33,6 +34,7 @@ __all__ = [
     "NonStandardForm",
     "StandardForm",
     "WaveletBasis",
+    "bordered",
     "bvp",
     "circulant",
     "compress",
@@ -53,6 +55,7 @@ __all__ = [
     "identity",
     "inv",
     "load",
+    "low_rank",
     "null_projector",
     "pinv",
     "riesz",

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from ._inputs import coo_copy, dense_operand, is_sparse, map_columns, numeric_array, working_dtype
+from ._inputs import coo_copy, dense_operand, is_sparse, map_columns, numeric_array, result_dtype, working_dtype
 
 _NOT_DENSE = "an operator does not turn into a dense array by itself; call a form's toarray() if you mean that"
 
@@ -27,6 +27,7 @@ class Operator(LinearOperator):
     """
 
     __pandas_priority__ = 5000  # above a DataFrame's, which then leaves ``frame + self`` to this operand
+    _precedence = 0  # a sum is left to the operand in which this is higher
 
     def _apply(self, x: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -85,6 +86,12 @@ class Operator(LinearOperator):
             f"dimension mismatch: an operator of shape {self.shape} {sign} an operand of shape {other.shape}"
         )
 
+    def _scalar(self, scalar: Any) -> tuple[complex, np.dtype]:
+        """A number as Python's own, and the dtype of that multiple of the operator, by numpy's rules."""
+        factor = complex(scalar) if np.iscomplexobj(scalar) else float(scalar)
+        weak = type(scalar) in (complex, float) or not isinstance(scalar, np.generic | np.ndarray)
+        return factor, np.result_type(self.dtype, factor) if weak else result_dtype(self.dtype, scalar.dtype)
+
     def dot(self, x: Any) -> Any:
         """The product with an array. With a number or another operator, it is a lazy product."""
         if is_scalar(x) or isinstance(x, LinearOperator):
@@ -125,7 +132,7 @@ class Operator(LinearOperator):
     def __add__(self, other: Any) -> Any:
         if type(other) is int and other == 0:  # as sum() starts
             return self
-        if getattr(other, "ndim", None) != 2:
+        if getattr(other, "ndim", None) != 2 or (isinstance(other, Operator) and other._precedence > self._precedence):
             return NotImplemented
         if other.shape != self.shape:
             raise self._mismatch("plus", other)

@@ -58,6 +58,10 @@ OPERATORS = {
     "transposed inverse": lambda: made("Hermitian").inverse.T,
     "adjoint inverse": lambda: made("pivoted").inverse.H,
     "preconditioner": lambda: nsform.diagonal_preconditioner(laplacian(N)),
+    "low rank": lambda: nsform.low_rank(random(50, 2), random(N, 2, dtype=complex)),
+    "bordered sum": lambda: nsform.bordered(
+        laplacian(N - 1, True) + nsform.low_rank(*random(2, N - 1)), np.ones(N - 1)
+    ),
     "lazy": lambda: 2j * made("inverse") @ made("points") - made("line basis"),
 }
 FACTORIZATIONS = {
@@ -65,6 +69,8 @@ FACTORIZATIONS = {
     "Hermitian": lambda: nsform.factorize(nsform.compress(4 * np.eye(N) + 1j * cauchy(N), wavelet="db3")),
     "pivoted": lambda: nsform.factorize(nsform.compress(np.diag((-1.0) ** np.arange(N)), wavelet="haar")),
     "weighted": lambda: nsform.factorize(rough() @ made("non-standard") @ rough(1)),
+    "bordered": lambda: nsform.factorize(made("bordered sum")),
+    "plus low rank": lambda: nsform.factorize(made("non-standard") + nsform.low_rank(*random(2, N, 2))),
     "refined": lambda: nsform.factorize(with_outliers()),
 }
 OTHERS = {

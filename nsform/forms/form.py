@@ -176,11 +176,9 @@ class Form(Operator):
         return self._adjoint()._transpose()
 
     def _scaled(self, scalar: Any) -> Self:
-        factor = complex(scalar) if np.iscomplexobj(scalar) else float(scalar)
+        factor, dtype = self._scalar(scalar)
         if not np.isfinite(factor * self._contents.core.coefficients.packed.factor):
             raise ValueError(f"multiplying this form by {scalar} would not give finite coefficients")
-        weak = type(scalar) in (complex, float) or not isinstance(scalar, np.generic | np.ndarray)
-        dtype = np.result_type(self.dtype, factor) if weak else result_dtype(self.dtype, scalar.dtype)
         return type(self)(replace(self._contents.scaled(factor), dtype=dtype))
 
     @metered

@@ -47,6 +47,11 @@ class Outside:
     def nnz(self) -> int:
         return sum(part.size for part in (self.left, self.right, self.sparse) if part is not None)
 
+    @property
+    def log_determinant(self) -> complex:
+        """Of the two diagonal factors together."""
+        return complex(sum(np.log(w.astype(complex)).sum() for w in (self.left, self.right) if w is not None))
+
     def has_weights_of(self, other: Outside) -> bool:
         return np.array_equal(self.left, other.left) and np.array_equal(self.right, other.right)  # type: ignore[arg-type]
 

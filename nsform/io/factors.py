@@ -13,10 +13,12 @@ from ..blocks.tiles import TILE, tiles_of
 from ..forms.frame import Frame
 from ..linalg.factored import Factored
 from ..linalg.pivoted import PivotedSolver
+from ..linalg.schur import BorderedSolver
 from ..linalg.selection import Solver
 from ..linalg.solvers import MultiresolutionSolver
 from .archive import NUMBERS, Node, Planes, Tree, Unreadable, pair
 from .bases import LARGEST, describe_basis, read_basis
+from .borders import describe_border, read_border
 from .forms import describe_form, describe_operator, read_dtype, read_form, read_operator
 from .outside import describe_weights, read_weights
 from .patches import Blocks, Parts, describe_patches, read_patches, read_values
@@ -33,6 +35,13 @@ def describe_factorization(factored: Factored) -> Tree:
         "operator": None if factored.operator is None else describe_form(factored.operator),
         **describe_weights(factored.weights),
     }
+    if isinstance(solver, BorderedSolver):
+        return {
+            **common,
+            "method": "bordered",
+            "inner": describe_factorization(solver.inner),
+            **describe_border(solver),
+        }
     if isinstance(solver, PivotedSolver):
         return {**common, "method": "pivoted", **describe_operator(solver.operator, standard=False)}
     blocks = _all_blocks(solver.frame.rows)
@@ -78,15 +87,19 @@ def _describe_scale(blocks: Blocks, factors: Factors) -> Tree:
     }
 
 
-def read_factorization(node: Node) -> Factored:
+def read_factorization(node: Node, nested: bool = False) -> Factored:
     dtype, unit, condition = read_dtype(node), node.magnitude("unit"), node.magnitude("condition")
     node.require(unit > 0, "the unit is zero")
     # Version 1 holds neither the form's error nor the factors', so nothing can be promised of a solution.
     error = None if node.version == 1 else node.optional_magnitude("error")
     operator = None if node.version == 1 or node.is_null("operator") else read_form(node.child("operator"))
-    pivoted = node.choice("method", "multiresolution", "pivoted") == "pivoted"
-    solver = (_read_pivoted if pivoted else _read_multiresolution)(node, dtype)
-    weights = read_weights(node, solver.frame.shape, dtype)
+    method = node.choice("method", "multiresolution", "pivoted", *["bordered"] * (node.version > 1 and not nested))
+    if method == "bordered":
+        node.require(operator is None and unit == 1, "a border has an operator or a unit")
+        solver: Solver | BorderedSolver = read_border(node, read_factorization(node.child("inner"), nested=True), dtype)
+    else:
+        solver = (_read_pivoted if method == "pivoted" else _read_multiresolution)(node, dtype)
+    weights = solver.weights if isinstance(solver, BorderedSolver) else read_weights(node, solver.frame.shape, dtype)
     node.require(all(w is None or w.all() for w in (weights.left, weights.right)), "a weight is zero")
     node.require(
         operator is None or (operator.frame.shape, operator.dtype) == (solver.frame.shape, dtype),

@@ -8,6 +8,7 @@ dominates anyway, and iterative refinement takes it out again.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,6 +28,9 @@ _CAP = 1e6
 _LEAST_CAP = 1e3
 _EVEN = 8  # rows up to this many times an ordinary one cost a solution less than two digits
 _ROUGH_SHARE = 0.1  # weights are rough if more of their finest wavelet coefficients than this are above tol
+#: Multiples of what raising adds, and their Lagrange weights at 0 beside the multiple 1. A line would not do: a raised
+#: row and a raised column act each by itself, and as their product.
+_EXTRAPOLATION = (0.5, 8 / 3), (2.0, 1 / 3)
 
 
 class Balanced(NamedTuple):
@@ -51,8 +55,8 @@ class Balanced(NamedTuple):
         return max(tol * self.ordinary / (self.inner.norm or 1), min(tol, TIGHTEST_TOL))
 
     @classmethod
-    def of(cls, contents: Contents, excess: float = 1.0) -> Balanced:
-        """For a square form in the non-standard form. Only the share `excess` of what raising adds is let in."""
+    def of(cls, contents: Contents, multiple: float = 1.0) -> Balanced:
+        """For a square form in the non-standard form. Weights are raised by this `multiple` of what they need."""
         if contents.outside.sparse is None:
             if not all(weights is None or weights.all() for weights in (contents.outside.left, contents.outside.right)):
                 raise _zero_weight_error()
@@ -60,7 +64,18 @@ class Balanced(NamedTuple):
             return cls(inner, weights, True, inner.norm)
         if _better_inside(contents):
             contents = contents.with_weights_absorbed()
-        return cls._capped(contents, excess)
+        return cls._capped(contents, multiple)
+
+    @classmethod
+    def varied(cls, contents: Contents) -> Iterator[tuple[Balanced, float]]:
+        """With the weights raised by other amounts, and a share for each. There are none if no weight is raised.
+
+        A quantity of the operator itself is its value for `of`, plus these shares of how it changes from there.
+        """
+        for multiple, share in _EXTRAPOLATION:
+            if (balanced := cls.of(contents, multiple)).exact:
+                return
+            yield balanced, share
 
     @classmethod
     def absorbed(cls, contents: Contents) -> Balanced:
@@ -68,7 +83,7 @@ class Balanced(NamedTuple):
         return cls(inner, Outside(), True, inner.norm)
 
     @classmethod
-    def _capped(cls, contents: Contents, excess: float) -> Balanced:
+    def _capped(cls, contents: Contents, multiple: float) -> Balanced:
         outside, n = contents.outside, contents.frame.rows.n
         assert outside.sparse is not None
         (core, weights), term = _normalised(contents), outside.sparse.tocoo()
@@ -81,25 +96,31 @@ class Balanced(NamedTuple):
         finest, row = (vector_norm(core.apply(x)) / vector_norm(x) for x in probes)
         cap = max(_CAP * max(finest, least), _LEAST_CAP * row) or _CAP * ordinary
 
-        # Each entry needs a product of two weights. The smaller is raised first, and both once they are equal.
-        needed, down, across = np.abs(term.data) / cap, np.abs(left), np.abs(right)
-        with np.errstate(divide="ignore", over="ignore"):
-            wanted = [np.minimum(np.sqrt(needed), needed / other) for other in (across[term.col], down[term.row])]
-        np.maximum.at(down, term.row, wanted[0])
-        np.maximum.at(across, term.col, wanted[1])
+        down, across = raised_moduli(left, right, term, cap)
         if not (down.all() and across.all()):
             raise _zero_weight_error()
         exact = np.array_equal(down, np.abs(left)) and np.array_equal(across, np.abs(right))
         if not exact:
-            share = excess + (1 - excess) * np.abs(left * right) / (down * across)
-            raised = np.array([down > np.abs(left), across > np.abs(right)])
-            down, across = [down, across] * share ** (raised / np.maximum(raised.sum(axis=0), 1))
+            down, across = (abs(w) + multiple * (raised - abs(w)) for w, raised in ((left, down), (right, across)))
             left, right = (np.where(w == 0, 1, np.sign(w)) * modulus for w, modulus in ((left, down), (right, across)))
 
         scaled = sp.csr_array((term.data / left[term.row] / right[term.col], term.coords), shape=term.shape)
         inner = replace(core, outside=Outside(sparse=scaled)).absorbed()
         weights = Outside(left, right) if outside.weighted or not exact else Outside()
         return cls(inner, weights, exact, min(2 * ordinary, inner.norm))
+
+
+def raised_moduli(left: np.ndarray, right: np.ndarray, term: sp.coo_array, cap: float) -> tuple[np.ndarray, np.ndarray]:
+    """The weights' absolute values, raised until no entry of ``term / outer(left, right)`` is above `cap`.
+
+    Each entry needs a product of two weights. The smaller is raised first, and both once they are equal.
+    """
+    needed, down, across = np.abs(term.data) / cap, np.abs(left), np.abs(right)
+    with np.errstate(divide="ignore", over="ignore"):
+        wanted = [np.minimum(np.sqrt(needed), needed / other) for other in (across[term.col], down[term.row])]
+    np.maximum.at(down, term.row, wanted[0])
+    np.maximum.at(across, term.col, wanted[1])
+    return down, across
 
 
 def _normalised(contents: Contents) -> tuple[Contents, Outside]:

@@ -17,6 +17,7 @@ from ..forms.norm import ROUGH, estimate_norm, vector_norm
 from ..forms.outside import INSIDE, Outside, weighted
 from ..forms.probes import probe_of_every_scale
 from .balance import Balanced, dominated_rows
+from .schur import BorderedSolver
 from .selection import REFINABLE, Candidate, Solver, accepted_factors, refined
 
 _TRIAL_STEPS = 4  # of refinement: the first can enlarge an error, through the raised rows
@@ -38,7 +39,7 @@ class Factored:
         The form itself, if the product above only stands in for it. Solutions are then refined against it.
     """
 
-    solver: Solver
+    solver: Solver | BorderedSolver
     unit: float
     dtype: np.dtype
     condition: float
@@ -52,13 +53,15 @@ class Factored:
 
     @cached_property
     def log_determinant(self) -> complex:
-        """Raised weights change it in proportion to what they add, so factors with half of that show the limit."""
-        found = _log_determinant(self.solver, self.unit, self.weights)
-        if self.operator is None or (half := Balanced.of(self.operator, excess=0.5)).exact:
+        """What raising adds to the weights changes it smoothly, so factors with other amounts show the limit."""
+        limit = found = _log_determinant(self.solver, self.unit, self.weights)
+        if self.operator is None:
             return found
-        other = accepted_factors(half.inner.core, half.tol(self.operator.accuracy), lenient=True)
-        change = _log_determinant(other.solver, other.unit, half.weights) - found
-        return found + 2 * complex(change.real, math.remainder(change.imag, 2 * math.pi))
+        for varied, share in Balanced.varied(self.operator):
+            other = accepted_factors(varied.inner.core, varied.tol(self.operator.accuracy), verdict=False)
+            change = _log_determinant(other.solver, other.unit, varied.weights) - found
+            limit += share * complex(change.real, math.remainder(change.imag, 2 * math.pi))
+        return limit
 
     def solution_error(self, x: np.ndarray | None = None, adjoint: bool = False) -> float:
         """The largest relative error of any solution, or the likely one of the solutions in the columns of x.
@@ -99,9 +102,8 @@ class Factored:
         return weighted(right, x).reshape(b.shape)
 
 
-def _log_determinant(solver: Solver, unit: float, weights: Outside) -> complex:
-    logs = [np.log(w.astype(complex)).sum() for w in (weights.left, weights.right) if w is not None]
-    return solver.log_determinant + solver.frame.rows.n * math.log(unit) + sum(logs)
+def _log_determinant(solver: Solver | BorderedSolver, unit: float, weights: Outside) -> complex:
+    return solver.log_determinant + solver.frame.rows.n * math.log(unit) + weights.log_determinant
 
 
 def factor_form(
@@ -113,6 +115,7 @@ def factor_form(
     loosest: float = 1.0,
     lenient: bool = False,
     pivoting: bool = True,
+    verdict: bool = True,
 ) -> tuple[Factored, Balanced, Candidate]:
     """The factors of a square form, with M and what was measured of its factors.
 
@@ -130,6 +133,7 @@ def factor_form(
             advance,
             lenient=lenient,
             pivoting=pivoting,
+            verdict=verdict,
         )
         error, operator = found.solution_error(refine), contents if refine else None
         factored = Factored(found.solver, found.unit, contents.dtype, found.condition, error, weights, operator)
@@ -141,7 +145,11 @@ def factor_form(
         return factored, balanced, found
 
     result = factor(Balanced.of(contents))
-    return result if result[1].exact or _refinement_converges(result[0]) else factor(Balanced.absorbed(contents))
+    if result[1].exact or _refinement_converges(result[0]):
+        return result
+    if not (verdict or pivoting):  # a null space is the likelier cause, and the caller has a cheaper cure for that
+        raise np.linalg.LinAlgError("iterative refinement does not converge")
+    return factor(Balanced.absorbed(contents))
 
 
 def _refinement_converges(factored: Factored) -> bool:

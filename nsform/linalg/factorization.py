@@ -15,6 +15,8 @@ from .._operator import Operator
 from .._progress import progress_bar
 from ..forms.accuracy import FACTOR_SHARE, NO_DIGIT, SOLUTION_SHARE, Accuracy
 from ..forms.form import Form
+from ..forms.thin import ThinOperator, thin_of
+from .borders import System, factor_system
 from .factored import Factored, factor_form
 from .operands import square_contents
 
@@ -118,7 +120,7 @@ class _Inverse(Operator):
 
 @metered
 def factorize(
-    A: Form,
+    A: Form | ThinOperator,
     *,
     tol: float | None = None,
     threshold: float | None = None,
@@ -135,6 +137,7 @@ def factorize(
     Parameters
     ----------
     A : NonStandardForm or StandardForm
+        Or a result of `bordered`, or a sum with one of `low_rank`. The form in it may be singular.
     tol, threshold, atol : float, optional
         The accuracy of the factors. The default is A's own. A looser one makes a cheap preconditioner, which is
         held only to the residual.
@@ -159,14 +162,17 @@ def factorize(
     >>> np.allclose(A @ F.solve(np.ones(5000)), 1)
     True
     """
-    contents = square_contents(A, "factorize")
+    system = None if (thin := thin_of(A)) is None else System.of(thin, tol, threshold, atol)
+    contents = square_contents(A, "factorize") if system is None else system.contents
     accuracy = Accuracy.requested(tol, threshold, atol, contents.accuracy)
     working, own = (asked.relative(contents.norm) for asked in (accuracy, contents.accuracy))
     goal = np.inf if working > own else min(SOLUTION_SHARE * working, NO_DIGIT / 2)
     with progress_bar(progress, "factorize", _WORK) as advance:
-        factored, *_ = factor_form(
-            contents, accuracy.scaled(1 / FACTOR_SHARE) if atol else accuracy, goal, advance, lenient=True
-        )
+        accuracy = accuracy.scaled(1 / FACTOR_SHARE) if atol else accuracy
+        if system is None:
+            factored, *_ = factor_form(contents, accuracy, goal, advance, lenient=True)
+        else:
+            factored = factor_system(system, accuracy, goal, advance)
     warn_of_lost_digits(factored.error, factored.condition, contents.relative_error)
     return Factorization(factored)
 
@@ -182,7 +188,12 @@ def warn_of_lost_digits(error: float, condition: float, own: float) -> None:
 
 
 def solve(
-    A: Form, b: Any, *, tol: float | None = None, threshold: float | None = None, atol: float | None = None
+    A: Form | ThinOperator,
+    b: Any,
+    *,
+    tol: float | None = None,
+    threshold: float | None = None,
+    atol: float | None = None,
 ) -> np.ndarray:
     """Solve ``A x = b``. This is ``factorize(A).solve(b)``: keep the factorization to solve again.
 

@@ -140,14 +140,14 @@ def accepted_factors(
     *,
     lenient: bool = False,
     pivoting: bool = True,
+    verdict: bool = True,
 ) -> Candidate:
     """The cheapest factorization of a non-standard form that passes the tests.
 
     `tol` is for the backward error, and `goal` for that of solutions. It is None if they will be refined, and infinite
     if only their residuals count.
 
-    A form that its own error could make singular is refused. If `lenient`, that is so only where a few singular
-    values stand apart, as those of a null space do, and not where they fall off gradually.
+    `lenient` is for `require_nonsingular`. Without a `verdict`, stable factors are returned however singular they are.
     """
     norm = core.coefficients.norm
     if norm == 0:
@@ -163,14 +163,25 @@ def accepted_factors(
                 found = _without_pivoting(operator, unit, norm, error, tol, goal, advance)
         if found is None:
             found = _with_pivoting(operator, unit, norm, error, tol, pivoting)
-        if not found.condition < SINGULAR_CONDITION:
-            raise singular_error(operator)
-        swamped = found.inverse_norm * error.total >= _COULD_BE_SINGULAR and found.inverse_error >= _COULD_BE_SINGULAR
-        if swamped and (not lenient or found.has_null_space()):
-            raise singular_error(
-                operator, f" to within its own error of {error.total / norm:.1e} (condition {found.condition:.1e})"
-            )
+        if verdict:
+            require_nonsingular(found, lenient)
     return found
+
+
+def require_nonsingular(found: Candidate, lenient: bool) -> None:
+    """Refuse an operator that rounding or its own error could make singular.
+
+    If `lenient`, its error counts only where a few singular values stand apart, as those of a null space do, and not
+    where they fall off gradually.
+    """
+    if not found.condition < SINGULAR_CONDITION:
+        raise singular_error(found.operator)
+    error = found.error.total
+    swamped = found.inverse_norm * error >= _COULD_BE_SINGULAR and found.inverse_error >= _COULD_BE_SINGULAR
+    if swamped and (not lenient or found.has_null_space()):
+        raise singular_error(
+            found.operator, f" to within its own error of {error / found.norm:.1e} (condition {found.condition:.1e})"
+        )
 
 
 def _without_pivoting(

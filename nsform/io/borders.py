@@ -1,0 +1,37 @@
+"""The thin arrays of a factorization with a border or a term of low rank, in a file."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..linalg.factored import Factored
+from ..linalg.schur import BorderedSolver, Mixed
+from .archive import DOUBLES, Node, Tree
+from .outside import read_weights
+
+
+def describe_border(solver: BorderedSolver) -> Tree:
+    return {
+        "visible": solver.visible,
+        "rows": solver.rows,
+        "solved_columns": solver.solved_columns,
+        "complement": solver.complement,
+        "mixed": None if solver.mixed is None else solver.mixed._asdict(),
+    }
+
+
+def read_border(node: Node, inner: Factored, dtype: np.dtype) -> BorderedSolver:
+    """Beside the factors `inner`, for results of this dtype."""
+    dtypes, n = DOUBLES if dtype.kind == "c" else DOUBLES[:1], inner.solver.frame.rows.n
+    node.require(dtype.kind == "c" or inner.dtype.kind != "c", "a real operator has complex factors")
+    solved = node.array("solved_columns", dtypes, n, None)
+    width, mixed = solved.shape[1], None
+    if not node.is_null("mixed"):
+        child, shapes = node.child("mixed"), [(n, width), (width, n), (width, width)]
+        mixed = Mixed(*(child.array(key, dtypes, *shape) for key, shape in zip(Mixed._fields, shapes, strict=True)))
+    rows, complement = node.array("rows", dtypes, width, n), node.array("complement", dtypes, width, width)
+    visible = node.integer("visible", 0, width)
+    weights = read_weights(node, (n + visible, n + visible), dtype)
+    solver = BorderedSolver(inner, visible, rows, solved, complement, mixed, weights)
+    node.require(not solver.singular, "the complement is singular")
+    return solver
