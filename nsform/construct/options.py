@@ -111,7 +111,7 @@ def as_form(core: Approximation, accuracy: Accuracy, dtype: np.dtype, outside: O
     """The form, with a warning if it grows as N**2 or gained nothing."""
     form = plain_form(core, accuracy, dtype, outside)
     coefficients, (m, n) = core.coefficients, core.coefficients.frame.shape
-    announced = announce_fill(coefficients, False, accuracy, _REMEDY)
+    announced = announce_fill(coefficients, False, accuracy, _REMEDY, built=True)
     share = coefficients.packed.nnz / (m * n)
     if (
         not (announced or accuracy.keeps_all)

@@ -1,10 +1,11 @@
-"""Fill-in: a forecast that refuses what cannot fit before its work is done, and a warning for what is not sparse.
+"""Fill-in: a forecast that refuses what cannot fit, a meter behind it, and a warning for what is not sparse.
 
 A result can be nearly dense on any basis: if an operand is rough in one variable for all of the other, as a product
 that sums over irregular points is, or in 3-D because a cluster has so many neighbours.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,8 @@ import numpy as np
 from .._errors import CompressionWarning, warn
 from .._memory import memory_limit, require_memory
 from ..bases.transform import workspace
-from ..blocks.tiles import TILE, TILE_BYTES, tile_count
-from .accuracy import Accuracy
+from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count
+from .accuracy import APPLY_ROUNDING, Accuracy
 from .coefficients import Coefficients
 from .frame import Frame
 from .norm import Map
@@ -21,6 +22,12 @@ from .norm import Map
 _PROBED_SCALES = np.array([0, 0, 0, 1, 1, 1, 2, 2])  # one panel, on the finest scales, which hold most of a form
 _DENSE_BYTES = 16  # a complex entry
 _PEAK_OVER_HELD = 2  # the limit allows for a peak of three times itself, and a forecast can be a third short
+_PEAK_OVER_METERED = 2.5  # the rest is for the piece in the making, which no meter has seen yet
+_ASKED_EVERY = 1.25  # times as much held: asking the system what is free costs as much as making a thousand tiles
+#: Tiles. What a longer row or column drops adds up, so its cut falls as the root of its length.
+SHORT = 16
+#: A row or column with this many times the usual number of tiles is long. Few are, as at the ends of an interval.
+LONG = 4
 
 #: The most coefficients a row that kernels which are smooth off the diagonal were seen to need, down to tol=1e-12,
 #: by the dimension: on equally spaced samples, and on scattered points.
@@ -29,6 +36,11 @@ _STANDARD_ROWS = 4  # the fingers of a standard form make its rows up to this ma
 _HALVING = 1.5  # in O(N) the rows of a scale are about as long as the next one's. In O(N**2) they are twice as long.
 _COMPARED = 2  # coarser scales: the fullest may itself be only partly full
 _LEAST_SHARE = 0.005  # of the dense matrix, below which a form is not called full however its rows grow
+_ROUGH_SHARE = 0.01  # of it, at least, is in the finest gamma of a kernel that is rough in y
+_ROUGH_FALL = 0.4  # of the next scale's coefficients. A smooth kernel's finest are 0.1 of those at most, even in 3-D.
+_ROUGH_LEVELS = (
+    4  # with fewer, most clusters of the second scale touch each other, and no kernel is smooth between them
+)
 
 
 class Refusal(NamedTuple):
@@ -48,13 +60,30 @@ def require_peak(nbytes: float, refusal: Refusal) -> None:
     require_memory(nbytes / _PEAK_OVER_HELD, *refusal)
 
 
+@dataclass
+class Meter:
+    """The bytes that an operation will have at its peak, going by what it has made so far."""
+
+    held: float
+    refusal: Refusal
+    _granted: float = 0.0
+
+    def add(self, tiles: Tiles, copies: float) -> Tiles:
+        """Count some copies of `tiles`, which are returned, and refuse the operation if they are too many."""
+        self.held += copies * tiles.nbytes
+        if self.held > self._granted:
+            require_memory(self.held / _PEAK_OVER_METERED, *self.refusal)
+            self._granted = min(_ASKED_EVERY * self.held, _PEAK_OVER_METERED * memory_limit())
+        return tiles
+
+
 def require_room(
     maps: tuple[Map, Map], frame: Frame, cut: float, standard: bool, *, copies: int, held: int, refusal: Refusal
 ) -> None:
     """Refuse to form an operator if `copies` of it do not fit beside `held` bytes.
 
-    `maps` are its product and its adjoint's, with columns. The tiles above `cut` are counted in the images of some
-    wavelets: those of alpha and gamma by the first, and those of alpha and beta by the second.
+    `maps` are its product and its adjoint's, with columns. The tiles that `cut` leaves are counted in the images of
+    some wavelets: those of alpha and gamma by the first, and those of alpha and beta by the second.
     """
     if held + _DENSE_BYTES * copies * frame.rows.n * frame.columns.n <= _PEAK_OVER_HELD * memory_limit():
         return
@@ -66,7 +95,7 @@ def require_room(
 
 
 def _tiles_below_wavelets(apply: Map, frame: Frame, cut: float, standard: bool) -> float:
-    """About how many tiles gamma and half of alpha have, on the finest scales."""
+    """About how many tiles gamma and half of alpha have."""
     rows, columns, rng = frame.rows, frame.columns, np.random.default_rng(0)
     scales = _PROBED_SCALES[columns.levels > _PROBED_SCALES]
     if not scales.size:
@@ -85,12 +114,28 @@ def _tiles_below_wavelets(apply: Map, frame: Frame, cut: float, standard: bool) 
         rows.analyse(part, work := workspace(rows.extent * TILE).reshape(-1, TILE))
         for k, j in enumerate(scales):
             spans = [rows.scale(j).d, *(rows.parts[j + 1 :] if standard else [rows.scale(j).s])]
-            large = [np.flatnonzero(np.abs(work[span.start : span.stop, k]) > cut) // TILE for span in spans]
-            alpha, *gamma = (np.count_nonzero(np.diff(tiles, prepend=-1)) for tiles in large)
+            alpha, *gamma = _kept_tiles([work[span.start : span.stop, k] for span in spans], cut)
             counts[k] += alpha / 2 + sum(gamma)
-    # The lower median passes over a probe that fell on one of the few long rows.
-    typical = {j: np.quantile(counts[scales == j], 0.5, method="lower") for j in set(scales)}
-    return float(sum(count * tile_count(columns.sizes[j]) for j, count in typical.items()))
+    lengths = []
+    for j in range(columns.levels):
+        if (found := counts[scales == j]).size:  # but for a probe that fell on one of the few long rows
+            lengths.append(found[found <= LONG * np.quantile(found, 0.5, method="lower")].mean())
+        else:  # a coarser scale's columns are as long, where there is room
+            lengths.append(min(lengths[-1], tile_count(sum(rows.sizes[j:]))))
+    return float(sum(length * tile_count(size) for length, size in zip(lengths, columns.sizes, strict=False)))
+
+
+def _kept_tiles(parts: Sequence[np.ndarray], cut: float) -> list[int]:
+    """How many tiles each part of a column keeps. The more they are, the lower their cut, which keeps yet more."""
+    lowest = cut * np.sqrt(SHORT / max(sum(tile_count(part.size) for part in parts), SHORT))
+    peaks = []
+    for part in parts:
+        large = np.flatnonzero(np.abs(part) > lowest)
+        peaks.append(np.maximum.reduceat(np.abs(part[large]), np.flatnonzero(np.diff(large // TILE, prepend=-1))))
+    ordered = np.sort(np.concatenate(peaks))[::-1]
+    lowered = cut * np.sqrt(SHORT / np.maximum(np.arange(1, ordered.size + 1), SHORT))
+    least = lowered[ordered > lowered].min(initial=cut)
+    return [int(np.count_nonzero(part > least)) for part in peaks]
 
 
 def keeps_fixed_share(coefficients: Coefficients, standard: bool) -> bool:
@@ -109,9 +154,38 @@ def keeps_fixed_share(coefficients: Coefficients, standard: bool) -> bool:
     return any(own > _HALVING**k * length for k, length in enumerate(coarser, 1))
 
 
-def announce_fill(coefficients: Coefficients, standard: bool, accuracy: Accuracy, remedy: str) -> bool:
-    """Warn, with this `remedy`, of a form that keeps a fixed share of N**2. Returns whether it did."""
-    if accuracy.keeps_all or not keeps_fixed_share(coefficients, standard):
+def has_rough_fibres(coefficients: Coefficients) -> bool:
+    """Whether most rows, or most columns, need most of their finest wavelets, and about as much as the next ones.
+
+    Such a form grows as N**2, which in 2-D and 3-D shows long before its rows are longer than a smooth kernel's.
+    """
+    m, n = coefficients.frame.shape
+    if coefficients.packed.nnz <= max(_LONGEST_ROWS[True][1] * (m + n) / 2, _ROUGH_SHARE * m * n):
+        return False
+    for side in (coefficients, coefficients.transposed()):
+        along, across = side.frame.rows, side.frame.columns
+        if along.levels < _ROUGH_LEVELS:
+            continue
+        chosen, units = np.linspace(0, across.n - 1, TILE).astype(int), np.zeros((across.n, TILE))
+        units[chosen if across.order is None else across.order[chosen], np.arange(TILE)] = 1
+        magnitudes = np.abs(along.forward(side.apply(units)))
+        # The median over the fibres ignores each one's own singularity.
+        finest, second, *_ = map(np.median, along.by_scale(np.median(magnitudes, axis=1)))
+        if finest > max(_ROUGH_FALL * second, APPLY_ROUNDING * magnitudes.max()):
+            return True
+    return False
+
+
+def announce_fill(
+    coefficients: Coefficients, standard: bool, accuracy: Accuracy, remedy: str, built: bool = False
+) -> bool:
+    """Warn, with this `remedy`, of a form that keeps a fixed share of N**2. Returns whether it did.
+
+    One that was `built` from entries is probed for roughness too. A product on points always has a little.
+    """
+    if accuracy.keeps_all or not (
+        keeps_fixed_share(coefficients, standard) or (built and has_rough_fibres(coefficients))
+    ):
         return False
     m, n = coefficients.frame.shape
     warn(

@@ -16,115 +16,129 @@ gamma_A times a long row of beta_B would fill the whole corner, so those few are
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
-from .._memory import require_memory
 from .._progress import show_stage
 from ..bases.scale import Scale
-from ..blocks.packing import Cut, pack
+from ..blocks.packing import Cut, pack, uniform_cut
 from ..blocks.tiles import TILE, Tiles
 from .accuracy import EPS, ERROR_PER_CUT, LOWEST_CUT, PRODUCT_SHARE, Accuracy, Trial, refine
 from .coefficients import Coefficients
 from .cutting import cut_by_scale
 from .error import Approximation, Error, inherited_by_product
-from .fill import Refusal, require_room, unpacked_bytes
+from .fill import LONG, SHORT, Meter, Refusal, require_room, unpacked_bytes
 from .frame import Frame, separate
 from .norm import Map, difference, estimate_norm
 from .telescope import split
 from .unpacked import Unpacked
 
-_CHUNK = 256 * TILE  # rows that are swept together, so that they stay in cache
-_SHORT = 16  # tiles; what a longer row or column drops adds up, so its cut is lower
-_LONG = 4  # a row or column with this many times the usual number of tiles is long
-_COPIES = 3  # of its result that a product holds at its peak
-_ITERATES = 4  # the further operators of that size that an iteration holds
+_BAND = 4096  # tiles that are made together: few enough to stay in cache, and to be metered in time
+_FIRST_BAND = 256  # tiles of the operand, before it is known how many each of them makes
+_COPIES = 2  # of a level, that are held at once: its terms and their sum, and later itself and its packed copy
+_ITERATES = 3  # further copies that the next step of an iteration will hold, as its operands
+_ITERATION = Refusal("The fill-in of this iteration", "Try a larger tol")
 
 
 def long_fibres(tiles: np.ndarray, size: int) -> np.ndarray:
     """Which of `size` tile indices occur far more often than the rest."""
     counts = np.bincount(tiles, minlength=size)
-    return counts > max(_SHORT, _LONG * np.median(counts[counts > 0]) if tiles.size else 0)
+    return counts > max(SHORT, LONG * np.median(counts[counts > 0]) if tiles.size else 0)
 
 
-def length_factor(row: np.ndarray, col: np.ndarray) -> np.ndarray:
-    """How much lower the cut is for each tile of a pattern, given how long its row and its column are."""
-    return np.sqrt(_SHORT / np.maximum(np.maximum(np.bincount(row)[row], np.bincount(col)[col]), _SHORT))
-
-
-def with_length_factor(cut: Cut) -> Cut:
-    return lambda row, col: cut(row, col) * length_factor(row, col)
+def with_length_factor(cut: Cut, pieces: Sequence[Tiles]) -> Cut:
+    """The `cut`, lowered for each tile by how long its row and its column are in all the `pieces`."""
+    across = np.bincount(np.concatenate([piece.row for piece in pieces]))
+    down = np.bincount(np.concatenate([piece.col for piece in pieces]))
+    return lambda row, col: cut(row, col) * np.sqrt(SHORT / np.maximum(np.maximum(across[row], down[col]), SHORT))
 
 
 def thinned(tiles: Tiles, cut: float) -> Tiles:
-    return tiles.select(tiles.peaks >= cut * length_factor(tiles.row, tiles.col))
+    """Without the tiles below the lowered `cut`, and in data of its own."""
+    return tiles.select(tiles.peaks >= with_length_factor(uniform_cut(cut), [tiles])(tiles.row, tiles.col)).compacted()
 
 
-def multiply(a: Unpacked, b: Unpacked, cuts: np.ndarray | float) -> Unpacked:
-    """``a @ b``, without the tiles below the cut of their level.
+def by_bands(work: Callable[[Tiles], Tiles], tiles: Tiles) -> Iterator[Tiles]:
+    """`work` on some rows at a time. A band has as many as make `_BAND` tiles, going by the last one."""
+    start, count = 0, _FIRST_BAND
+    while start < len(tiles):
+        stop = int(tiles.row.searchsorted(tiles.row[min(start + count, len(tiles)) - 1], "right"))
+        result = work(tiles.select(slice(start, stop)))
+        start, count = stop, 1 + _BAND * (stop - start) // max(len(result), stop - start)
+        yield result
+
+
+def times_by_bands(left: Tiles, right: Tiles, cut: float) -> Iterator[Tiles]:
+    """``left @ right`` in bands of rows, each without the room to spare that a product's output has."""
+    return by_bands(lambda band: band.times(right, cut=cut).compacted(), left)
+
+
+def _multiply(a: Unpacked, b: Unpacked, cuts: np.ndarray | float, meter: Meter) -> list[Tiles]:
+    """``a @ b`` in pieces with no tile in common, without the tiles below the cut of their level.
 
     The last cut serves for all deeper levels, and for whatever is passed down to them.
     """
-    depth = max(a.frame.depth, b.frame.depth)
-    cuts = np.take(cuts, np.arange(depth + 1), mode="clip")
-    pieces = _standard(a, b, cuts) if a.standard else _nonstandard(a, b, cuts)
-    return Unpacked(Frame(a.frame.rows, b.frame.columns), Tiles.union(pieces), a.standard)
+    cuts = np.take(cuts, np.arange(max(a.frame.depth, b.frame.depth) + 1), mode="clip")
+    return _standard(a, b, cuts, meter) if a.standard else _nonstandard(a, b, cuts, meter)
 
 
-def _hold(pieces: list[Tiles], piece: Tiles) -> None:
-    pieces.append(piece)
-    require_memory(sum(piece.nbytes for piece in pieces), "The fill-in of a product")
-
-
-def _standard(a: Unpacked, b: Unpacked, cuts: np.ndarray) -> list[Tiles]:
-    pieces: list[Tiles] = []
-    right = b.tiles.by_peak()
+def _standard(a: Unpacked, b: Unpacked, cuts: np.ndarray, meter: Meter) -> list[Tiles]:
+    pieces, right = [Tiles.zeros()], b.tiles.by_peak()
     for j, part in enumerate(a.frame.rows.parts):
         show_stage("multiplying", j, a.frame.rows.levels + 1)
-        _hold(pieces, a.tiles.window(part).times(right, cut=np.sqrt(cuts[j]) * np.sqrt(cuts[-1])))
+        cut = np.sqrt(cuts[j]) * np.sqrt(cuts[-1])
+        pieces += (meter.add(band, _COPIES) for band in times_by_bands(a.tiles.window(part), right, cut))
     return pieces
 
 
-def _nonstandard(a: Unpacked, b: Unpacked, cuts: np.ndarray) -> list[Tiles]:
+def _nonstandard(a: Unpacked, b: Unpacked, cuts: np.ndarray, meter: Meter) -> list[Tiles]:
     frame, flipped = Frame(a.frame.rows, b.frame.columns), a.transposed()
     pieces: list[Tiles] = []
     corner = u = v = Tiles.zeros()  # what is passed down: corner + u.T @ v
     for j, cut in enumerate(cuts[:-1]):
         show_stage("multiplying", j, len(cuts) - 1)
         (rows, columns), inner, coarser_cut = frame.scale(j), a.frame.columns.scale(j), cuts[-1]
-        left, right = a.level(j), b.level(j)
+        left, right, own = a.level(j), b.level(j), replace(meter)
+        own.held += corner.nbytes - sum(piece.nbytes for piece in pieces)  # these are copied only after the last level
         beta, gamma = left.window(rows.d, inner.s), right.window(inner.s, columns.d).transposed()
-        terms = [
-            *split(corner, rows, columns, coarser_cut / 2),
-            *times_coarser(beta, b.frame, b.levels, j, b.peaks[min(j + 1, b.frame.depth)], cut / 2),
-        ]
-        for band in times_coarser(gamma, flipped.frame, flipped.levels, j, a.peaks[min(j + 1, a.frame.depth)], cut / 2):
-            terms.append(band.transposed())
-
         size = a.frame.columns.extent // TILE
         long = long_fibres(left.window(rows.s).col, size) | long_fibres(right.window(cols=columns.s).row, size)
-        terms.append(left.select(~long[left.col]).times(right, cut=coarser_cut))
+        left_peak, right_peak = (form.peaks[min(j + 1, form.frame.depth)] for form in (a, b))
+        made: Iterator[Tiles] = chain(
+            map(Tiles.compacted, split(corner, rows, columns, coarser_cut / 2)),
+            map(Tiles.compacted, times_coarser(beta, b.frame, b.levels, j, right_peak, cut / 2)),
+            map(Tiles.transposed, times_coarser(gamma, flipped.frame, flipped.levels, j, left_peak, cut / 2)),
+            times_by_bands(left.select(~long[left.col]), right, coarser_cut),
+        )
+        terms = [own.add(term, _COPIES) for term in made]
         if len(u) or long.any():
             u_cut, v_cut = (coarser_cut / (2 * other.peak) if other.peak else np.inf for other in (v, u))
             u = Tiles.union([rows.split_columns(u, u_cut), left.select(long[left.col]).transposed()])
             v = Tiles.union([columns.split_columns(v, v_cut), right.select(long[right.row])])
-            terms.append(u.window(cols=rows.d).transposed().times(v.by_peak(), cut=cut / 2))
+            u, v = own.add(u, _COPIES), own.add(v, _COPIES)
+            made = times_by_bands(u.window(cols=rows.d).transposed(), v.by_peak(), cut / 2)
+            terms += (own.add(term, _COPIES) for term in made)
             u = u.window(cols=rows.s)
-            terms.append(v.window(cols=columns.d).transposed().times(u.by_peak(), cut=cut / 2).transposed())
+            made = times_by_bands(v.window(cols=columns.d).transposed(), u.by_peak(), cut / 2)
+            terms += (own.add(term.transposed(), _COPIES) for term in made)
             v = v.window(cols=columns.s)
         detail, corner = separate(Tiles.sum(terms), rows, columns)
-        _hold(pieces, thinned(detail, cut).compacted())
+        del terms, gamma
+        pieces.append(meter.add(thinned(detail, cut), _COPIES))
+        corner = corner.compacted()
+        del detail
     return [*pieces, a.levels[-1].times(b.levels[-1], plus=u.transposed().times(v, plus=corner), cut=cuts[-1])]
 
 
-def times_coarser(block: Tiles, frame: Frame, levels: Sequence[Tiles], j: int, peak: float, cut: float) -> list[Tiles]:
+def times_coarser(
+    block: Tiles, frame: Frame, levels: Sequence[Tiles], j: int, peak: float, cut: float
+) -> Iterator[Tiles]:
     """``block @ T`` in bands of rows, where T stands for the `levels` past j, and has entries of about `peak`."""
-    bands: list[Tiles] = []
-    if not len(block) or peak == 0:
-        return bands
-    for start in range(TILE * int(block.row[0]), TILE * int(block.row[-1]) + 1, _CHUNK):
-        rows = block.window(range(start, start + _CHUNK))
+
+    def sweep(rows: Tiles) -> Tiles:
         visited: list[tuple[Tiles, Tiles, Scale]] = []
         for k in range(j + 1, frame.depth):
             if not len(rows):
@@ -134,10 +148,12 @@ def times_coarser(block: Tiles, frame: Frame, levels: Sequence[Tiles], j: int, p
             visited.append((both, levels[k], outer))
             rows = both.window(cols=inner.s)
         result = rows.times(levels[-1], cut=cut)
-        for both, level, outer in reversed(visited):
+        while visited:
+            both, level, outer = visited.pop()
             result = outer.merge_columns(both.times(level, plus=result, cut=cut), cut)
-        _hold(bands, result)
-    return bands
+        return result
+
+    return by_bands(sweep, block if peak else Tiles.zeros())
 
 
 def _maps(left: Coefficients, right: Coefficients) -> tuple[Map, Map]:
@@ -154,17 +170,23 @@ def product_error(result: Coefficients, left: Coefficients, right: Coefficients)
     return estimate_norm(*_miss(result, left, right), result.frame.columns.n)
 
 
+def _operand_bytes(left: Coefficients, right: Coefficients, standard: bool) -> int:
+    """What a product holds of its operands: each in float64, and the transpose of a non-standard left one."""
+    return unpacked_bytes([left] * (1 if standard else 2) + [right] * (right is not left))
+
+
 def require_room_to_iterate(left: Coefficients, right: Coefficients, cut: float, standard: bool) -> None:
     """Refuse an iteration whose iterates, if they are like this product, would not fit."""
-    refusal = Refusal("The fill-in of this iteration", "Try a larger tol")
-    frame, held = Frame(left.frame.rows, right.frame.columns), unpacked_bytes([left, left, right])
-    require_room(_maps(left, right), frame, cut, standard, copies=_COPIES + _ITERATES, held=held, refusal=refusal)
+    frame, held = Frame(left.frame.rows, right.frame.columns), _operand_bytes(left, right, standard)
+    require_room(_maps(left, right), frame, cut, standard, copies=_COPIES + _ITERATES, held=held, refusal=_ITERATION)
 
 
-def iterate(a: Unpacked, b: Unpacked, cut: float) -> Unpacked:
-    """`multiply` as a step of an iteration, which must have room for it."""
+def iterate(a: Unpacked, b: Unpacked, cut: float, beside: Sequence[Unpacked] = ()) -> Unpacked:
+    """``a @ b`` without the tiles below `cut`, as a step of an iteration that also holds the operators `beside`."""
     require_room_to_iterate(a.coefficients, b.coefficients, cut, a.standard)
-    return multiply(a, b, cut)
+    others = sum(other.tiles.nbytes for other in {*beside} - {a, b})
+    meter = Meter(_operand_bytes(a.coefficients, b.coefficients, a.standard) + others, _ITERATION)
+    return Unpacked(Frame(a.frame.rows, b.frame.columns), Tiles.sum(_multiply(a, b, cut, meter)), a.standard)
 
 
 def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bool) -> Approximation:
@@ -175,11 +197,12 @@ def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bo
         raise OverflowError("the product overflows float64; scale the operands down")
     cut = accuracy.cut(bound, frame.cut_factor)
     advice = "Try a larger tol, apply the factors in turn" + ("" if standard else ", multiply their standard forms")
-    held, refusal = unpacked_bytes([left, left, right]), Refusal("The fill-in of this product", advice)
+    held, refusal = _operand_bytes(left, right, standard), Refusal("The fill-in of this product", advice)
     require_room(_maps(left, right), frame, cut, standard, copies=_COPIES, held=held, refusal=refusal)
 
     inherited = inherited_by_product(a, b)
-    first, second = Unpacked.of(left, standard), Unpacked.of(right, standard)
+    first = Unpacked.of(left, standard)
+    second = first if right is left else Unpacked.of(right, standard)
     depth = max(left.frame.depth, right.frame.depth)
     peaks = np.prod([form.peaks.take(np.arange(depth + 1), mode="clip") for form in (first, second)], axis=0)
     first_cuts = _first_cuts(accuracy, peaks, cut, inherited.on(depth) * frame.cut_factor)
@@ -187,9 +210,9 @@ def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bo
     def attempt(factor: float) -> Trial[Approximation]:
         cuts = first_cuts * factor
         final = cut_by_scale(frame, cuts[[*range(frame.depth), -1]])
-        tiles = multiply(first, second, np.maximum(cuts, EPS * peaks)).tiles
-        packed = pack([tiles], with_length_factor(final) if accuracy.bounded else final, accuracy.tile_margin)
-        del tiles
+        pieces = _multiply(first, second, np.maximum(cuts, EPS * peaks), Meter(held, refusal))
+        packed = pack(pieces, with_length_factor(final, pieces) if accuracy.bounded else final, accuracy.tile_margin)
+        del pieces
         result = Coefficients(frame, packed)
         added = Error.measured(*_miss(result, left, right), frame, cuts)
         return Trial(Approximation(result, inherited + added), added.total, PRODUCT_SHARE * accuracy.allowed(bound))

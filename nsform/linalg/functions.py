@@ -26,9 +26,11 @@ from ..forms.accuracy import (
     Trial,
     refine,
 )
+from ..forms.coefficients import Coefficients
 from ..forms.contents import Contents
 from ..forms.error import Error
-from ..forms.norm import SHARP
+from ..forms.norm import SHARP, vector_norm
+from ..forms.probes import probe
 from ..forms.product import iterate, product_error, require_room_to_iterate
 from ..forms.unpacked import Unpacked
 from .operands import Kind, Request, square_contents
@@ -62,11 +64,12 @@ class Inexact(NamedTuple):
         return self.value.coefficients.norm
 
 
-def _times(a: Inexact, b: Inexact, working: float) -> Inexact:
-    """The product, cut to a relative accuracy of about `working`."""
+def _times(a: Inexact, b: Inexact, working: float, beside: Sequence[Inexact] = ()) -> Inexact:
+    """The product, cut to a relative accuracy of about `working`. The operators `beside` are in memory meanwhile."""
     if not (bound := a.norm * b.norm) < _LARGEST:
         raise OverflowError("the result overflows float64; scale the operator down, or shift it")
-    result = iterate(a.value, b.value, max(working / ERROR_PER_TILE_CUT, LOWEST_CUT) * bound)
+    cut = max(working / ERROR_PER_TILE_CUT, LOWEST_CUT) * bound
+    result = iterate(a.value, b.value, cut, [other.value for other in beside])
     added = product_error(result.coefficients, a.value.coefficients, b.value.coefficients)
     return Inexact(result, a.error * b.norm + b.error * a.norm + added)
 
@@ -85,14 +88,15 @@ def _polynomials(x: Inexact, coefficients: Sequence[Sequence[float]], working: f
     """Polynomials in x by the method of Paterson and Stockmeyer, in about twice the root of the degree products."""
     powers = [Inexact(x.value.identity(), 0.0), x]
     while (len(powers) - 1) ** 2 < len(coefficients[0]) - 1:
-        powers.append(_times(powers[-1], x, working))
-    results, width = [], len(powers) - 1
+        powers.append(_times(powers[-1], x, working, powers))
+    results: list[Inexact] = []
+    width = len(powers) - 1
     for series in coefficients:
         start = max(len(series) - 2, 0) // width * width
         total = _sum(powers[: len(series) - start], series[start:])
         for k in range(start - width, -1, -width):
-            higher = _times(total, powers[-1], min(working / (total.norm or 1), _LOOSEST))
-            total = _sum([*powers[:-1], higher], [*series[k : k + width], 1.0])
+            total = _times(total, powers[-1], min(working / (total.norm or 1), _LOOSEST), powers + results)
+            total = _sum([*powers[:-1], total], [*series[k : k + width], 1.0])
         results.append(total._replace(error=total.error + _TAIL_SHARE * working * min(x.norm, 1)))
     return results
 
@@ -104,14 +108,14 @@ def _exponential(x: Unpacked, halvings: int, own: Error, tol: float, advance: Ad
     """
     working = _SERIES_SHARE * tol / 2**halvings
     series = [1 / math.factorial(k) for k in range(_degree(working) + 1)]
-    (result,) = _polynomials(Inexact(x, 0.0), [series], working)
+    (result,) = _polynomials(argument := Inexact(x, 0.0), [series], working)
     own = own if own.total > SHORTFALL * tol else Error.anywhere(own.total)  # too small to be worth probing
     damped, hump = own.total / 2**halvings, 0.0
     for k in range(halvings):
         advance(1)
         value, norm = result.value.coefficients, result.norm
         damped += 2.0 ** (k - halvings) * own.through(value.apply, value.adjoint.apply, value.frame, norm) / (norm or 1)
-        result, hump = _times(result, result, tol / 2 ** (halvings - 1 - k) / (2 * halvings)), norm**2
+        result, hump = _times(result, result, tol / 2 ** (halvings - 1 - k) / (2 * halvings), [argument]), norm**2
     return result, damped * max(result.norm, hump)
 
 
@@ -119,7 +123,8 @@ def _sine_and_cosine(x: Unpacked, halvings: int, tol: float, advance: Advance) -
     working, argument = _SERIES_SHARE * tol / 2 ** (halvings + 1), Inexact(x, 0.0)
     series = [[(-1) ** k / math.factorial(2 * k + odd) for k in range(_degree(working) // 2 + 1)] for odd in (1, 0)]
     sinc, cosine = _polynomials(_times(argument, argument, working), series, working)
-    sine = _times(argument, sinc, working)
+    sine = _times(argument, sinc, working, [cosine])
+    del sinc
     if not halvings:
         return sine, cosine
     # These steps square cos + i sin and cos - i sin. Errors grow half as fast as they would in 2 cos**2 - 1.
@@ -129,9 +134,11 @@ def _sine_and_cosine(x: Unpacked, halvings: int, tol: float, advance: Advance) -
         working = tol / 2 ** (halvings - 1 - k) * _SERIES_SHARE / halvings
         growth = 2 * max(c.coefficients.distance(s.coefficients.scaled(sign)) for sign in (1j, -1j))
         sine, cosine = Inexact(s, 0.0), Inexact(c, 0.0)
-        half = _times(sine, cosine, working)
-        cosine = _times(_sum([cosine, sine], [1, 1]), _sum([cosine, sine], [1, -1]), working)
+        half = _times(sine, cosine, working, [argument])
+        plus, minus = (_sum([cosine, sine], [1, sign]) for sign in (1, -1))
+        cosine = _times(plus, minus, working, [argument, sine, cosine, half])
         s, c, error = half.value.scaled(2), cosine.value, growth * error + 2 * half.error + cosine.error
+        del half, plus, minus
     return Inexact(s, error), Inexact(c, error)
 
 
@@ -293,9 +300,8 @@ def sqrtm(
         raise np.linalg.LinAlgError("sqrtm needs a Hermitian positive definite operator, and this one is not Hermitian")
     # The first product shows whether the iterates can fit, and factoring would take far longer.
     unit, root = coefficients.scaled(1 / (norm or 1)), math.sqrt(norm)
-    require_room_to_iterate(
-        unit, unit, _root_cut(ITERATION_SHARE * request.tol(contents, root), 1.0), contents.standard
-    )
+    cut = _root_cut(ITERATION_SHARE * request.tol(contents, root), _least_condition(unit))
+    require_room_to_iterate(unit, unit, cut, contents.standard)
     condition = accepted_factors(contents.converted(False).core, contents.accuracy.relative(norm)).condition
     a = Unpacked.of(unit, contents.standard)
 
@@ -305,6 +311,13 @@ def sqrtm(
         return Inexact(y.scaled(root), error), inherited
 
     return type(A)(_evaluate("sqrtm", contents, request, progress, compute, root))
+
+
+def _least_condition(unit: Coefficients) -> float:
+    """A lower bound on the condition number of an operator of norm 1: how it damps the finest or coarsest scale."""
+    basis = unit.frame.columns
+    probes = (probe(basis, weights) for weights in np.eye(basis.levels + 1)[[0, -1]])
+    return 1 / max(min(1.0, *(vector_norm(unit.apply(x)) / vector_norm(x) for x in probes)), EPS)
 
 
 def _root_error(error: float, condition: float) -> float:
@@ -322,8 +335,10 @@ def _square_root(a: Unpacked, condition: float, tol: float, advance: Advance) ->
     y, z, cut = a, (identity := a.identity()), _root_cut(tol, condition)
     before = np.inf
     for _ in range(int(_STEPS_PER_LOG * math.log(max(condition, 1))) + _SPARE_STEPS):
-        t = Unpacked.combination([identity, iterate(z, y, cut)], [3 / 2, -1 / 2])  # (3 - Z Y) / 2
-        y, z = iterate(y, t, cut), iterate(t, z, cut * z.peaks[0])
+        t = Unpacked.combination([identity, iterate(z, y, cut, [a])], [3 / 2, -1 / 2])  # (3 - Z Y) / 2
+        y = iterate(y, t, cut, [a, z])
+        z = iterate(t, z, cut * z.peaks[0], [a, y])
+        del t
         advance(1)
         if not (left := defect(z.coefficients, y.coefficients)) < _NORM_MARGIN:
             break

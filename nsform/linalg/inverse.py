@@ -93,6 +93,7 @@ def pinv(
     True
     """
     contents, request = contents_of(A, "pinv"), Request.of(tol, threshold, atol)
+    _require_room_for_inverse(contents)
     with _reporting("pinv", callback, progress) as report:
         factors = _nonsingular_factors(contents, request)
         if factors is not None and (factors[0].condition > WELL_CONDITIONED or contents.outside.weighted):
@@ -141,8 +142,7 @@ def inv(
     True
     """
     contents, request = square_contents(A, "inv"), Request.of(tol, threshold, atol)
-    # An inverse is no smaller than the form itself, which is known before that is factored.
-    require_peak(COPIES * unpacked_bytes([contents.core.coefficients]), REFUSAL)
+    _require_room_for_inverse(contents)
     with _reporting("inv", callback, progress) as report:
         return type(A)(_inverse("inv", contents, request, _factors(contents, request), report))
 
@@ -181,6 +181,11 @@ def null_projector(
     product = iterate(outcome.inverse, a, max(accuracy.cut(1.0), noise, EPS))
     projector = Unpacked.combination([product.identity(), product], [1, -1])
     return type(A)(delivered("null_projector", _computed(projector, 1.0, outcome, contents), accuracy, contents))
+
+
+def _require_room_for_inverse(contents: Contents) -> None:
+    """An inverse is no smaller than the form itself, which is known before that is factored."""
+    require_peak(COPIES * unpacked_bytes([contents.core.coefficients]), REFUSAL)
 
 
 @contextmanager

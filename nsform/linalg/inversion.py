@@ -17,9 +17,7 @@ from ..blocks.elimination import Breakdown
 from ..blocks.tiles import Tiles
 from ..forms.accuracy import (
     APPLY_ROUNDING,
-    CUT_SHARE,
     EPS,
-    ERROR_PER_CUT,
     ERROR_PER_TILE_CUT,
     ITERATION_SHARE,
     NEGLIGIBLE,
@@ -31,9 +29,9 @@ from ..forms.accuracy import (
 from ..forms.coefficients import Coefficients
 from ..forms.contents import Contents
 from ..forms.error import Error
-from ..forms.fill import Refusal, require_room, unpacked_bytes
+from ..forms.fill import Meter, Refusal, require_room, unpacked_bytes
 from ..forms.norm import QUICK, SHARP, difference, estimate_norm
-from ..forms.product import thinned, times_coarser
+from ..forms.product import thinned, times_by_bands, times_coarser
 from ..forms.unpacked import Unpacked
 from .reduction import Reduction, level_cuts, scale_weights
 from .results import Computed
@@ -71,7 +69,7 @@ def inverse_of(contents: Contents, found: Candidate, tol: float, report: Report)
     allowed = max(goal, EPS * found.condition, APPLY_ROUNDING)
     forward = refined(operator.apply, found.solve, NEGLIGIBLE * allowed)
     backward = refined(operator.adjoint.apply, found.solve_adjoint, NEGLIGIBLE * allowed)
-    cut = max(CUT_SHARE * tol / ERROR_PER_CUT, EPS * found.condition) * norm
+    cut = max(goal / _FIRST_MISS / TILE_MARGIN, EPS * found.condition) * norm
     frame, held = operator.frame.transposed(), unpacked_bytes([operator])
     require_room((forward, backward), frame, cut, False, copies=COPIES, held=held, refusal=REFUSAL)
 
@@ -136,16 +134,24 @@ def _by_scales(operator: Coefficients, tol: float, condition: float, inverse_nor
     """
     frame, flipped, weights = operator.frame, operator.frame.transposed(), scale_weights(operator)
     reduction = Reduction(operator, level_cuts(operator, tol / condition, weights), hermitian=False)
-    blocks = [reduction.invert(j, weights[j]) for j in range(frame.depth)]
+    blocks, meter = [], Meter(0, REFUSAL)
+    for j in range(frame.depth):
+        blocks.append([meter.add(part, COPIES) for part in reduction.invert(j, weights[j])])
     n, start = len(frame.rows.coarse), frame.rows.coarse.start
     coarse = Tiles.from_dense(np.linalg.inv(reduction.coarse()[1][:n, :n])).shifted(start, start)
     levels, transposes = ([Tiles.zeros()] * frame.depth + [block] for block in (coarse, coarse.transposed()))
     peak, cut = coarse.peak, max(tol / TILE_MARGIN, EPS) * inverse_norm
     for j in reversed(range(frame.depth)):
         show_stage("inverting", j, frame.depth)
+        meter = Meter(sum(part.nbytes for parts in (*blocks, levels, transposes) for part in parts), REFUSAL)
         alpha, right, left = blocks.pop()
-        beta = Tiles.union(times_coarser(right, flipped, levels, j, peak, cut))
-        gamma = Tiles.union(times_coarser(left.transposed(), frame, transposes, j, peak, cut)).transposed()
-        levels[j] = thinned(Tiles.union([beta.times(left, plus=alpha, cut=cut), beta, gamma]), cut)
-        transposes[j], peak = levels[j].transposed(), max(peak, levels[j].peak)
-    return Unpacked(flipped, Tiles.union(levels), standard=False)
+        betas = [meter.add(band.compacted(), COPIES) for band in times_coarser(right, flipped, levels, j, peak, cut)]
+        gammas = times_coarser(left.transposed(), frame, transposes, j, peak, cut)
+        terms = [alpha, *betas, *(meter.add(band.transposed(), COPIES) for band in gammas)]
+        terms += (meter.add(part, COPIES) for band in betas for part in times_by_bands(band, left, cut))
+        levels[j] = Tiles.sum(terms)
+        del alpha, right, left, betas, terms
+        levels[j] = thinned(levels[j], cut)
+        transposes[j], peak = levels[j].transposed() if j else Tiles.zeros(), max(peak, levels[j].peak)
+    del transposes
+    return Unpacked(flipped, Tiles.sum(levels), standard=False)

@@ -75,7 +75,7 @@ def schulz(a: Unpacked, tol: float, rcond: float, cut: float, report: Report) ->
 
     def step(x: Unpacked, twice: float = 2.0, sign: float = -1.0) -> Unpacked:
         floor = max(cut, EPS * x.peaks[0])
-        return iterate(x, Unpacked.combination([identity, iterate(a, x, floor)], [twice, sign]), floor)
+        return iterate(x, Unpacked.combination([identity, iterate(a, x, floor)], [twice, sign]), floor, [a])
 
     best, converged = np.inf, False
     for _ in range(2 * int(-np.log2(rcond)) + _SPARE_STEPS):
