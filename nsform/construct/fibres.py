@@ -87,6 +87,13 @@ def survey_fibres(shape: tuple[int, int]) -> Iterator[Fibres]:
     return draw_fibres(shape, np.random.default_rng(0), _SURVEYED)
 
 
+def checked_fibres(frame: Frame, count: int) -> Iterator[list[Fibres]]:
+    """The rows and the columns that each round of sampling is compared with."""
+    rng = np.random.default_rng(1991)
+    while True:
+        yield [drawn.in_order_of(frame) for drawn in draw_fibres(frame.shape, rng, count)]
+
+
 def sampling_cuts(cuts: np.ndarray, peak: float) -> np.ndarray:
     """The cuts of a sampler, given those of the form and a bound on its norm.
 
@@ -154,7 +161,7 @@ def sample_and_verify(
     ``prepare(failed, factor)`` gets the fibres that have shown a mismatch, and a factor for its cuts.
     `first_factor` is as in `cut_stream`.
     """
-    rng, rounds = np.random.default_rng(1991), itertools.count()
+    checks, rounds = checked_fibres(frame, count), itertools.count()
     failed: list[Fibres] = []
     found: list[Trial[tuple[int, int]]] = []  # for the rows and for the columns, with the worst entry
     missing_moments = max(_ENOUGH_MOMENTS - frame.rows.vanishing_moments, 0) if isinstance(frame.rows, LineBasis) else 0
@@ -163,7 +170,7 @@ def sample_and_verify(
         wanted = SAMPLING_SHARE * accuracy.allowed(norm) if accuracy.bounded else ERROR_PER_CUT * accuracy.threshold
         allowed = max(wanted, check_rounding(frame) * norm)
         found.clear()
-        for fibres in (drawn.in_order_of(frame) for drawn in draw_fibres(frame.shape, rng, count)):
+        for fibres in next(checks):
             error, worst = unseen_error(oracle, (kept, rest), fibres)
             found.append(Trial(worst, error, allowed))
             if not found[-1].met:

@@ -14,7 +14,7 @@ from ..bases.points import ClusterBasis
 from ..forms.accuracy import TILE_MARGIN, Accuracy
 from ..forms.error import Approximation
 from ..forms.frame import Frame
-from .fibres import CHECKED, Fibres, Source, draw_fibres, sample_and_verify
+from .fibres import CHECKED, Fibres, Source, checked_fibres, draw_fibres, sample_and_verify
 from .geometry import Clusters, Geometry, clusters_of
 from .options import require_reachable
 from .oracle import Oracle
@@ -26,6 +26,7 @@ _PROFILED = 8  # rows, and as many columns: the two at the ends, and enough betw
 _SEPARATION = 0.25  # of the larger diameter. At a smaller gap, nodes that miss a singularity's foot are too likely.
 _WIDENING = 0.25  # of a retry's factor, as an exponent: this much widens what is near, and the rest lowers the cut
 _WHOLE_SHARE = 0.8  # of the matrix. An estimate above this may be past all of it in fact.
+_FORGETFUL_SHARE = 1 / 4  # of it. A pass that reads less needs no record, as the rest leaves room for two wider ones.
 _ALL_SCALES = 4 / 3  # of the finest scale's coefficients, if no pair is admissible
 _LOWERED = 1 / 4  # of the cut: about what its partners lower it to, in a pair that is just admissible
 _UNRESOLVED_SHARE = 0.25  # of the matrix, above which the form could not be much smaller than it
@@ -71,7 +72,7 @@ def kernel_coefficients(
         _share_sampled(profile, basis.width, accuracy.cut(norm))
         for profile, basis in ((in_columns, bases[0]), (in_rows, bases[1]))
     )
-    budget = _Budget(oracle, pilot_entries(rows, columns), rows[0].size)
+    budget = _Budget(oracle, frame, pilot_entries(rows, columns), rows[0].size)
     geometry, exact = box, np.empty((2, 0), int)
     if not budget.plan(share, bool(mirrors)) and np.count_nonzero(box.high > box.low) <= _SEAMS_UP_TO:
         down = Side(bases[0].order, x[bases[0].order], rows)
@@ -109,7 +110,7 @@ class _Budget:
     """Keeps all that is read below the size of the matrix.
 
     A pass in which every pair is near reads each entry once, or half of them under a symmetry, and misses nothing.
-    Where the probes would come on top of all of them, the oracle keeps a record, so that none is read twice.
+    So a pass that reads much must leave room for that one, or else the oracle keeps a record, and reads none twice.
 
     Parameters
     ----------
@@ -119,10 +120,12 @@ class _Budget:
         The points in a cluster of the finest scale.
     """
 
-    def __init__(self, oracle: Oracle, pilots: int, size: int) -> None:
+    def __init__(self, oracle: Oracle, frame: Frame, pilots: int, size: int) -> None:
         m, n = oracle.shape
-        self._oracle, self._total, self._on_diagonal = oracle, m * n, m * size
-        self._probes, self._planned, self._recorded = pilots + CHECKED * (m + n), False, False
+        self._oracle, self._frame, self._total, self._on_diagonal = oracle, frame, m * n, m * size
+        self._pilots, self._checks, self._planned = pilots, CHECKED * (m + n), False
+        # A core under weights is often built twice: the first time shows the norm of the whole.
+        self._builds = 2 if oracle.weights.weighted else 1
 
     def whole(self, mirrored: bool) -> float:
         """What a pass reads in which every pair is near."""
@@ -130,28 +133,44 @@ class _Budget:
 
     def plan(self, share: float, mirrored: bool) -> bool:
         """Whether to read the matrix whole, if sampling would read this `share` of it without a symmetry."""
-        oracle, others = self._oracle, self._oracle.entries_read + self._probes
-        sampled, once = share * self.whole(mirrored), self.whole(mirrored) + others <= self._total
-        self._planned = sampled + others > _WHOLE_SHARE * self._total and (once or oracle.record.fits)
-        # A core under weights is often built twice: the first time shows the norm of the whole.
-        repeated = oracle.weights.weighted and 2 * (sampled + others) > self._total
-        self._recorded = self._planned and oracle.record.fits and (repeated or not once)
-        oracle.record.listing, oracle.record_from = False, 0 if self._recorded or repeated else np.inf
-        if self._recorded and self._total <= _REFUSED_FROM:  # no forecast can spare this, and one is quicker after it
-            oracle.dense()
+        oracle, whole = self._oracle, self.whole(mirrored)
+        others = oracle.entries_read + self._pilots + self._checks
+        expected, once = share * whole + others, self._builds * (whole + others) <= self._total
+        possible, oracle.record_from = once or oracle.record.fits or oracle.record.room > 0, np.inf
+        self._planned = possible and expected > _WHOLE_SHARE * self._total
+        # The forecast will tell whether a record is needed. Until then it is kept if it well may be.
+        needed = not once and 2 * expected > _FORGETFUL_SHARE * self._total
+        oracle.record.room = np.inf if needed and oracle.record.room else 0
+        if needed and self._planned and oracle.record.fits:
+            self._expand()
+            if self._total <= _REFUSED_FROM:  # no forecast can spare this, and one is quicker after it
+                oracle.read_all()
         return self._planned
 
     def reads_whole(self, sampled: float, mirrored: bool, retry: bool) -> bool:
         """Whether the next pass should, if it would otherwise read `sampled` entries."""
-        oracle, whole = self._oracle, self.whole(mirrored)
-        if self._recorded:
-            oracle.dense()  # in long runs, which is quicker than by pairs
-        left = self._total - oracle.entries_read - self._probes
-        if self._planned or sampled > whole or (retry and whole <= left < whole + sampled):
-            return True
-        if retry and left < 2 * sampled:  # this round and the next would not both fit
-            oracle.record_from = 0
-        return False
+        oracle, record, whole = self._oracle, self._oracle.record, self.whole(mirrored)
+        left, listed = self._total - oracle.entries_read - self._checks, record.complete and record.room > 0
+        chosen, record.room = self._planned or sampled > whole, 0
+        if self._builds * whole <= left:
+            return chosen or sampled > _WHOLE_SHARE * (left - whole) or (retry and whole + sampled > left)
+        if not record.fits:  # so a second pass would read all of the first one's entries again
+            chosen |= listed and 2 * self._builds * sampled > left
+            if chosen and listed:
+                record.room = np.inf
+                for fibres in next(checked_fibres(self._frame, CHECKED)):
+                    oracle.fibres(*fibres)
+                record.sealed = True
+            return chosen
+        if chosen or retry or self._total - left + sampled > _FORGETFUL_SHARE * self._total:
+            self._expand()
+            if chosen := chosen or (retry and record.complete):  # then it costs only what has not been read
+                oracle.read_all()  # in long runs, which is quicker than by pairs
+        return chosen
+
+    def _expand(self) -> None:
+        rows, columns = (np.arange(basis.n)[basis.permutation] for basis in (self._frame.rows, self._frame.columns))
+        self._oracle.record.expand((rows, columns))
 
 
 def _share_sampled(profile: Profile, width: int, cut: float) -> float:

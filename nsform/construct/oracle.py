@@ -65,7 +65,7 @@ class Oracle:
             return indexable()[i.ravel(), j.ravel()].reshape(i.shape)
 
         oracle = cls(entries, matrix.shape)
-        oracle.record.listing, oracle.record_from = False, np.inf
+        oracle.record.room, oracle.record_from = 0, np.inf
         return oracle
 
     def _raw(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -140,6 +140,10 @@ class Oracle:
             [self(i[None, k : k + BATCH], j[None, k : k + BATCH])[0] for k in range(0, i.size, BATCH)]
         )
 
+    def read_all(self) -> None:
+        """Put the whole matrix on record."""
+        self.record.fill(self._ask)
+
     def dense(self) -> np.ndarray:
         """The whole matrix, as a new array."""
         i, j = np.ogrid[: self.shape[0], : self.shape[1]]
@@ -152,7 +156,7 @@ class Oracle:
         Tiles that lie side by side are evaluated as one strip, so that what the callback computes from
         i alone is shared, and numpy's inner loops are long.
         """
-        self.record.listing = False
+        self.record.room = 0
         row, col = positions(keys)
         first = np.flatnonzero((np.diff(keys, prepend=-2) != 1) | (col % (BATCH // TILE**2) == 0))
         lengths = np.diff(first, append=keys.size)

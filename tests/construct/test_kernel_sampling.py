@@ -47,11 +47,20 @@ def test_a_second_round_reads_the_matrix_once_rather_than_risk_a_third(monkeypat
 
 
 @pytest.mark.slow
-def test_a_matrix_too_large_to_hold_is_still_read_about_once():
-    points, sources, counted = uniform(2500, 2), uniform(4000, 2, 1), Counted(exponential)
-    with nsform.set_memory_limit(15 * 2500 * 4000):
+def test_a_second_round_of_a_kernel_without_symmetry_reads_no_entry_again(monkeypatch):
+    monkeypatch.setattr("nsform.construct.pairs._SIGNIFICANT", 1e30)
+    points, counted = uniform(3000, 2), Counted(lambda x, y: distance(x, y) < 0.05 + 0.5 * x[..., 0])
+    A = nsform.from_kernel(counted, points, tol=1e-6)
+    assert counted.values == 3000**2
+    assert true_error(A, matrix_of(counted, points)) <= 1e-6
+
+
+@pytest.mark.slow
+def test_a_matrix_too_large_to_hold_is_still_read_once():
+    points, sources, counted = uniform(2560, 2), uniform(4000, 2, 1), Counted(exponential)
+    with nsform.set_memory_limit(15 * 2560 * 4000):
         A = nsform.from_kernel(counted, points, sources)
-    assert counted.values < 1.2 * 2500 * 4000  # with its forecast. Sampling it would add as much again.
+    assert counted.values <= 2560 * 4000
     assert true_error(A, matrix_of(exponential, points, sources)) <= 1e-8
 
 
@@ -102,3 +111,12 @@ def test_a_large_rough_kernel_is_refused_or_announced_before_it_is_read(limit, k
 def test_a_kernel_that_keeps_a_fixed_share_warns():
     with pytest.warns(nsform.CompressionWarning, match=r"grows as N\*\*2"):
         nsform.from_kernel(rough, uniform(4000, 1), diagonal=0)
+
+
+@pytest.mark.parametrize(("axis", "strength"), [(1, 1.0), pytest.param(0, 1e-3, marks=pytest.mark.slow)])
+def test_roughness_in_one_variable_is_told_while_rows_are_no_longer_than_a_smooth_kernel_s(axis, strength):
+    def kernel(*pair):
+        return exponential(*pair) * (2 + strength * np.sin(1e6 * pair[axis][..., 0]))
+
+    with pytest.warns(nsform.CompressionWarning, match=r"grows as N\*\*2.*rough weights"):
+        nsform.from_kernel(kernel, uniform(2500, 2), tol=1e-6)
