@@ -57,6 +57,8 @@ OPERATORS = {
     "inverse": lambda: made("multiresolution").inverse,
     "transposed inverse": lambda: made("Hermitian").inverse.T,
     "adjoint inverse": lambda: made("pivoted").inverse.H,
+    "root": lambda: made("Hermitian").root,
+    "inverse root": lambda: made("Hermitian").inverse_root,
     "preconditioner": lambda: nsform.diagonal_preconditioner(laplacian(N)),
     "low rank": lambda: nsform.low_rank(random(50, 2), random(N, 2, dtype=complex)),
     "bordered sum": lambda: nsform.bordered(

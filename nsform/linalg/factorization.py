@@ -8,17 +8,20 @@ import numpy as np
 from scipy.linalg import LinAlgWarning
 from scipy.sparse.linalg import LinearOperator
 
+from .._caching import cached_property
 from .._errors import warn
-from .._inputs import is_sparse, map_columns, numeric_array, require_finite, result_dtype
+from .._inputs import coo_copy, is_sparse, map_columns, numeric_array, require_finite, result_dtype
 from .._memory import format_bytes, metered
 from .._operator import Operator
 from .._progress import progress_bar
 from ..forms.accuracy import FACTOR_SHARE, NO_DIGIT, SOLUTION_SHARE, Accuracy
-from ..forms.form import Form
+from ..forms.form import Form, contents_of
 from ..forms.thin import ThinOperator, thin_of
 from .borders import System, factor_system
 from .factored import Factored, factor_form
+from .inverse_entries import inverse_diagonal, quadratic_diagonal, tol_for, traces
 from .operands import square_contents
+from .roots import Root, root_of
 
 _WORK = 1.1  # eliminating, and a tenth of that for the tests
 
@@ -57,8 +60,72 @@ class Factorization:
 
     @property
     def inverse(self) -> LinearOperator:
-        """The inverse as a `LinearOperator`, with an adjoint. It can be ``M=`` in scipy's solvers."""
+        """The inverse as a `LinearOperator`, with an adjoint. It can be ``M=`` in scipy's solvers.
+
+        It also has ``diagonal()`` and ``trace()``, which take O(N) by selected inversion.
+        """
         return _Inverse(self._factored)
+
+    @property
+    def root(self) -> LinearOperator:
+        """A `LinearOperator` W with ``A = W @ W.H``. It turns white noise into samples with the covariance A.
+
+        Like a Cholesky factor, it is not Hermitian.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            Unless A is Hermitian positive definite.
+
+        Examples
+        --------
+        >>> import numpy as np, nsform
+        >>> A = nsform.from_kernel(lambda s, t: np.exp(-abs(s - t)), np.linspace(0, 9, 500), diagonal=1.1)
+        >>> W, x = nsform.factorize(A).root, np.ones(500)
+        >>> np.allclose(W @ (W.H @ x), A @ x)
+        True
+        """
+        return _Root(self._root, False, self)
+
+    @property
+    def inverse_root(self) -> LinearOperator:
+        """The inverse of `root`. It turns samples with the covariance A into white noise."""
+        return _Root(self._root, True, self)
+
+    @cached_property
+    @metered
+    def _root(self) -> Root:
+        return root_of(self._factored)
+
+    @metered
+    def trace_solve(self, B: Any) -> Any:
+        """``trace(inv(A) @ B)``, in O(N) by selected inversion. It is the derivative of ``log(det(A + t B))`` at 0.
+
+        Parameters
+        ----------
+        B : form or sparse array
+            Of A's shape. A form must be in A's basis.
+        """
+        operand = coo_copy(B) if is_sparse(B) else contents_of(B, "trace_solve, if B is not sparse,")
+        if B.shape != self.shape:
+            raise ValueError(f"B must have shape {self.shape}, not {B.shape}")
+        return _as_dtype(traces(self._factored, [operand], tol_for(self._factored)), self.dtype, operand.dtype)[0]
+
+    @metered
+    def quadratic_diagonal(self, C: Form) -> np.ndarray:
+        """The diagonal of ``C @ inv(A) @ C.H``, in O(log N) for each entry. Predictive variances need this.
+
+        Its errors are relative to its largest entries.
+
+        Parameters
+        ----------
+        C : form of shape (m, n)
+            Its column basis must be A's.
+        """
+        contents = contents_of(C, "quadratic_diagonal")
+        if C.shape[1] != self.shape[0]:
+            raise ValueError(f"C must have shape (m, {self.shape[0]}), not {C.shape}")
+        return _as_dtype(quadratic_diagonal(self._factored, contents, tol_for(self._factored)), self.dtype, C.dtype)
 
     def solve(self, b: Any, trans: str = "N") -> np.ndarray:
         """Solve ``A x = b`` for a vector or for the columns of a matrix.
@@ -116,6 +183,32 @@ class _Inverse(Operator):
 
     def _apply_adjoint(self, x: np.ndarray) -> np.ndarray:
         return _solve(self._factored, x, "H")
+
+    @metered
+    def diagonal(self) -> np.ndarray:
+        """The main diagonal, in O(N) by selected inversion."""
+        return inverse_diagonal(self._factored).astype(self.dtype)
+
+    def trace(self) -> Any:
+        """The sum of the main diagonal."""
+        return self.diagonal().sum()
+
+
+class _Root(Operator):
+    def __init__(self, root: Root, inverse: bool, like: Factorization) -> None:
+        super().__init__(like.dtype, like.shape)
+        self._root, self._inverse = root, inverse
+
+    def _apply(self, x: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        return self._root.apply(x, self._inverse, adjoint).astype(result_dtype(self.dtype, x.dtype), copy=False)
+
+    def _apply_adjoint(self, x: np.ndarray) -> np.ndarray:
+        return self._apply(x, True)
+
+
+def _as_dtype(values: np.ndarray, own: np.dtype, operand: np.dtype) -> np.ndarray:
+    dtype = result_dtype(own, operand)
+    return (values if dtype.kind == "c" else values.real).astype(dtype)
 
 
 @metered
