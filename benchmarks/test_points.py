@@ -36,7 +36,7 @@ def timed(make, *arguments):
 
 def sizes(A):
     """Bytes a row of the form, and of its basis, which an apply reads too."""
-    basis = sum(step.data.nbytes for step in basis_of(A.basis).steps)
+    basis = basis_of(A.basis).nbytes
     return {"bytes_per_row": A.nbytes / A.shape[0], "basis_bytes_per_row": basis / A.shape[0]}
 
 

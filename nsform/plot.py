@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from ._memory import metered
-from ._progress import batches
 from ._shown import shown_contents
 from .bases.basis import Basis
 from .blocks.packed import Packed
 from .blocks.stencil import Stencil
-from .blocks.tiles import TILE, Tiles, magnitudes
+from .blocks.tiles import TILE, magnitudes
 from .forms.form import Form
 from .forms.frame import Frame
 
@@ -140,38 +139,19 @@ def _binned(packed: Packed, layout: _Layout, bins: np.ndarray) -> np.ndarray:
     """The largest absolute value in each rectangle of `bins` entries."""
     height, width = -(-np.array(layout.shape) // bins)
     image = np.zeros((height + TILE, width + TILE))  # with a margin for the tiles' padding
-    for row, col, moduli, slot in _tile_batches(packed):
-        i, j = layout.corners(row, col)
+    for tiles in packed.listing().batches(_CHUNK):
+        (i, j), moduli, slot = layout.corners(tiles.row, tiles.col), magnitudes(tiles.data), tiles.slot
         whole = (i % bins[0] + TILE <= bins[0]) & (j % bins[1] + TILE <= bins[1])  # the tile lies in one bin
-        peaks = moduli.reshape(len(moduli), -1).max(axis=1)[slot[whole]].astype(float)
+        peaks = moduli.reshape(len(moduli), -1).max(axis=1)[slot[whole]]
         np.maximum.at(image.reshape(-1), i[whole] // bins[0] * image.shape[1] + j[whole] // bins[1], peaks)
         down, across = ((first[~whole, None] + np.arange(TILE)) // size for first, size in ((i, bins[0]), (j, bins[1])))
         places = down[:, :, None] * image.shape[1] + across[:, None]
-        values = moduli[slot[~whole]].astype(float)
-        values = values.swapaxes(1, 2) if packed.transposed else values
-        np.maximum.at(image.reshape(-1), places.ravel(), values.ravel())
-    image *= abs(packed.factor)
+        np.maximum.at(image.reshape(-1), places.ravel(), moduli[slot[~whole]].ravel())
     for stencil in packed.stencils():
         corner = stencil.corner
         shifts = np.array(list(layout.corners(*corner))) - TILE * corner
         _add_stencil(image, stencil.shifted(*map(int, shifts.ravel())), bins)
     return image[:height, :width]
-
-
-def _tile_batches(packed: Packed) -> Iterator[tuple[np.ndarray, ...]]:
-    """Batches of tiles: their rows and columns in the form, stored absolute values, and which of those each has."""
-    for piece in packed.stored_pieces():
-        if isinstance(piece, Tiles):
-            row, col = (piece.col, piece.row) if packed.transposed else (piece.row, piece.col)
-            for chunk in batches(len(piece), _CHUNK) if len(piece.data) > _CHUNK else batches(len(piece)):
-                slot = piece.slot[chunk] - (first := piece.slot[chunk].min())
-                used = np.bincount(slot) > 0
-                yield (
-                    row[chunk],
-                    col[chunk],
-                    magnitudes(piece.data[first + np.flatnonzero(used)]),
-                    (np.cumsum(used) - 1)[slot],
-                )
 
 
 def _add_stencil(image: np.ndarray, stencil: Stencil, bins: np.ndarray) -> None:

@@ -1,32 +1,32 @@
 """Block Gaussian elimination on tiles, and substitution with its factors.
 
 A matrix is factored as ``L @ D @ U`` plus a Schur complement, where D is block diagonal and L and U have unit
-diagonals. Rows are exchanged only inside a tile of D. `data` arrays have shape (tiles, planes, 8, 8).
+diagonals. Rows are exchanged only inside a tile of D. L and U are held as in `coded`, and other tiles in
+arrays of shape (tiles, planes, 8, 8).
 """
 
 import numpy as np
 
+from .blocked import add_product, add_two_products, set_product, strip_sums, zero_strip
+from .codes import DOUBLE, expand, gather, lines_of, narrowest_code, scatter, store_coded, tile_rounded
 from .jit import kernel
 from .simd import (
     AHEAD,
-    add,
-    combine_rows,
     fma,
     load,
     load_tile,
-    prefetch_tile,
-    row_sums,
+    scratch,
     splat,
     store,
     store_tile,
     tile_fma,
     tile_peak,
-    tile_product,
+    tile_scaled,
     zero_tile,
 )
 
 Array = np.ndarray
-Output = tuple[Array, Array, Array]
+Matrix = tuple[Array, Array, Array, Array, Array]
 DONE, PAUSED, FULL, SINGULAR = range(4)
 _EPS = 2.0**-52
 _LEAST_PIVOT = 1e-150  # the square of its reciprocal is still finite
@@ -34,58 +34,67 @@ _EFFORT = 4_000_000  # products of tiles in one call, after which Ctrl-C is seen
 _SPARED = 32  # two tiles are not multiplied if their peaks give this much less than the cut, as an entry sums 8 terms
 _WELL_CONDITIONED = 16.0  # a tile whose inverse leaves no more residual than a solve with it would
 _CORRECTIONS = 4  # enough for a condition number of 1e13
+_ROUNDED = 0.5  # of the cut: rounding moves all 64 entries of a tile, and dropping mostly a few
+_DROPPED = 7  # in place of a code
 
 
 @kernel
-def _invert(tile: Array, out: Array, scratch: Array) -> complex:
-    """Gauss-Jordan with row exchanges. Returns the logarithm of the determinant, which is -inf if it is zero."""
-    log = 0j
+def _invert(tiles: Array, at: int, out: Array, to: int, room: Array) -> complex:
+    """Gauss-Jordan with row exchanges. Returns the logarithm of the determinant, which is -inf if it is zero.
+
+    `room` has shape (2, 8, 16): the real and the imaginary part of the tile, beside those of the identity.
+    """
+    planes, size, phase, zero = tiles.shape[1], 0.0, 1 + 0j, splat(0.0)
+    for r in range(16):
+        store(room, 16 * r, load(tiles, 64 * planes * at + 8 * r) if r < 8 * planes else zero)
+        store(room, 16 * r + 8, zero)
     for r in range(8):
-        for c in range(8):
-            scratch[r, c] = complex(tile[0, r, c], tile[1, r, c] if len(tile) == 2 else 0.0)
-            scratch[r, 8 + c] = r == c
+        room[0, r, 8 + r] = 1
     for k in range(8):
-        best, largest = k, abs(scratch[k, k].real) + abs(scratch[k, k].imag)
-        for r in range(k + 1, 8):
-            size = abs(scratch[r, k].real) + abs(scratch[r, k].imag)
-            if size > largest:
-                best, largest = r, size
-        pivot = scratch[best, k]
-        if not abs(pivot) > _LEAST_PIVOT:
+        best, largest = k, 0.0
+        for r in range(k, 8):
+            if abs(room[0, r, k]) + abs(room[1, r, k]) > largest:
+                best, largest = r, abs(room[0, r, k]) + abs(room[1, r, k])
+        pivot = complex(room[0, best, k], room[1, best, k])
+        if not _LEAST_PIVOT < largest < 1 / _LEAST_PIVOT:
             return complex(-np.inf, 0.0)
-        log += np.log(pivot if best == k else -pivot)
-        reciprocal = 1 / pivot
-        for c in range(16):
-            entry = scratch[best, c] * reciprocal
-            scratch[best, c] = scratch[k, c]
-            scratch[k, c] = entry
-        for r in range(8):
-            factor = scratch[r, k]
-            if r != k:
-                for c in range(k + 1, 16):
-                    scratch[r, c] -= factor * scratch[k, c]
-    for r in range(8):
-        for c in range(8):
-            out[0, r, c] = scratch[r, 8 + c].real
-            if len(out) == 2:
-                out[1, r, c] = scratch[r, 8 + c].imag
-    return log
+        square = pivot.real * pivot.real + pivot.imag * pivot.imag
+        size, phase = size + 0.5 * np.log(square), phase * pivot * ((1.0 if best == k else -1.0) / largest)
+        c, s = (1 / pivot.real, 0.0) if planes == 1 else (pivot.real / square, -pivot.imag / square)
+        for half in (8, 0):  # the factors lie in the first half, so that comes last
+            a, b = load(room, 16 * best + half), load(room, 128 + 16 * best + half)
+            real, imaginary = fma(a, splat(c), fma(b, splat(-s), zero)), fma(a, splat(s), fma(b, splat(c), zero))
+            for r in range(8):
+                old = k if r == best else r
+                if r == k:
+                    continue
+                x, y = splat(-room[0, old, k]), splat(-room[1, old, k])
+                entries = fma(x, real, load(room, 16 * old + half))
+                if planes == 2:
+                    entries = fma(splat(room[1, old, k]), imaginary, entries)
+                    other = fma(x, imaginary, fma(y, real, load(room, 128 + 16 * old + half)))
+                    store(room, 128 + 16 * r + half, other)
+                store(room, 16 * r + half, entries)
+            store(room, 16 * k + half, real)
+            store(room, 128 + 16 * k + half, imaginary)
+    for r in range(8 * planes):
+        store(out, 64 * planes * to + 8 * r, load(room, 16 * r + 8))
+    return complex(size, np.arctan2(phase.imag, phase.real))
 
 
 @kernel
-def _assign_product(a: Array, at: int, adjoint: bool, b: Array, bt: int, out: Array, to: int) -> float:
-    """``out[to] = a[at] @ b[bt]``, or the same with the adjoint of ``a[at]``. Returns its peak."""
+def _assign_product(a: Array, at: int, transposed: bool, b: Array, bt: int, out: Array, to: int) -> float:
+    """``out[to] = a[at] @ b[bt]``, or the same with the transpose of ``a[at]``. Returns its peak."""
     planes, peak = a.shape[1], 0.0
-    down, across = (1, 8) if adjoint else (8, 1)
+    down, across = (1, 8) if transposed else (8, 1)
     for plane in range(planes):
-        sums = zero_tile()
-        for p in range(planes):
-            right = load_tile(b, 64 * (planes * bt + (p ^ plane)))
-            if p == 1 and (plane == 0) != adjoint:
-                right = tile_fma(right, splat(-1.0), zero_tile())
-            sums = tile_product(a, 64 * (planes * at + p), down, across, right, sums)
-        store_tile(out, 64 * (planes * to + plane), sums)
-        peak = max(peak, tile_peak(sums))
+        target, right = 64 * (planes * to + plane), 64 * planes * bt
+        if planes == 2:
+            set_product(out, target, 0, a, 64 * (2 * at + 1), down, across, 0, b, right + 64 * (1 - plane), 0, 1)
+        sums = tile_scaled(load_tile(out, target), 1.0 if plane else -1.0) if planes == 2 else zero_tile()
+        store_tile(out, target, sums)
+        add_product(out, target, a, 64 * planes * at, down, across, b, right + 64 * plane)
+        peak = max(peak, tile_peak(load_tile(out, target)))
     return peak
 
 
@@ -97,7 +106,7 @@ def _divide(
 
     A product with an inverse leaves a residual of ``EPS * condition`` times b's `peak`. Each correction gains as much.
     """
-    d_data, d_inverse, conditions = diagonal
+    d_data, d_inverse, peaks = diagonal
     planes, zero, plain = b.shape[1], np.intp(0), np.bool_(False)
     if on_left:
         _assign_product(d_inverse, k, plain, b, bt, x, zero)
@@ -105,7 +114,7 @@ def _divide(
         _assign_product(b, bt, plain, d_inverse, k, x, zero)
     residual = peak
     for _ in range(_CORRECTIONS):  # x[1] is the residual, and x[2] the correction
-        residual *= _EPS * conditions[k]
+        residual *= _EPS * peaks[k, 0] * peaks[k, 1]
         if residual <= max(cut, _WELL_CONDITIONED * _EPS * peak):
             return
         if on_left:
@@ -135,58 +144,99 @@ def _move(source: Array, at: int, out: Array, to: int) -> float:
 
 
 @kernel
+def _round(quotient: Array, tolerance: float, work: Array, to: int) -> int:
+    """``work[to]`` becomes ``quotient[0]`` in the narrowest code that holds it to `tolerance`. Returns the code."""
+    code = narrowest_code(_move(quotient, np.intp(0), work, to), tolerance)
+    for at in range(64 * work.shape[1] * to, 64 * work.shape[1] * (to + 1) * (code != DOUBLE), 64):
+        store_tile(work, at, tile_rounded(load_tile(work, at), code))
+    return code
+
+
+@kernel
+def _append(factor: Matrix, state: Array, at: int, i: int, j: int, code: int, work: Array, w: int) -> None:
+    """Make ``work[w]`` the tile (i, j) of a factor, whose tiles and lines are counted from ``state[at]`` on."""
+    n = state[at]
+    factor[0][n], factor[1][n], factor[2][n], factor[3][n] = i, j, state[at + 1], code
+    for p in range(work.shape[1]):
+        store_coded(factor[4], state[at + 1], code, load_tile(work, 64 * (work.shape[1] * w + p)))
+        state[at + 1] += lines_of(code)
+    state[at] += 1
+
+
+@kernel
+def _subtract(left: Array, upper: Matrix, jobs: Array, count: int, work: Array, right: Array) -> None:
+    """``work[w] -= left[0] @ upper[u]``, for the first `count` rows (u, w) of `jobs`. `right` is room for two tiles."""
+    planes, slot, code, data = work.shape[1], upper[2], upper[3], upper[4]
+    for p in range(planes):
+        for q in range(planes):
+            for job in range(0, count, 2):
+                for k in range(min(count - job, 2)):
+                    u = np.uintp(jobs[job + k, 0])
+                    expand(data, slot[u] + q * lines_of(code[u]), code[u], 1.0 if p + q == 2 else -1.0, right, 64 * k)
+                to = 64 * (planes * jobs[job, 1] + (p ^ q))
+                if job + 1 < count:
+                    add_two_products(work, to, 64 * (planes * jobs[job + 1, 1] + (p ^ q)), left, 64 * p, right, 0, 64)
+                else:
+                    add_product(work, to, left, 64 * p, 8, 1, right, 0)
+
+
+@kernel
 def eliminate(
     band: tuple[Array, Array, Array, Array],
     pivot: Array,
-    lower: Output,
-    upper: Output,
-    schur: Output,
+    lower: Matrix,
+    upper: Matrix,
+    schur: tuple[Array, Array, Array],
     diagonal: tuple[Array, Array, Array],
     links: tuple[Array, Array, Array, Array],
-    scratch: tuple[Array, Array, Array, Array],
+    room: tuple[Array, Array, Array, Array, Array, Array],
     state: Array,
     log: Array,
-    cut: float,
-    schur_cut: float,
-    hermitian: bool,
+    cuts: tuple[float, float],
+    mirrored: bool,
+    conjugate: bool,
 ) -> int:
-    """Reduce a band of rows by the pivot rows before it, dropping the tiles of ``L @ D`` and ``D @ U`` below `cut`.
+    """Reduce a band of rows by the pivot rows before it.
 
     `band` is (row, col, slot, data). ``pivot[i]`` numbers the tile indices that are eliminated, in increasing
-    order, and is -1 for the rest, whose rows must come last. Outputs are (row, col, data), and `diagonal` is D,
-    its inverse, and about the condition number of each tile. If `hermitian`, L is the adjoint of U and is not stored,
-    and only the upper half of the Schur complement is computed.
+    order, and is -1 for the rest, whose rows must come last. `schur` is (row, col, data), and `diagonal` is D,
+    its inverse, and the peaks of both. If `mirrored`, L is the transpose of U, or if `conjugate` its adjoint. It is
+    then not stored, and only the upper half of the Schur complement is computed.
+
+    Tiles of ``L @ D`` and ``D @ U`` below the first of `cuts` are dropped, and the others are rounded as far, before
+    they are used. So neither changes the Schur complement's part of the product. That is cut at the second.
 
     `links` is where each pivot row of U starts, the peak of each tile of U, and, for each column and then each
-    tile, the next tile of U up that column. `scratch` is each column's place in the row at hand (else -1), the
-    row's columns, its tiles, and a list of indices. `state` counts the tiles of band, lower, upper and schur.
-    `log` gains the logarithm of the determinant of D. On PAUSED, or FULL with larger outputs, call again.
+    tile, the next tile of U up that column. `room` is each column's place in the row at hand (else -1), the
+    row's columns, its tiles, their codes, a list of indices, and one of pairs. `state` counts the tiles of band and
+    schur, and the tiles and lines of lower and of upper. `log` gains the logarithm of the determinant of D.
+    On PAUSED, or FULL with larger outputs, call again.
     """
     band_row, band_col, band_slot, band_data = band
-    u_row, u_col, u_data = upper
-    d_data, d_inverse, conditions = diagonal
+    u_row, u_col, u_slot, u_code, u_data = upper
+    d_data, d_inverse, d_peaks = diagonal
     u_start, u_peak, column_head, column_next = links
-    place, columns, work, pending = scratch
-    planes, effort = work.shape[1], _EFFORT
-    spare, quotient, small = np.empty((2, planes, 8, 8)), np.empty((3, planes, 8, 8)), np.empty((8, 16), np.complex128)
-    zero = np.intp(0)  # numba would compile a kernel again for each literal
+    place, columns, work, codes, pending, jobs = room
+    cut, schur_cut = cuts
+    planes, effort, pivots = work.shape[1], _EFFORT, len(d_data)
+    spare = scratch(192 * planes).reshape(3, planes, 8, 8)
+    quotient = scratch(192 * planes).reshape(3, planes, 8, 8)
+    small = scratch(256).reshape(2, 8, 16)
+    zero, plain, flipped = np.intp(0), np.bool_(False), np.bool_(True)  # numba would compile again for each literal
     while state[0] < band_row.size:
         if effort < 0:
             return PAUSED
-        t, n_lower, n_upper, n_schur = state[0], state[1], state[2], state[3]
-        i, count, waiting, full = band_row[t], 0, 0, False
-        rank = pivot[i] if pivot[i] >= 0 else len(d_data) + i  # the order of elimination
+        t, count, waiting = state[0], 0, 0
+        i = np.intp(band_row[t])
+        rank = np.intp(pivot[i] if pivot[i] >= 0 else pivots + i)  # the order of elimination
         while t < band_row.size and band_row[t] == i:
             j = band_col[t]
-            earlier = (pivot[j] if pivot[j] >= 0 else len(d_data) + j) < rank
-            if not (hermitian and earlier):
-                place[j], columns[count] = count, j
+            earlier = (pivot[j] if pivot[j] >= 0 else pivots + j) < rank
+            if not (mirrored and earlier):
+                place[j], columns[count], codes[count] = count, j, _DROPPED
                 for p in range(planes):
-                    entries = (
-                        load_tile(band_data, 64 * (band_data.shape[1] * band_slot[t] + p))
-                        if p < band_data.shape[1]
-                        else zero_tile()
-                    )
+                    at = 64 * (band_data.shape[1] * band_slot[t] + p)
+                    entries = load_tile(band_data, at) if p < band_data.shape[1] else zero_tile()
                     store_tile(work, 64 * (planes * count + p), entries)
                 if earlier and pivot[j] >= 0:
                     pending[waiting] = j
@@ -194,141 +244,135 @@ def eliminate(
                 count += 1
             t += 1
 
-        above = column_head[i] if hermitian else -1
+        above = column_head[i] if mirrored else -1
         while waiting or above >= 0:
             # spare[0] becomes the tile (i, k) of L @ D.
-            if hermitian:
-                k = u_row[above]
+            if mirrored:
+                k, code = np.intp(pivot[u_row[above]]), u_code[above]
                 for p in range(planes):
-                    store_tile(spare, 64 * (planes + p), load_tile(u_data, 64 * (planes * above + p)))
-                peak = _assign_product(spare, zero + 1, np.bool_(True), d_data, np.intp(pivot[k]), spare, zero)
+                    sign = -1.0 if p and conjugate else 1.0
+                    expand(u_data, u_slot[above] + p * lines_of(code), code, sign, spare, 64 * (planes + p))
+                peak = _assign_product(spare, zero + 1, flipped, d_data, k, spare, zero)
                 above = column_next[above]
             else:
                 first = 0
                 for w in range(1, waiting):
                     first = w if pending[w] < pending[first] else first
-                k, waiting, peak = pending[first], waiting - 1, 0.0
+                k, own, waiting = np.intp(pivot[pending[first]]), np.intp(place[pending[first]]), waiting - 1
                 pending[first] = pending[waiting]
-                for p in range(planes):
-                    entries = load_tile(work, 64 * (planes * place[k] + p))
-                    store_tile(spare, 64 * p, entries)
-                    peak = max(peak, tile_peak(entries))
+                peak = _move(work, own, spare, zero)
                 if peak < cut or peak == 0:
                     continue
-                if n_lower == lower[0].size:
-                    full = True
-                    break
-                lower[0][n_lower], lower[1][n_lower] = i, k
-                _divide(diagonal, np.intp(pivot[k]), np.bool_(False), spare, zero, peak, schur_cut, quotient)
-                _move(quotient, zero, lower[2], n_lower)
-                n_lower += 1
-            for u in range(u_start[pivot[k]], u_start[pivot[k] + 1]):
+                _divide(diagonal, k, plain, spare, zero, peak, schur_cut, quotient)
+                codes[own] = _round(quotient, _ROUNDED * cut / d_peaks[k, 0], work, own)
+                if codes[own] != DOUBLE:
+                    _assign_product(work, own, plain, d_data, k, spare, zero)
+            found = 0
+            for u in range(u_start[k], u_start[k + 1]):
                 j = u_col[np.uintp(u)]
                 order = pivot[np.uintp(j)]
                 if peak * u_peak[np.uintp(u)] < (schur_cut if order < 0 and pivot[i] < 0 else cut) / _SPARED:
                     continue
-                if hermitian and (order if order >= 0 else len(d_data) + j) < rank:
+                if mirrored and (order if order >= 0 else pivots + j) < rank:
                     continue
                 at = place[np.uintp(j)]
                 if at < 0:
-                    place[j], columns[count], at = count, j, count
+                    place[j], columns[count], codes[count], at = count, j, _DROPPED, count
                     count += 1
                     for p in range(planes):
                         store_tile(work, 64 * (planes * at + p), zero_tile())
                     if 0 <= order < rank:
                         pending[waiting] = j
                         waiting += 1
-                for p in range(planes):
-                    for q in range(planes):
-                        right = load_tile(u_data, 64 * (planes * u + q))
-                        right = tile_fma(right, splat(1.0 if p + q == 2 else -1.0), zero_tile())
-                        to = 64 * (planes * at + (p ^ q))
-                        store_tile(work, to, tile_product(spare, 64 * p, 8, 1, right, load_tile(work, to)))
-                effort -= 1
+                jobs[np.uintp(found), 0], jobs[np.uintp(found), 1] = u, at
+                found += 1
+            _subtract(spare, upper, jobs, np.intp(found), work, quotient)
+            effort -= found
 
-        own = place[i]
+        own = np.intp(place[i])
         for w in range(count):
             place[columns[w]] = -1
-        if full or (n_upper + count > u_row.size if pivot[i] >= 0 else n_schur + count > schur[0].size):
+        full = state[4] + count > u_row.size if pivot[i] >= 0 else state[1] + count > schur[0].size
+        if full or (not mirrored and state[2] + count > lower[0].size):
             return FULL
         if pivot[i] >= 0:
-            term = _invert(work[own], d_inverse[rank], small) if own >= 0 else complex(-np.inf, 0.0)
+            term = _invert(work, own, d_inverse, rank, small) if own >= 0 else complex(-np.inf, 0.0)
             if term.real == -np.inf:
                 return SINGULAR
             log[0] = complex(log[0].real + term.real, (log[0].imag + term.imag) % (2 * np.pi))
-            conditions[rank] = _move(work, np.intp(own), d_data, np.intp(rank))
-            conditions[rank] *= _move(d_inverse, np.intp(rank), quotient, zero)
+            d_peaks[rank, 0], d_peaks[rank, 1] = _move(work, own, d_data, rank), _move(d_inverse, rank, spare, zero)
         for w in range(count):
-            j, peak = columns[w], 0.0
-            if 0 <= pivot[j] <= rank:
+            if 0 <= pivot[columns[w]] <= rank:
                 continue
-            for p in range(planes):
-                peak = max(peak, tile_peak(load_tile(work, 64 * (planes * w + p))))
+            peak = _move(work, w, spare, zero) if pivot[i] >= 0 else _move(work, w, schur[2], state[1])
             if pivot[i] >= 0 and peak >= cut and peak > 0:
-                u_row[n_upper], u_col[n_upper] = i, j
-                _divide(diagonal, np.intp(rank), np.bool_(True), work, w, peak, schur_cut, quotient)
-                u_peak[n_upper] = _move(quotient, zero, u_data, n_upper)
-                column_next[n_upper], column_head[j] = column_head[j], n_upper
-                n_upper += 1
+                _divide(diagonal, rank, flipped, spare, zero, peak, schur_cut, quotient)
+                codes[w] = _round(quotient, _ROUNDED * cut / d_peaks[rank, 0], work, w)
             elif pivot[i] < 0 and peak >= schur_cut and peak > 0:
-                schur[0][n_schur], schur[1][n_schur] = i, j
-                for p in range(planes):
-                    store_tile(schur[2], 64 * (planes * n_schur + p), load_tile(work, 64 * (planes * w + p)))
-                n_schur += 1
+                schur[0][state[1]], schur[1][state[1]] = i, columns[w]
+                state[1] += 1
+        for kind in range(DOUBLE + 1 if pivot[i] >= 0 or not mirrored else 0):
+            for w in range(count):
+                j, code = np.intp(columns[w]), np.intp(codes[w])
+                if code & 7 == kind and 0 <= pivot[j] < rank:
+                    _append(lower, state, zero + 2, i, j, code, work, w)
+                elif code & 7 == kind:
+                    n = state[4]
+                    u_peak[n], column_next[n], column_head[j] = _move(work, w, spare, zero), column_head[j], n
+                    _append(upper, state, zero + 4, i, j, code, work, w)
         if pivot[i] >= 0:
-            u_start[rank + 1] = n_upper
-        state[0], state[1], state[2], state[3] = t, n_lower, n_upper, n_schur
+            u_start[rank + 1] = state[4]
+        state[0] = t
     return DONE
 
 
 @kernel
-def substitute(row: Array, col: Array, data: Array, x: Array, backward: bool, adjoint: bool) -> None:
-    """Solve in place with a unit triangular matrix, or its adjoint, given its tiles off the diagonal.
+def substitute(factor: Matrix, x: Array, backward: bool, transposed: bool, conjugate: bool) -> None:
+    """Solve in place with a unit triangular matrix, perhaps transposed or conjugated, given its tiles off the diagonal.
 
     Their rows are visited in the order of storage, or `backward`. `x` has shape (vectors, planes, size).
     """
-    planes, size, step = data.shape[1], x.shape[2], -1 if backward else 1
-    start, end = (row.size - 1, -1) if backward else (0, row.size)
+    row, col, slot, code, data = factor
+    planes, size, step, last = x.shape[1], x.shape[2], -1 if backward else 1, row.size - 1
+    start, end = (last, -1) if backward else (0, row.size)
     while start != end:
         i, stop = row[start], start
-        while stop != end and row[stop] == i:
-            stop += step
         for k in range(x.shape[0]):
             for p in range(planes):
                 for q in range(planes):
                     source, target = (planes * k + q) * size, (planes * k + (p ^ q)) * size
-                    sign = splat(1.0 if p == 1 and (q == 1) != adjoint else -1.0)
-                    if adjoint:
-                        for t in range(start, stop, step):
-                            prefetch_tile(data, 64 * (planes * (t + step * AHEAD) + p))
-                            term = combine_rows(x, source + 8 * i, load_tile(data, 64 * (planes * t + p)))
-                            store(x, target + 8 * col[t], fma(sign, term, load(x, target + 8 * col[t])))
-                    else:
-                        sums = zero_tile()
-                        for t in range(start, stop, step):
-                            prefetch_tile(data, 64 * (planes * (t + step * AHEAD) + p))
-                            sums = tile_fma(load_tile(data, 64 * (planes * t + p)), load(x, source + 8 * col[t]), sums)
-                        store(x, target + 8 * i, fma(sign, row_sums(sums), load(x, target + 8 * i)))
+                    sign, sums, stop = 1.0 if p == 1 and (q == 1) != conjugate else -1.0, zero_strip(), start
+                    while stop != end and row[np.uintp(stop)] == i:
+                        j, kind = col[np.uintp(stop)], code[np.uintp(stop)]
+                        line = slot[np.uintp(stop)] + p * lines_of(kind)
+                        ahead = slot[np.uintp(min(max(stop + step * AHEAD, 0), last))] + p * lines_of(kind)
+                        if transposed:
+                            scatter(data, line, ahead, kind, x, source + 8 * i, x, target + 8 * j, sign)
+                        else:
+                            sums = gather(data, line, ahead, kind, x, source + 8 * j, sums)
+                        stop += step
+                    if not transposed:
+                        store(x, target + 8 * i, fma(splat(sign), strip_sums(sums), load(x, target + 8 * i)))
         start = stop
 
 
 @kernel
 def scale(index: Array, data: Array, x: Array, adjoint: bool) -> None:
     """Multiply tile rows `index` of `x` in place by the diagonal tiles `data`, or by their adjoints."""
-    planes, size = data.shape[1], x.shape[2]
+    planes, size, result = data.shape[1], x.shape[2], scratch(16)
     for t in range(index.size):
-        prefetch_tile(data, 64 * planes * (t + AHEAD))
         for k in range(x.shape[0]):
-            at, real, imaginary = planes * k * size + 8 * index[t], splat(0.0), splat(0.0)
+            at = planes * k * size + 8 * index[t]
+            store(result, 0, splat(0.0))
+            store(result, 8, splat(0.0))
             for p in range(planes):
-                entries = load_tile(data, 64 * (planes * t + p))
+                line, ahead = 8 * (planes * t + p), 8 * (planes * (t + AHEAD // 4) + p)
                 for q in range(planes):
+                    sign, to = -1.0 if p == 1 and (q == 1) != adjoint else 1.0, 8 * (p ^ q)
                     if adjoint:
-                        term = combine_rows(x, at + q * size, entries)
+                        scatter(data, line, ahead, DOUBLE, x, at + q * size, result, to, sign)
                     else:
-                        term = row_sums(tile_fma(entries, load(x, at + q * size), zero_tile()))
-                    term = fma(term, splat(-1.0 if p == 1 and (q == 1) != adjoint else 1.0), splat(0.0))
-                    real, imaginary = (real, add(imaginary, term)) if p ^ q else (add(real, term), imaginary)
-            store(x, at, real)
-            if planes == 2:
-                store(x, at + size, imaginary)
+                        sums = gather(data, line, ahead, DOUBLE, x, at + q * size, zero_strip())
+                        store(result, to, fma(splat(sign), strip_sums(sums), load(result, to)))
+            for p in range(planes):
+                store(x, at + p * size, load(result, 8 * p))

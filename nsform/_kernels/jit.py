@@ -17,10 +17,10 @@ delay_forks_while_held(global_compiler_lock)
 def _checksum_of_intrinsics() -> int | None:
     """None where the library is installed without its source."""
     try:
-        source = pkgutil.get_data(__package__, "simd.py")
+        sources = [pkgutil.get_data(__package__, name) for name in ("simd.py", "blocked.py", "codes.py")]
     except OSError:
         return None
-    return None if source is None else zlib.crc32(source)
+    return zlib.crc32(b"".join(filter(None, sources))) if all(sources) else None
 
 
 # numba renews a cached kernel only when the kernel's own file changes. Kernels call nothing outside

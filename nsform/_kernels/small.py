@@ -3,7 +3,7 @@
 import numpy as np
 
 from .jit import kernel
-from .simd import fma, load, load_splat, load_tile, splat, store, store_tile, tile_peak, tile_product, zero_tile
+from .simd import fma, load, load_splat, scratch, splat, store
 
 Array = np.ndarray
 _NOTHING_LEFT = 1e-100  # a squared norm: far below rounding, and far above underflow
@@ -18,7 +18,7 @@ def pivoted_qr(matrices: Array, last_height: int, rotations: Array, pivots: Arra
     """
     count, height, width = matrices.shape
     stride = width + height
-    work, norms, v = np.empty((height, stride)), np.empty(stride), np.empty(height)
+    work, norms, v = scratch(height * stride).reshape(height, stride), scratch(stride), scratch(height)
     for t in range(count):
         rows = last_height if t == count - 1 else height
         work[:] = 0
@@ -59,36 +59,3 @@ def pivoted_qr(matrices: Array, last_height: int, rotations: Array, pivots: Arra
         for r in range(height):
             for c in range(0, height, 8):
                 store(rotations, (t * height + r) * height + c, load(work, r * stride + width + c))
-
-
-@kernel
-def sandwich(
-    left: Array, a: Array, blocks: Array, right: Array, b: Array, target: Array, out: Array, peaks: Array
-) -> None:
-    """``out[target[t]] = left[a[t]].T @ blocks[t] @ right[b[t]]``, and the largest entry of each tile of that.
-
-    `left` and `right` are square, with shape (count, tiles, tiles, 8, 8). `blocks` has shape (count, rows,
-    columns, planes), and `out` has shape (count, tiles, tiles, planes, 8, 8).
-    """
-    height, width, planes = left.shape[1], right.shape[1], blocks.shape[3]
-    half, stride = np.empty(64 * height * width), 8 * width * planes
-    for t in range(a.size):
-        first, last, pair = 64 * height * height * a[t], 64 * width * width * b[t], target[t]
-        for p in range(planes):
-            for i in range(height):
-                for j in range(width):
-                    total = zero_tile()
-                    for k in range(width):
-                        at = 8 * stride * (height * t + i) + 8 * planes * k + p
-                        total = tile_product(
-                            blocks, at, stride, planes, load_tile(right, last + 64 * (width * k + j)), total
-                        )
-                    store_tile(half, 64 * (width * i + j), total)
-            for i in range(height):
-                for j in range(width):
-                    total = zero_tile()
-                    for k in range(height):
-                        at = first + 64 * (height * k + i)
-                        total = tile_product(left, at, 1, 8, load_tile(half, 64 * (width * k + j)), total)
-                    store_tile(out, 64 * (planes * (width * (height * pair + i) + j) + p), total)
-                    peaks[pair, i, j] = max(tile_peak(total), peaks[pair, i, j] if p else 0.0)

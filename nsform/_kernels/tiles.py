@@ -1,4 +1,4 @@
-"""Sums, products and cuts of tiled matrices.
+"""Sums and products of tiled matrices.
 
 `data` has shape (slots, planes, 8, 8), with a second plane for imaginary parts, and tile t of a matrix
 is ``data[slot[t]]``.
@@ -6,27 +6,26 @@ is ``data[slot[t]]``.
 
 import numpy as np
 
+from .blocked import add_product, add_two_products
 from .jit import kernel
 from .simd import (
-    fma,
     load,
     load_tile,
+    scratch,
     splat,
     store,
     store_tile,
-    tile_cut,
     tile_fma,
     tile_is_finite,
     tile_peak,
-    tile_product,
-    tile_rounded,
+    tile_scaled,
+    tile_transposed,
     zero_tile,
 )
 
 Array = np.ndarray
 _SHORT_ROW = 16  # tiles, as in a band on a line, for which cuts are chosen
 _SPARED = 32  # two tiles are not multiplied if their peaks give this much less than the cut, as an entry sums 8 terms
-DROPPED, SINGLE, DOUBLE = 0, 1, 2
 
 
 @kernel
@@ -41,29 +40,13 @@ def peaks(data: Array, slot: Array, out: Array) -> None:
 
 
 @kernel
-def norms(data: Array, out: Array) -> None:
-    """The Frobenius norm of each tile of `data`, over both planes."""
-    planes, squares = data.shape[1], np.empty(8)
-    for t in range(out.size):
-        total = splat(0.0)
-        for at in range(64 * planes * t, 64 * planes * (t + 1), 8):
-            total = fma(load(data, at), load(data, at), total)
-        store(squares, 0, total)
-        out[t] = 0.0
-        for lane in range(8):
-            out[t] += squares[lane]
-        out[t] **= 0.5
-
-
-@kernel
-def count_nonzero(data: Array) -> int:
-    """The number of entries that are not zero in every plane."""
-    flat, planes, count = data.reshape(-1), data.shape[1], 0
-    for t in range(data.shape[0]):
-        for k in range(64):
-            at = np.uintp(64 * planes * t + k)
-            count += (flat[at] != 0) | (flat[at + np.uintp(64 * (planes - 1))] != 0)
-    return count
+def transpose(data: Array, slot: Array, sign: float, out: Array) -> None:
+    """``out[t]`` becomes the transpose of ``data[slot[t]]``, with its second plane times `sign`."""
+    planes = data.shape[1]
+    for t in range(slot.size):
+        for p in range(planes):
+            entries = tile_scaled(load_tile(data, 64 * (planes * slot[t] + p)), sign if p else 1.0)
+            store_tile(out, 64 * (planes * t + p), tile_transposed(entries))
 
 
 @kernel
@@ -113,6 +96,7 @@ def product(
     out_row, out_col, out_peak, out_data = out
     a_planes, b_planes, c_planes, planes = a_data.shape[1], b_data.shape[1], c_data.shape[1], out_data.shape[1]
     jobs = np.empty((place.size, 2), np.int64)  # the tiles of b and out that one tile of a meets
+    left = scratch(64)
     ta, tc, count = state[0], state[1], state[2]
     while ta < a_row.size or tc < c_row.size:
         if effort < 0:
@@ -155,14 +139,17 @@ def product(
                 jobs[np.uintp(pairs), 0] = b_planes * b_slot[np.uintp(tb)]
                 jobs[np.uintp(pairs), 1] = planes * t
                 pairs += 1
-            for p in range(a_planes):
-                left = 64 * (a_planes * a_slot[ta] + p)
+            for p in range(a_planes if pairs else 0):
                 for q in range(b_planes):
-                    for job in range(pairs):
-                        right, at = load_tile(b_data, 64 * (jobs[job, 0] + q)), 64 * (jobs[job, 1] + (p ^ q))
-                        if p + q == 2:
-                            right = tile_fma(right, splat(-1.0), zero_tile())
-                        store_tile(out_data, at, tile_product(a_data, left, 8, 1, right, load_tile(out_data, at)))
+                    entries = load_tile(a_data, 64 * (a_planes * a_slot[ta] + p))
+                    store_tile(left, 0, tile_scaled(entries, -1.0 if p + q == 2 else 1.0))
+                    for job in range(0, pairs, 2):
+                        right, to = 64 * (jobs[job, 0] + q), 64 * (jobs[job, 1] + (p ^ q))
+                        if job + 1 < pairs:
+                            other, there = 64 * (jobs[job + 1, 0] + q), 64 * (jobs[job + 1, 1] + (p ^ q))
+                            add_two_products(out_data, to, there, left, 0, b_data, right, other)
+                        else:
+                            add_product(out_data, to, left, 0, 8, 1, b_data, right)
             ta, effort = ta + 1, effort - pairs
         kept, least = start, cut * np.sqrt(_SHORT_ROW / max(count - start, _SHORT_ROW))
         for t in range(start, count):
@@ -182,50 +169,6 @@ def product(
         count = kept
         state[0], state[1], state[2] = ta, tc, count
     return True
-
-
-@kernel
-def classify(data: Array, slot: Array, scale: float, cut: Array, margin: float, kind: Array) -> None:
-    """Say how to store each tile of ``scale * data``, once the entries below ``cut[t]`` are dropped.
-
-    It is the cheapest kind that moves no entry by more than ``margin * cut[t]``.
-    """
-    planes = data.shape[1]
-    for t in range(slot.size):
-        peak = moved = 0.0
-        for p in range(planes):
-            at = 64 * planes * slot[t]
-            entries = tile_fma(load_tile(data, at + 64 * p), splat(scale), zero_tile())
-            partner = load_tile(data, at + 64 * (1 - p)) if planes == 2 else zero_tile()
-            kept = tile_cut(entries, tile_fma(partner, splat(scale), zero_tile()), cut[t])
-            peak = max(peak, tile_peak(kept))
-            moved = max(moved, tile_peak(tile_fma(tile_rounded(kept), splat(-1.0), kept)))
-        kind[t] = DROPPED if peak <= margin * cut[t] else SINGLE if moved <= margin * cut[t] else DOUBLE
-
-
-@kernel
-def distribute(
-    data: Array, slot: Array, scale: float, cut: Array, kind: Array, single: Array, double: Array, rest: Array
-) -> None:
-    """Append each classified tile to `single` or `double`, and what that loses to `rest`, unless it is empty."""
-    planes, in_single, in_double = data.shape[1], 0, 0
-    for t in range(slot.size):
-        for p in range(planes):
-            at = 64 * planes * slot[t]
-            entries = tile_fma(load_tile(data, at + 64 * p), splat(scale), zero_tile())
-            partner = load_tile(data, at + 64 * (1 - p)) if planes == 2 else zero_tile()
-            kept = tile_cut(entries, tile_fma(partner, splat(scale), zero_tile()), cut[t])
-            if kind[t] == SINGLE:
-                kept = tile_rounded(kept)
-                store_tile(single, in_single, kept)
-                in_single += 64
-            elif kind[t] == DOUBLE:
-                store_tile(double, in_double, kept)
-                in_double += 64
-            else:
-                kept = zero_tile()
-            if rest.size:
-                store_tile(rest, 64 * (planes * t + p), tile_fma(kept, splat(-1.0), entries))
 
 
 @kernel

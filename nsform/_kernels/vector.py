@@ -1,6 +1,6 @@
-"""Filters, tiles and stencils applied to one vector. `panel` has the same for eight at once.
+"""Filters and stencils applied to one vector. `panel` has the same for eight at once.
 
-Tiles are 8 x 8, row-major, with shape (count, planes, 8, 8); `row` and `col` count in tiles. A kernel
+Tiles are 8 x 8, row-major, with shape (count, 1, 8, 8); `row` and `col` count in tiles. A kernel
 that takes `part` and `parts` does that share of the work, and no two shares write the same place.
 
 A row of `steps` describes one two-scale step inside a work array:
@@ -16,60 +16,20 @@ number of taps): inside that rectangle, entry (i, j) is tap ``j - i - offset``.
 
 import numpy as np
 
+from .blocked import strip_sums, zero_strip
+from .codes import DOUBLE, gather
 from .jit import kernel
-from .simd import (
-    AHEAD,
-    add,
-    combine_rows,
-    fma,
-    load,
-    load_splat,
-    load_tile,
-    pair_sums,
-    prefetch_tile,
-    row_sums,
-    splat,
-    store,
-    tile_fma,
-    zero_tile,
-    zip_high,
-    zip_low,
-)
+from .simd import add, fma, load, load_splat, pair_sums, splat, store, zip_high, zip_low
 
 Array = np.ndarray
 
 
 @kernel
-def tiles(
-    row: Array, col: Array, data: Array, plane: int, sign: float, x: Array, y: Array, low: int, high: int
-) -> None:
-    """``y += sign * A @ x`` for the tile rows from `low` to `high`. Tiles are sorted by row."""
-    stride, count, t = 64 * data.shape[1], row.size, 0
-    while t < count:
-        i = row[t]
-        if i < low or i >= high:
-            t += 1
-            continue
-        sums = zero_tile()
-        while t < count and row[t] == i:
-            prefetch_tile(data, stride * (t + AHEAD) + 64 * plane)
-            sums = tile_fma(load_tile(data, stride * t + 64 * plane), load(x, 8 * col[t]), sums)
-            t += 1
-        store(y, 8 * i, fma(splat(sign), row_sums(sums), load(y, 8 * i)))
-
-
-@kernel
-def tiles_transposed(
-    row: Array, col: Array, data: Array, plane: int, sign: float, x: Array, y: Array, low: int, high: int
-) -> None:
-    """``y += sign * A.T @ x`` for the tile columns from `low` to `high`, in the order of storage."""
-    stride = 64 * data.shape[1]
+def edges(row: Array, col: Array, data: Array, w: Array) -> None:
+    """``w += A @ w``, for the few tiles at the ends of a step."""
     for t in range(row.size):
-        j = col[t]
-        if low <= j < high:
-            prefetch_tile(data, stride * (t + AHEAD) + 64 * plane)
-            sums = combine_rows(x, 8 * row[t], load_tile(data, stride * t + 64 * plane))
-            store(y, 8 * j, fma(splat(sign), sums, load(y, 8 * j)))
+        sums = gather(data, 8 * t, 8 * t, DOUBLE, w, 8 * col[t], zero_strip())
+        store(w, 8 * row[t], add(strip_sums(sums), load(w, 8 * row[t])))
 
 
 @kernel
@@ -130,7 +90,7 @@ def analyse(steps: Array, taps: Array, row: Array, col: Array, data: Array, w: A
                 for i in range(begin, end, 8):
                     store(w, i, splat(0.0))
             a, b = steps[n, 9], steps[n, 10]
-            tiles(row[a:b], col[a:b], data[a:b], np.intp(0), 1.0, w, w, np.intp(0), w.size)
+            edges(row[a:b], col[a:b], data[a:b], w)
 
 
 @kernel
@@ -155,4 +115,4 @@ def synthesise(steps: Array, taps: Array, row: Array, col: Array, data: Array, w
         # The tiles share vectors with the filtered samples, so a split run does them in a call of their own.
         if parts == 1:
             a, b = steps[n, 10], steps[n, 11]
-            tiles(row[a:b], col[a:b], data[a:b], np.intp(0), 1.0, w, w, np.intp(0), w.size)
+            edges(row[a:b], col[a:b], data[a:b], w)

@@ -20,10 +20,10 @@ MARGIN = 16
 class Basis:
     """An orthonormal basis of n samples, made of two-scale steps. This class is all that the algebra knows of it.
 
-    A subclass gives its `steps` and `order`, sets the four traits below, and may bring a faster `transform`.
+    A subclass gives its `steps` and `order`, sets the traits below, and may bring a faster `transform`.
 
     ============================================  ==============================================================
-    ``n, levels, sizes, order``                   What it holds. The first step acts on ``x[order]``.
+    ``n, levels, sizes, order, nbytes``           What it holds. The first step acts on ``x[order]``.
     ``scale(j), scales, steps, coarse``           The steps, and where each lies in the extended coordinates
     ``extent, parts, scale_of, position_of``      The size of those coordinates, and where things lie in them
     ``regular_tiles``                             Where functions are shifts of one another, as stencils need
@@ -46,6 +46,8 @@ class Basis:
     cut_factor = 1.0
     #: The dimension of the domain.
     dimension = 1
+    #: The rounding errors of one step, over those of a filter.
+    rounding = 1.0
 
     def __init__(self, n: int, steps: Sequence[Step], order: np.ndarray | None = None) -> None:
         self.n, self.order = n, order
@@ -65,6 +67,11 @@ class Basis:
     def sizes(self) -> tuple[int, ...]:
         """The number of wavelets on each scale from the finest, then the number of scaling functions."""
         return tuple(len(part) for part in self.parts)
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes of its steps and its order."""
+        return sum(step.nbytes for step in self.steps) + (0 if self.order is None else self.order.nbytes)
 
     def scaling(self, order: float) -> np.ndarray:
         """The diagonal of the paper's preconditioner P for an operator of this order."""

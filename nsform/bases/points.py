@@ -19,8 +19,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._caching import cached_property
-from .._kernels import panel, vector
-from .._memory import aligned_empty, require_memory
+from .._kernels import reflectors as kernels
+from .._memory import aligned_empty, aligned_zeros, require_memory
 from ..blocks.tiles import TILE, Tiles, tile_count
 from .basis import Basis
 from .clusters import Skeleton, cluster_order, full_depth, triangularised
@@ -34,8 +34,8 @@ _CUT_FACTORS = {1: 1.0, 2: 1 / 3, 3: 1 / 7}  # about 1 over the root of how many
 _STEP_BYTES = 32  # for each point and unit of width: rows of 2 * width numbers, on levels that halve
 _LAYOUTS = 3  # sampling a kernel needs the steps in two more layouts
 _SAME_BLOCKS = 1e-14  # orthogonal blocks this close give transforms that differ by rounding alone
+_LIKE_A_FILTER = 16  # the width whose reflections round as much as a filter does
 _BATCH = 2**17  # moments at a time
-_UNMARKED = np.zeros(0, bool)
 
 
 def tiled(blocks: np.ndarray) -> np.ndarray:
@@ -53,78 +53,120 @@ def untiled(data: np.ndarray) -> np.ndarray:
 
 
 class ClusterStep(Step):
-    """A step that is one orthogonal block for each cluster.
+    """A step that is one orthogonal block for each cluster, of side ``2 * width``.
 
-    Parameters
+    A block's rows are its scaling functions, then its wavelets. The last is padded with the identity.
+
+    Attributes
     ----------
-    blocks : array of shape (clusters, 2 * width, 2 * width)
-        The rows of each are its scaling functions, then its wavelets. The last is padded with zeros.
+    reflectors : array
+        The blocks, as `_kernels.reflectors` holds them.
     """
 
-    def __init__(self, n: int, blocks: np.ndarray) -> None:
-        count, data = len(blocks), tiled(blocks)
+    def __init__(self, n: int, width: int, reflectors: np.ndarray) -> None:
         self._n: int
-        self.data: np.ndarray
-        width = blocks.shape[1] // 2
+        self.width: int
+        self.reflectors: np.ndarray
+        count = -(-n // (2 * width))
         wavelets = width * (count - 1) + max(n - width * (2 * count - 1), 0)
-        vars(self).update(wavelets=wavelets, h=np.empty(0), _n=n, data=data)  # the instance is frozen
+        vars(self).update(wavelets=wavelets, h=np.empty(0), _n=n, width=width, reflectors=reflectors)  # it is frozen
+
+    @classmethod
+    def of(cls, n: int, blocks: np.ndarray) -> ClusterStep:
+        """From `blocks` of shape (clusters, 2 * width, 2 * width), of which the last is padded with zeros."""
+        count, side, _ = blocks.shape
+        reflectors = aligned_empty((tile_count(count), side * (side + 1) // 2, TILE))
+        whole, last = (count - 1) // TILE, n - side * (count - 1)
+        ending = np.tile(np.eye(side), (TILE, 1, 1))
+        ending[: count - TILE * whole] = blocks[TILE * whole :]
+        ending[(count - 1) % TILE, last:, last:] = np.eye(side - last)
+        kernels.factor(np.require(blocks[: TILE * whole], float, ["C", "W"]), reflectors[:whole])
+        kernels.factor(ending, reflectors[whole:])
+        return cls(n, side // 2, reflectors)
+
+    @classmethod
+    def from_clusters(cls, n: int, width: int, reflectors: np.ndarray) -> ClusterStep:
+        """The inverse of `by_cluster`."""
+        interleaved = aligned_zeros((tile_count(len(reflectors)), reflectors.shape[1], TILE))
+        for lane in range(TILE):
+            own = reflectors[lane::TILE]
+            interleaved[: len(own), :, lane] = own
+        return cls(n, width, interleaved)
+
+    def by_cluster(self) -> np.ndarray:
+        """The reflectors of each cluster, as a row."""
+        return self.reflectors.swapaxes(1, 2).reshape(-1, self.reflectors.shape[1])[: self.clusters]
 
     @property
     def n(self) -> int:
         return self._n
 
     @property
+    def clusters(self) -> int:
+        return -(-self.n // (2 * self.width))
+
+    def tiled_blocks(self) -> np.ndarray:
+        """The blocks, `tiled`, with the last one padded with zeros."""
+        side = 2 * self.width // TILE
+        data = aligned_empty((padded(self.clusters), side, side, TILE, TILE))
+        kernels.multiply_out(self.reflectors, data)
+        tile, lane = np.divmod(np.arange(self.n - 2 * self.width * (self.clusters - 1), 2 * self.width), TILE)
+        data[self.clusters - 1, tile, tile, lane, lane] = 0
+        return data[: self.clusters]
+
+    @property
     def blocks(self) -> np.ndarray:
-        return untiled(self.data)
+        return untiled(self.tiled_blocks())
 
     @property
     def edge(self) -> sp.coo_array:
         return self.written_out()
 
+    @property
+    def nnz(self) -> int:
+        return 2 * self.width * self.n
+
+    @property
+    def nbytes(self) -> int:
+        return self.reflectors.nbytes
+
     def matches(self, other: Step) -> bool:
         if not isinstance(other, ClusterStep):
             return super().matches(other)
-        return self.data.shape == other.data.shape and np.allclose(self.data, other.data, rtol=0, atol=_SAME_BLOCKS)
-
-    def places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The tile row and column of each tile in `data`, laid out as in `entries`, and whether it is inside."""
-        cluster, down, across = np.indices(self.data.shape[:3], np.int32).reshape(3, -1)
-        half = self.data.shape[1] // 2
-        row, col, scaling = half * cluster + down % half, 2 * half * cluster + across, down < half
-        inside = (row < np.where(scaling, tile_count(self.scaling), tile_count(self.wavelets))) & (TILE * col < self.n)
-        return row + scaling * np.int32(tile_count(self.wavelets)), col, inside
+        return (self.n, self.width) == (other.n, other.width) and (
+            np.array_equal(self.reflectors, other.reflectors)
+            or np.allclose(self.tiled_blocks(), other.tiled_blocks(), rtol=0, atol=_SAME_BLOCKS)
+        )
 
     def tiles(self) -> Tiles:
-        row, col, inside = self.places()
+        data, half = self.tiled_blocks(), self.width // TILE
+        cluster, down, across = np.indices(data.shape[:3], np.int32).reshape(3, -1)
+        row, col, scaling = half * cluster + down % half, 2 * half * cluster + across, down < half
+        inside = (row < np.where(scaling, tile_count(self.scaling), tile_count(self.wavelets))) & (TILE * col < self.n)
+        row += scaling * np.int32(tile_count(self.wavelets))
         slot = np.flatnonzero(inside)[np.argsort(row[inside], kind="stable")]
-        return Tiles(row[slot], col[slot], self.data.reshape(-1, 1, TILE, TILE), slot)
+        return Tiles(row[slot], col[slot], data.reshape(-1, 1, TILE, TILE), slot)
 
 
 class ClusterTransform(Transform):
-    """The transforms of `ClusterStep`s. They are bound by memory, so both read the steps' one copy of the tiles."""
+    """The transforms of `ClusterStep`s."""
 
     def __init__(self, scales: Sequence[Scale]) -> None:
         self.levels = []
         for scale in scales:
             assert isinstance(scale.step, ClusterStep)
-            row, col, inside = scale.step.places()  # the tiles outside are zero, and may go anywhere
-            row, col = row * inside + scale.d.start // TILE, col * inside + scale.finer.start // TILE
-            self.levels.append((row, col, scale.step.data.reshape(-1, 1, TILE, TILE)))
-        self.bounds = [(scale.finer.start, scale.d.start, padded(scale.s.stop)) for scale in scales]
+            bounds = np.array([scale.finer.start, scale.d.start, scale.s.start, padded(scale.s.stop)])
+            self.levels.append((scale.step.reflectors, bounds, 2 * scale.step.width))
 
     def split(self, j: int, work: np.ndarray) -> None:
-        work[self.bounds[j][1] : self.bounds[j][2]] = 0
-        self._add(j, work, False)
+        self._step(j, work, False)
 
     def merge(self, j: int, work: np.ndarray) -> None:
-        work[self.bounds[j][0] : self.bounds[j][1]] = 0
-        self._add(j, work, True)
+        work[slice(*self.levels[j][1][:2])] = 0
+        self._step(j, work, True)
 
-    def _add(self, j: int, work: np.ndarray, transposed: bool) -> None:
-        if work.ndim == 1:
-            (vector.tiles_transposed if transposed else vector.tiles)(*self.levels[j], 0, 1.0, work, work, 0, work.size)
-        else:
-            panel.tiles(*self.levels[j], 0, 1.0, work.reshape(-1), work.reshape(-1), transposed, _UNMARKED)
+    def _step(self, j: int, work: np.ndarray, backward: bool) -> None:
+        kernels.step(*self.levels[j], work.reshape(-1), 1 if work.ndim == 1 else TILE, backward)
 
     def analyse(self, x: np.ndarray, work: np.ndarray, parts: int = 1) -> None:
         work[len(x) if x.ndim == 1 else 0 : padded(len(x))] = 0
@@ -136,7 +178,7 @@ class ClusterTransform(Transform):
         if self.levels:
             work[: padded(len(out))] = 0
         for j in reversed(range(len(self.levels))):
-            self._add(j, work, True)
+            self._step(j, work, True)
         samples = work if out.ndim == 1 else work[:, : out.shape[1]]
         np.multiply(samples[: len(out)], factor, out=out, casting="same_kind")
 
@@ -144,8 +186,8 @@ class ClusterTransform(Transform):
 class ClusterBasis(Basis):
     """Multiwavelets adapted to scattered points.
 
-    Four arguments define it: `order`, `dimension`, `width` and each step's `blocks`. The `skeletons` that building
-    the blocks left over are kept until a constructor takes them.
+    Four arguments define it: `order`, `dimension`, `width` and each step, or its `blocks`. The `skeletons` that
+    building the blocks left over are kept until a constructor takes them.
     """
 
     scattered = True
@@ -155,16 +197,18 @@ class ClusterBasis(Basis):
         order: np.ndarray,
         dimension: int,
         width: int,
-        blocks: Sequence[np.ndarray],
+        blocks: Sequence[np.ndarray | ClusterStep],
         skeletons: list[Skeleton] | None = None,
     ) -> None:
         self._fresh_skeletons = skeletons
         steps: list[ClusterStep] = []
         for level in blocks:
-            steps.append(ClusterStep(steps[-1].scaling if steps else len(order), level))
+            n = steps[-1].scaling if steps else len(order)
+            steps.append(level if isinstance(level, ClusterStep) else ClusterStep.of(n, level))
         super().__init__(len(order), steps, order)
         self.order: np.ndarray
         self.dimension, self.width, self.cut_factor = dimension, width, _CUT_FACTORS[dimension]
+        self.rounding = math.sqrt(max(width / _LIKE_A_FILTER, 1))
 
     @classmethod
     def adapted(cls, points: np.ndarray, width: int, levels: int | None) -> ClusterBasis:
@@ -188,8 +232,12 @@ class ClusterBasis(Basis):
         return skeletons
 
     @property
+    def cluster_steps(self) -> list[ClusterStep]:
+        return [step for step in self.steps if isinstance(step, ClusterStep)]
+
+    @property
     def blocks(self) -> list[np.ndarray]:
-        return [step.blocks for step in self.steps if isinstance(step, ClusterStep)]
+        return [step.blocks for step in self.cluster_steps]
 
     @cached_property
     def transform(self) -> Transform:
@@ -200,7 +248,7 @@ class ClusterBasis(Basis):
         return super().scaling(order / self.dimension)
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return type(self), (self.order, self.dimension, self.width, self.blocks)
+        return type(self), (self.order, self.dimension, self.width, self.steps)
 
     def __repr__(self) -> str:
         return f"<basis of {self.n} points in {self.dimension}-D, width {self.width}, {self.levels} levels>"

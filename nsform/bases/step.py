@@ -12,6 +12,7 @@ from ..blocks.tiles import TILE, Tiles, tile_count
 from ..wavelets import mirror
 
 KEPT_BASES = 32  # lists of steps that are cached: more sizes than a program mixes, at some kilobytes each
+_ENTRY_BYTES = 16  # a value and its two indices
 _SAME = 1e-14  # the entries of one step, as different builds of LAPACK round them
 
 
@@ -49,6 +50,10 @@ class Step:
     @property
     def nnz(self) -> int:
         return self.edge.nnz + 2 * len(self.interior) * self.h.size
+
+    @property
+    def nbytes(self) -> int:
+        return self.h.nbytes + _ENTRY_BYTES * self.edge.nnz
 
     @property
     def g(self) -> np.ndarray:

@@ -58,6 +58,10 @@ class TensorStep(Step):
         return math.prod(axis.step.nnz for axis in self.axes)
 
     @property
+    def nbytes(self) -> int:
+        return sum(axis.step.nbytes for axis in self.axes)
+
+    @property
     def edge(self) -> sp.coo_array:
         return self.written_out()
 

@@ -115,7 +115,7 @@ class Transform:
             for j in reversed(range(split)):
                 run_parts(partial(vector.synthesise, self.steps[j : j + 1], *self.arrays, work, parts=parts), parts)
                 edge = (array[self.steps[j, -2] : self.steps[j, -1]] for array in self.arrays[1:])
-                vector.tiles(*edge, 0, 1.0, work, work, 0, work.size)
+                vector.edges(*edge, work)
         for part in unwritten:
             np.multiply(work[part], factor, out=out[part], casting="same_kind")
 

@@ -1,61 +1,54 @@
-"""The storage that a form keeps and applies: tiles in two precisions, tiles that repeat, and stencils."""
+"""The storage that a form keeps and applies: coded tiles, perhaps of one triangle only, and stencils."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from .._caching import cached_property
-from .._kernels import panel, shared, vector
-from .._kernels import tiles as kernels
-from .._memory import aligned_empty, require_memory
-from .._progress import batches
+from .._kernels import coded, panel, vector
 from .._workers import run_parts
-from .pattern import keys_of, positions
-from .repeated import Repeated
-from .stencil import Piece, Stencil, merge
-from .tiles import TILE, Tiles, magnitudes, tile_count
+from .coded import Coded
+from .listing import Listed, Listing
+from .mirror import Mirror
+from .stencil import Stencil, merge
+from .tiles import TILE, TILE_BYTES, Tiles
 
 _EVERYTHING = 2**40  # past any tile row
 _SAMPLED = 64  # one tile in this many says where the work of an apply lies
-_CHUNK = 2**14  # tiles whose magnitudes are held at a time
 _TABLE_COLUMNS = 7  # see `_kernels.vector`
 
 
-class Group(NamedTuple):
-    """Tiles of one precision."""
-
-    row: np.ndarray
-    col: np.ndarray
-    data: np.ndarray
-
-
 class Store:
-    """The arrays of a packed matrix, shared by its transpose and its multiples."""
+    """The arrays of a packed matrix, shared by its transpose and its multiples.
 
-    def __init__(self, groups: Sequence[Group], stencils: Sequence[Stencil], repeated: Sequence[Repeated] = ()) -> None:
-        self.groups = [group for group in groups if group.row.size]
-        self.stencils = list(stencils)
-        self.repeated = [part for part in repeated if part.row.size]
-        parts: list[Group | Repeated] = [*self.groups, *self.repeated]
-        is_complex = any(part.data.shape[1] == 2 for part in parts) or any(np.iscomplexobj(s.taps) for s in stencils)
+    Under a `mirror`, the groups hold no tile below the diagonal, and each one above it stands for its image too.
+    The tiles on the diagonal and the stencils are whole, and need not have the symmetry.
+    """
+
+    def __init__(self, groups: Sequence[Coded], stencils: Sequence[Stencil], mirror: Mirror | None = None) -> None:
+        self.groups, self.stencils, self.mirror = [group for group in groups if group.size], list(stencils), mirror
+        is_complex = any(group.planes == 2 for group in self.groups) or any(np.iscomplexobj(s.taps) for s in stencils)
         self.planes = planes = 1 + is_complex
         self.tables = [_table(self.stencils, planes), _table([s.transposed() for s in stencils], planes)]
         self._shares: dict[tuple[bool, int], list[int]] = {}
 
+    def copies(self, group: Coded) -> np.ndarray:
+        """How many tiles of the matrix each one of a group stands for."""
+        return 1 + (group.row != group.col) * (self.mirror is not None)
+
     @cached_property
     def nnz(self) -> int:
-        others = sum(s.nnz for s in self.stencils) + sum(part.nnz for part in self.repeated)
-        return sum(kernels.count_nonzero(group.data) for group in self.groups) + others
+        in_tiles = sum(int(group.survey(counting=True).nonzeros @ self.copies(group)) for group in self.groups)
+        return in_tiles + sum(s.nnz for s in self.stencils)
 
     def shares(self, transposed: bool, parts: int) -> list[int]:
         """Bounds that cut the output's tile rows into `parts` ranges of equal work."""
         if (transposed, parts) not in self._shares:
-            samples = [(group.col if transposed else group.row)[::_SAMPLED] for group in self.groups]
-            samples += [(part.col if transposed else part.row)[::_SAMPLED] for part in self.repeated]
+            samples = [group.row[::_SAMPLED] for group in self.groups if self.mirror or not transposed]
+            samples += [group.col[::_SAMPLED] for group in self.groups if self.mirror or transposed]
             for start, stop, *_, width in self.tables[transposed][0]:
                 samples.append(np.linspace(start, stop, 1 + (stop - start) * width // (_SAMPLED * TILE**2)) // TILE)
             inner = np.quantile(np.concatenate([*samples, [0]]), np.arange(1, parts) / parts)
@@ -77,15 +70,16 @@ def _table(stencils: Sequence[Stencil], planes: int) -> tuple[np.ndarray, np.nda
 class Packed:
     """``factor`` times a stored matrix, which may be transposed and conjugated: all three cost O(1).
 
-    The stored entries are scaled to a peak near 1, so float32 neither overflows nor underflows. Only `blocks` and the
-    file format read `store`. For all other code the interface is:
+    The stored entries are scaled to a peak near 1, so their squares neither overflow nor underflow. Only `blocks` and
+    the file format read `store`. For all other code the interface is:
 
     ====================================================  ===================================================
     ``scaled, transpose, conjugate, restricted``          Another packed matrix
     ``add_product``                                       The product with a work array
-    ``tiles, band, stored_tiles, stencils``               The entries in float64, to compute with
-    ``pattern, census, tile_norms, stored_pieces``        Where the tiles lie and how large they are, cheaply
+    ``tiles, stored_tiles, stencils, listing``            The entries in float64, to compute with
+    ``census, tile_norms, stored_pieces``                 Where the tiles lie and how large they are, cheaply
     ``nnz, nbytes, unpacked_bytes, planes, shares_tiles``  Its size and kind
+    ``mirrors, mirror``                                   The symmetries that its storage uses
     ====================================================  ===================================================
     """
 
@@ -100,13 +94,14 @@ class Packed:
 
     @property
     def nbytes(self) -> int:
-        arrays = [array for part in (*self.store.groups, *self.store.repeated, *self.store.tables) for array in part]
-        return sum(array.nbytes for array in arrays) + sum(s.taps.nbytes for s in self.store.stencils)
+        taps = [*(array for table in self.store.tables for array in table), *(s.taps for s in self.store.stencils)]
+        return sum(group.nbytes for group in self.store.groups) + sum(array.nbytes for array in taps)
 
     @property
     def unpacked_bytes(self) -> int:
-        """What its own tiles take in float64."""
-        return sum(group.data.size * np.dtype(float).itemsize for group in self.store.groups)
+        """What its own tiles take in float64, with both triangles."""
+        own = (group for group in self.store.groups if not group.shared)
+        return TILE_BYTES * sum(group.planes * int(self.store.copies(group).sum()) for group in own)
 
     @property
     def planes(self) -> int:
@@ -114,25 +109,37 @@ class Packed:
 
     @property
     def shares_tiles(self) -> bool:
-        return bool(self.store.repeated)
+        return any(group.shared for group in self.store.groups)
 
     @property
-    def only_own_tiles(self) -> bool:
-        return not (self.store.stencils or self.store.repeated)
+    def only_tiles(self) -> bool:
+        return not self.store.stencils
 
     @property
     def empty(self) -> bool:
-        return not (self.factor and (self.store.groups or self.store.stencils or self.store.repeated))
+        return not (self.factor and (self.store.groups or self.store.stencils))
 
     @property
     def is_complex(self) -> bool:
         return self.store.planes == 2 or self.factor.imag != 0
 
+    @property
+    def mirrors(self) -> list[Mirror]:
+        """The symmetries that its tiles have off the diagonal, by the way they are stored."""
+        if (mirror := self.store.mirror) is None:
+            return []
+        kinds = mirror.on_reals if self.planes == 1 else [mirror]
+        return [kind for kind in kinds if not (kind.conjugates and self.factor.imag)]
+
+    @property
+    def mirror(self) -> Mirror | None:
+        """One of `mirrors`, if there is any."""
+        return next(iter(self.mirrors), None)
+
     @classmethod
     def around(cls, tiles: Tiles) -> Packed:
-        """Tiles as they are, ready to be applied. Their data is shared if it is in order."""
-        tiles = tiles if np.array_equal(tiles.slot, np.arange(len(tiles.data))) else tiles.compacted()
-        return cls(Store([Group(tiles.row, tiles.col, tiles.data)], []))
+        """Tiles as they are, ready to be applied. Their data is shared."""
+        return cls(Store([Coded.around(tiles)], []))
 
     def scaled(self, factor: complex) -> Packed:
         return replace(self, factor=self.factor * factor)
@@ -144,64 +151,27 @@ class Packed:
         return replace(self, factor=self.factor.conjugate(), conjugated=not self.conjugated)
 
     def consolidated(self) -> Packed:
-        """The same matrix in its one canonical layout: a group for each precision, sorted by position."""
-        groups = []
-        for dtype in (np.float32, np.float64):
-            parts = [group for group in self.store.groups if group.data.dtype == dtype]
-            keys = np.concatenate([np.empty(0, np.int64), *(keys_of(part.row, part.col) for part in parts)])
-            order = np.argsort(keys, kind="stable")
-            target, start = np.empty_like(order), 0
-            target[order] = np.arange(order.size)
-            data = aligned_empty((keys.size, self.store.planes, TILE, TILE), dtype)
-            filled = np.zeros(keys.size, bool)
-            for part in parts:
-                places = target[start : (start := start + part.row.size)]
-                slots = np.arange(places.size, dtype=np.int32)
-                for batch in batches(places.size):
-                    kernels.accumulate(part.data, slots[batch], 1.0, data, places[batch], filled)
-            groups.append(Group(*positions(keys[order]), data))
-        stencils = sorted(self.store.stencils, key=lambda s: (s.rows.start, s.cols.start, s.offset))
-        return replace(self, store=Store(groups, stencils, self.store.repeated))
+        """The same matrix in its one canonical layout: its own tiles in one group, by row, kind and column."""
+        store = self.store
+        own = [Coded.room(0, 1), *(group for group in store.groups if not group.shared)]
+        keys = np.concatenate([(8 * group.row.astype(np.int64) + group.kind) << 29 | group.col for group in own])
+        groups = [Coded.joined(own, store.planes, np.argsort(keys)), *(g for g in store.groups if g.shared)]
+        stencils = sorted(store.stencils, key=lambda s: (s.rows.start, s.cols.start, s.offset))
+        return replace(self, store=Store(groups, stencils, store.mirror))
+
+    def listing(self) -> Listing:
+        """Its tiles and stencils, to be picked and written out."""
+        store, real = self.store, not self.factor.imag
+        own = np.array([1.0, -1.0 if self.conjugated else 1.0]) * (self.factor.real if real else 1.0)
+        image = own * store.mirror.plane_signs if store.mirror else own
+        parts = [Listed.of(group, self.transposed, store.mirror is not None) for group in store.groups]
+        factors = np.array([image, own] if self.transposed else [own, image])
+        return Listing(parts, self.stencils(), factors, 1.0 if real else self.factor)
 
     def restricted(self, keep: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Packed:
         """The stencils, and the tiles for which ``keep(row, col)`` holds."""
-        masks = [keep(g.col, g.row) if self.transposed else keep(g.row, g.col) for g in self.store.groups]
-        groups = [Group(*(array[mask] for array in g)) for g, mask in zip(self.store.groups, masks, strict=True)]
-        repeated = [part.restricted(keep, self.transposed) for part in self.store.repeated]
-        return replace(self, store=Store(groups, self.store.stencils, repeated)).consolidated()
-
-    def untransposed(self) -> Packed:
-        """The same matrix, stored by its own rows."""
-        if not self.transposed:
-            return self
-        groups = [Group(g.col, g.row, np.ascontiguousarray(g.data.swapaxes(2, 3))) for g in self.store.groups]
-        repeated = [Repeated.of(part.shared.transposed()) for part in self.store.repeated]
-        store = Store(groups, [s.transposed() for s in self.store.stencils], repeated)
-        return replace(self, store=store, transposed=False).consolidated()
-
-    def _in_rows(self, rows: range) -> Packed:
-        """Some rows of a consolidated matrix that is not transposed, as a view."""
-        bounds = np.array([rows.start // TILE, tile_count(rows.stop)], np.int32)
-        groups = [Group(*(a[slice(*g.row.searchsorted(bounds))] for a in g)) for g in self.store.groups]
-        stencils = [
-            replace(s, rows=range(max(s.rows.start, rows.start), min(s.rows.stop, rows.stop)))
-            for s in self.store.stencils
-            if s.rows.start < rows.stop and rows.start < s.rows.stop
-        ]
-        repeated = [Repeated.of(part.shared.window(rows)) for part in self.store.repeated]
-        return replace(self, store=Store(groups, stencils, repeated))
-
-    def band(self, rows: range) -> Tiles:
-        """`tiles` for some rows of a consolidated matrix that is not transposed."""
-        return self._in_rows(rows).tiles()
-
-    def pattern(self, rows: range | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The tile rows and columns of `tiles`, or of a `band`, in no order and perhaps with repeats."""
-        store = (self if rows is None else self._in_rows(rows)).store
-        parts: list[Group | Repeated | Tiles] = [Tiles.zeros(), *store.groups, *store.repeated]
-        parts += [s.tiles() for s in store.stencils]
-        row, col = np.concatenate([part.row for part in parts]), np.concatenate([part.col for part in parts])
-        return (col, row) if self.transposed else (row, col)
+        chosen = Packed(self.store, 1.0, self.transposed, self.conjugated).listing().restricted(keep)
+        return Packed(Store([Coded.around(chosen.stored_tiles())], chosen.stencils), self.factor)
 
     def stencils(self) -> list[Stencil]:
         """The part of the matrix that is held in stencils."""
@@ -209,64 +179,40 @@ class Packed:
         return [s.with_taps(self.factor * (s.taps.conj() if self.conjugated else s.taps)) for s in stencils]
 
     def stored_tiles(self) -> Tiles:
-        """The rest of a consolidated matrix, in float64."""
-        factor = 1.0 if self.factor.imag else self.factor.real
-        repeated = [part.tiles(factor, self.transposed, self.conjugated) for part in self.store.repeated]
-        tiles = Tiles.union([self._grouped_tiles(factor), *repeated])
-        return tiles.scaled(self.factor) if self.factor.imag else tiles
-
-    def _grouped_tiles(self, factor: float) -> Tiles:
-        groups = self.store.groups
-        if not groups:
-            return Tiles.zeros()
-        require_memory(self.unpacked_bytes / 2, "Writing out this form")  # the copy is a temporary of what is held
-        rows = np.concatenate([group.col if self.transposed else group.row for group in groups])
-        cols = np.concatenate([group.row if self.transposed else group.col for group in groups])
-        data, start = aligned_empty((rows.size, self.store.planes, TILE, TILE)), 0
-        for group in groups:
-            source = group.data.swapaxes(2, 3) if self.transposed else group.data
-            for batch in batches(len(source)):
-                np.multiply(source[batch], factor, out=data[start:][batch], dtype=np.float64)
-            start += len(source)
-        if self.conjugated:
-            data[:, 1:] *= -1
-        order = np.argsort(rows, kind="stable")
-        return Tiles(rows[order], cols[order], data, order)
+        """The rest of the matrix, in float64."""
+        return self.listing().stored_tiles()
 
     def tiles(self) -> Tiles:
         """The whole matrix, with its stencils written out."""
         return merge([self.stored_tiles(), *self.stencils()])
 
-    def stored_pieces(self) -> list[Piece]:
-        """The stored matrix, before `factor` and the flags, without a copy. Its tiles may be in float32."""
-        store = self.store
-        return [*(Tiles(*group) for group in store.groups), *(part.shared for part in store.repeated), *store.stencils]
+    def stored_pieces(self) -> list[Coded | Stencil]:
+        """The stored matrix, before `factor`, the flags and the mirror, without a copy."""
+        return [*self.store.groups, *self.store.stencils]
+
+    def _surveyed(self, counting: bool) -> list[np.ndarray]:
+        """For each of `stored_tiles`: its row, its column, and the fields of its `Survey`."""
+        found = [(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0), np.empty(0), np.empty(0))]
+        for group in self.store.groups:
+            found.append((group.row, group.col, *group.survey(counting)))
+            if self.store.mirror:
+                row, col, *fields = (array[group.row != group.col] for array in found[-1])
+                found.append((col, row, *fields))
+        row, col, peaks, norms, nonzeros = map(np.concatenate, zip(*found, strict=True))
+        return [*((col, row) if self.transposed else (row, col)), peaks, norms, nonzeros]
 
     def tile_norms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The row, the column and the Frobenius norm of each of `stored_tiles`."""
-        found = [(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))]
-        parts: list[Group | Repeated] = [*self.store.groups, *self.store.repeated]
-        for part in parts:
-            kernels.norms(part.data, norms := np.empty(len(part.data)))
-            found.append((part.row, part.col, norms[part.slot] if isinstance(part, Repeated) else norms))
-        row, col, norms = map(np.concatenate, zip(*found, strict=True))
-        norms *= abs(self.factor)
-        return (col, row, norms) if self.transposed else (row, col, norms)
+        row, col, _, norms, _ = self._surveyed(counting=False)
+        return row, col, norms * abs(self.factor)
 
     def census(self) -> tuple[np.ndarray, ...]:
         """For each tile and each stencil: its tile row and column, its nonzeros and its largest entry."""
-        found: list[tuple[np.ndarray, ...]] = [(np.empty(0, int),) * 4]
-        for group in self.store.groups:
-            for batch in batches(group.row.size, _CHUNK):
-                row, col, data = (array[batch] for array in group)
-                entries = magnitudes(data).reshape(row.size, -1)
-                found.append((row, col, np.count_nonzero(entries, axis=1), entries.max(axis=1)))
-        found += [part.census() for part in self.store.repeated]
-        for s in self.store.stencils:
+        row, col, peaks, _, nonzeros = self._surveyed(counting=True)
+        found: list[tuple[np.ndarray, ...]] = [(row.astype(int), col.astype(int), nonzeros.astype(int), peaks)]
+        for s in (stencil.transposed() if self.transposed else stencil for stencil in self.store.stencils):
             found.append(tuple(map(np.atleast_1d, (s.rows.start // TILE, s.cols.start // TILE, s.nnz, s.peak))))
         row, col, nonzeros, largest = map(np.concatenate, zip(*found, strict=True))
-        if self.transposed:
-            row, col = col, row
         return row, col, nonzeros * bool(self.factor), largest * abs(self.factor)
 
     def add_product(
@@ -275,28 +221,24 @@ class Packed:
         """``y += sign * P @ x``, where P is the real (0) or imaginary (1) plane of this matrix over `factor`.
 
         `x` and `y` are float64 work arrays that span all tiles: vectors, or panels of shape (n, 8).
-        `filled` is as in `panel.tiles`, and must be empty for vectors, stencils and repeated tiles.
+        `filled` is as in `coded.panel`, and must be empty for vectors and stencils.
         """
         store, sign = self.store, -sign if plane and self.conjugated else sign
         table, taps = store.tables[self.transposed]
-        groups = [group for group in store.groups if plane < group.data.shape[1]]
-        repeated = [part for part in store.repeated if plane < part.data.shape[1]]
+        groups = [group.arrays for group in store.groups if plane < group.planes]
+        image = sign * store.mirror.plane_signs[plane] if store.mirror else 0.0
+        signs = (image, sign, True) if self.transposed else (sign, image, False)
         if x.ndim == 2:
             x, y = x.reshape(-1), y.reshape(-1)
             for group in groups:
-                panel.tiles(*group, plane, sign, x, y, self.transposed, filled)
-            for part in repeated:
-                shared.panel(*part, plane, sign, x, y, self.transposed)
+                coded.panel(group, plane, signs, x, y, filled)
             if table.size:
                 panel.stencils(table, taps[plane], sign, x, y)
             return
-        tiles = vector.tiles_transposed if self.transposed else vector.tiles
 
         def run(low: int, high: int) -> None:
             for group in groups:
-                tiles(*group, plane, sign, x, y, low, high)
-            for part in repeated:
-                (shared.vector_transposed if self.transposed else shared.vector)(*part, plane, sign, x, y, low, high)
+                coded.vector(group, plane, signs, x, y, low, high)
             if table.size:
                 vector.stencils(table, taps[plane], sign, x, y, low, high)
 

@@ -6,16 +6,19 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from .._kernels import tiles as kernels
-from .._memory import aligned_empty, require_memory
+from .._kernels import coded as kernels
+from .._memory import require_memory
 from .._progress import batches
-from .packed import Group, Packed, Store
-from .repeated import Repeated
+from .coded import Coded
+from .mirror import Mirror
+from .packed import Packed, Store
 from .stencil import Piece, Stencil
 from .tiles import TILE, Tiles
 
 _EXPONENT = 1000  # the unit and its reciprocal stay within float64
-_REPEATS = 3  # fewer copies take no more room in float32
+_REPEATS = 3  # fewer copies take about as much room in a narrow code
+_INDEX_BYTES = 14  # the row, column, slot and code of a tile
+_SHELF = 2**15  # tiles that are gathered before they are put away, in arrays that are then large enough for huge pages
 
 #: The size below which entries are dropped, for arrays of tile rows and tile columns.
 Cut = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -25,14 +28,15 @@ def uniform_cut(value: float) -> Cut:
     return lambda row, col: np.full(row.shape, value)
 
 
-def pack(pieces: Sequence[Piece], cut: Cut | None = None, margin: float = 0.0) -> Packed:
+def pack(pieces: Sequence[Piece], cut: Cut | None = None, margin: float = 0.0, mirror: Mirror | None = None) -> Packed:
     """Pack pieces that have no tile in common, though stencils may interleave their diagonals.
 
-    Entries below `cut` are dropped. Each tile then takes the cheapest storage (none, float32 or float64)
-    that moves no entry by more than ``margin * cut``. With the defaults, nothing changes.
+    Entries below `cut` are dropped. Each tile then takes the cheapest storage (none, or 8 to 64 bits) that moves no
+    entry by more than ``margin * cut``. With the defaults, nothing changes. Under a `mirror`, the tiles below the
+    diagonal are taken to be the images of those above it, and need not be given.
     """
     peak = max((piece.peak for piece in pieces), default=0.0)
-    return pack_stream(pieces, peak, cut or uniform_cut(0.0), margin, keep_rest=False)[0].consolidated()
+    return pack_stream(pieces, peak, cut or uniform_cut(0.0), margin, mirror, keep_rest=False)[0].consolidated()
 
 
 def pack_repeated(pieces: Sequence[Tiles], cut: Cut | None = None, margin: float = 0.0) -> Packed:
@@ -41,21 +45,20 @@ def pack_repeated(pieces: Sequence[Tiles], cut: Cut | None = None, margin: float
     peak = max((float(max(piece.data.max(), -piece.data.min())) for piece in pieces if len(piece)), default=0.0)
     singles = (piece.select(~mask) for piece, mask in zip(pieces, often, strict=True))
     packed = pack_stream(singles, peak, cut or uniform_cut(0.0), margin, keep_rest=False)[0].consolidated()
-    repeated = [Repeated.of(piece.select(mask), packed.factor.real) for piece, mask in zip(pieces, often, strict=True)]
-    return Packed(Store(packed.store.groups, [], repeated), packed.factor)
+    shared = [Coded.repeating(p.select(mask), packed.factor.real) for p, mask in zip(pieces, often, strict=True)]
+    return Packed(Store([*packed.store.groups, *shared], []), packed.factor)
 
 
 def pack_stream(
-    pieces: Iterable[Piece], peak: float, cut: Cut, margin: float, keep_rest: bool = True
+    pieces: Iterable[Piece], peak: float, cut: Cut, margin: float, mirror: Mirror | None = None, keep_rest: bool = True
 ) -> tuple[Packed, Packed]:
     """`pack`, one piece at a time, for entries of about this `peak`.
 
-    Returns what is kept, not yet consolidated, and what is dropped or rounded away, to a few digits.
+    Returns what is kept, not yet consolidated, and what is dropped or rounded away, to four digits.
     """
     unit = math.ldexp(1.0, min(max(math.frexp(peak)[1], -_EXPONENT), _EXPONENT))
-    groups: tuple[list[Group], list[Group]] = [], []
     stencils: tuple[list[Stencil], list[Stencil]] = [], []
-    held = 0
+    shelf = _Shelf(keep_rest)
     for piece in pieces:
         if not math.isfinite(piece.peak):
             raise OverflowError("the coefficients overflow float64; scale the operator down")
@@ -64,40 +67,60 @@ def pack_stream(
             for found, which in zip(stencils, (~small, small & keep_rest), strict=True):
                 found += piece.with_taps(np.where(which, piece.taps / unit, 0)).runs()
         elif len(piece):
-            cuts, kind = cut(piece.row, piece.col) / unit, np.empty(len(piece), np.uint8)
-            kernels.classify(piece.data, piece.slot, 1 / unit, cuts, float(margin), kind)
-            single = _empty_group(piece, kind == kernels.SINGLE, np.float32)
-            double = _empty_group(piece, kind == kernels.DOUBLE, np.float64)
-            rest = _empty_group(piece, np.full(kind.size, keep_rest), np.float32)
-            held += single.data.nbytes + double.data.nbytes
-            require_memory(held, "The form")
-            singles, doubles = single.data, double.data
-            for batch in batches(len(piece)):
-                kinds = kind[batch]
-                kernels.distribute(
-                    piece.data, piece.slot[batch], 1 / unit, cuts[batch], kinds, singles, doubles, rest.data[batch]
-                )
-                singles = singles[np.sum(kinds == kernels.SINGLE) :]
-                doubles = doubles[np.sum(kinds == kernels.DOUBLE) :]
-            groups[0].extend([single, double])
-            groups[1].append(rest)
-    return Packed(Store(groups[0], stencils[0]), unit), Packed(Store(groups[1], stencils[1]), unit)
+            cuts = cut(piece.row, piece.col) / unit
+            if mirror and not (upper := piece.row <= piece.col).all():
+                piece, cuts = piece.select(upper), cuts[upper]
+            for batch in batches(len(piece), _SHELF // 2):
+                shelf.add(piece.select(batch), 1 / unit, cuts[batch], float(margin))
+    shelf.put_away()
+    kept, rest = (Packed(Store(g, s, mirror), unit) for g, s in zip(shelf.groups, stencils, strict=True))
+    return kept, rest
 
 
-def _empty_group(tiles: Tiles, which: np.ndarray, dtype: type) -> Group:
-    """Room for the tiles that a mask picks."""
-    return Group(tiles.row[which], tiles.col[which], aligned_empty((which.sum(), tiles.planes, TILE, TILE), dtype))
+class _Shelf:
+    """Where tiles are coded, and gathered into `groups` of what is kept and what is lost, of just the right size."""
+
+    def __init__(self, keep_rest: bool) -> None:
+        self.groups: tuple[list[Coded], list[Coded]] = [], []
+        self._keep_rest, self._held, self._state = keep_rest, 0, np.zeros(4, np.int64)
+        self._room = Coded.room(0, 1), Coded.room(0, 1)
+
+    def add(self, tiles: Tiles, scale: float, cuts: np.ndarray, margin: float) -> None:
+        room = self._room[0]
+        if tiles.planes != room.planes or self._state[::2].max() + len(tiles) > room.size:
+            self.put_away()
+            size = min(max(8 * len(tiles), 2 * room.size), _SHELF)
+            if tiles.planes != room.planes or size > room.size:
+                lost = size * self._keep_rest
+                self._room = Coded.room(size, tiles.planes), Coded.room(lost, tiles.planes, 2 * tiles.planes * lost)
+        source = tiles.row, tiles.col, tiles.slot, tiles.data
+        kernels.encode(source, scale, cuts, margin, self._room[0].arrays, self._room[1].arrays, self._state)
+
+    def put_away(self) -> None:
+        for found, room, count in zip(self.groups, self._room, self._state[::2], strict=True):
+            if count:
+                found.append(Coded.joined([room.select(slice(count))], room.planes))
+                self._held += found[-1].nbytes * (found is self.groups[0])
+        self._state[:] = 0
+        require_memory(self._held, "The form")
 
 
 def replayed(kept: Packed, rest: Packed) -> Iterator[Tiles]:
-    """The tiles that `pack_stream` was given, to a few digits of `rest`, from what it returned.
+    """The tiles that `pack_stream` was given, to four digits of `rest`, from what it returned.
 
     The groups are let go of one by one, so their memory is freed if the caller holds neither result.
     """
     unit, parts, losses = kept.factor.real, deque(kept.store.groups), deque(rest.store.groups)
     del kept, rest
     while losses:
-        terms = [losses.popleft()]  # it has all the tiles of a piece, and the piece's kept groups come next
-        while parts and np.any((terms[0].row == parts[0].row[0]) & (terms[0].col == parts[0].col[0])):
+        terms = [losses.popleft()]  # it has all the tiles of a shelf, and what was kept of those comes next
+        if parts and np.any((terms[0].row == parts[0].row[0]) & (terms[0].col == parts[0].col[0])):
             terms.append(parts.popleft())
-        yield Tiles.sum([Tiles(row, col, data.astype(float)) for row, col, data in terms], [unit] * len(terms))
+        yield Tiles.sum([term.tiles() for term in terms], [unit] * len(terms))
+
+
+def streamed_bytes(peaks: np.ndarray, allowed: float) -> float:
+    """About what `pack_stream` holds for one plane of tiles with these peaks, if entries may move by `allowed`."""
+    kept = peaks[peaks > allowed]
+    widths = 1 + sum(width * (kept > allowed * 2.0 ** (8 * width - 1)) for width in (1, 2, 4))
+    return float(TILE**2 * (np.sum(widths) + 2 * peaks.size) + _INDEX_BYTES * (kept.size + peaks.size))

@@ -215,13 +215,13 @@ class Tiles:
         return self if factor == 1 else Tiles.sum([self], [factor.real])
 
     def transposed(self, conjugate: bool = False) -> Tiles:
-        source = self.compacted() if len(self) < len(self.data) else self
-        data = aligned_empty(source.data.shape)
-        copy_in_batches(data, source.data.swapaxes(2, 3))
-        if conjugate:
-            data[:, 1:] *= -1
         order = np.argsort(self.col, kind="stable")
-        return Tiles(self.col[order], self.row[order], data, source.slot[order])
+        shared = len(self) > len(self.data)
+        source = np.arange(len(self.data), dtype=np.int32) if shared else self.slot[order]
+        data = aligned_empty((source.size, *self.data.shape[1:]))
+        for batch in batches(source.size):
+            kernels.transpose(self.data, source[batch], -1.0 if conjugate else 1.0, data[batch])
+        return Tiles(self.col[order], self.row[order], data, self.slot[order] if shared else None)
 
     def pruned(self, budget: float) -> Tiles:
         """Without its smallest tiles, as many as have a Frobenius norm of at most `budget` together."""

@@ -11,9 +11,10 @@ import numpy as np
 from .._errors import CompressionError
 from ..bases.transform import workspace
 from ..bases.wavelet import LineBasis
+from ..blocks.mirror import Mirror
 from ..blocks.stencil import Piece
+from ..blocks.sums import add_packed
 from ..forms.accuracy import APPLY_ROUNDING, EPS, ERROR_PER_CUT, SAMPLING_SHARE, STEP_ROUNDING, Accuracy, Trial, refine
-from ..forms.addition import add_packed
 from ..forms.coefficients import Coefficients
 from ..forms.cutting import cut_stream
 from ..forms.error import EXACT, Approximation, Error
@@ -43,6 +44,7 @@ class Source(NamedTuple):
     costly: bool = False
     dropped: Error = EXACT
     unexplained: float = 1.0
+    mirror: Mirror | None = None
 
 
 class Fibres(NamedTuple):
@@ -180,7 +182,9 @@ def sample_and_verify(
         done = next(rounds)
         factor = float(np.clip(factor, _LARGEST_STEP**-done, _LEAST_STEP**-done)) * _LARGEST_STEP**-missing_moments
         source = prepare(failed, factor)
-        result = cut_stream(frame, source.produce, source.peaks, accuracy, inspect, source.costly, first_factor)
+        result = cut_stream(
+            frame, source.produce, source.peaks, accuracy, inspect, source.costly, first_factor, source.mirror
+        )
         mismatch = max(trial.error for trial in found)
         total = float(np.hypot(result.error.total, max(mismatch, source.dropped.total)))
         scales = (result.error + source.dropped).scales + source.unexplained * mismatch
@@ -200,4 +204,4 @@ def sample_and_verify(
 
 def check_rounding(frame: Frame) -> float:
     """What rounding alone shows on exact fibres, relative to the norm: a step down and up for each level and end."""
-    return 2 * STEP_ROUNDING * (frame.depth + 2)
+    return 2 * STEP_ROUNDING * (frame.depth + 2) * max(frame.rows.rounding, frame.columns.rounding)

@@ -31,7 +31,6 @@ _ALL_SCALES = 4 / 3  # of the finest scale's coefficients, if no pair is admissi
 _LOWERED = 1 / 4  # of the cut: about what its partners lower it to, in a pair that is just admissible
 _UNRESOLVED_SHARE = 0.25  # of the matrix, above which the form could not be much smaller than it
 _REFUSED_FROM = 2**22  # entries; a smaller matrix that does not compress is built all the same, with a warning
-_HELD_BYTES = 4  # a coefficient in float32
 _ROUGH = 1e-2  # a `Profile.roughness` that no smooth kernel has on a large matrix, even in 3-D
 _SLOW_FROM = 2**30  # entries, which take minutes to read and transform
 _ROUGH_REMEDY = (
@@ -96,7 +95,7 @@ def kernel_coefficients(
             sampler = replace(sampler, geometry=replace(geometry, separation=np.inf))
             computed = _ALL_SCALES * budget.whole(mirror is not None)
         peaks = np.full(frame.depth + 1, norm)
-        return Source(lambda: sampler.run(lambda count: advance(count / computed)), peaks, costly=True)
+        return Source(lambda: sampler.run(lambda count: advance(count / computed)), peaks, costly=True, mirror=mirror)
 
     return sample_and_verify(prepare, oracle, frame, accuracy, CHECKED)
 
@@ -192,7 +191,7 @@ def _require_compression(forecast: Forecast, frame: Frame, accuracy: Accuracy, r
             "is noisy. Try a larger tol, or the dense matrix."
         )
     # Even a form that fits is refused if its work is more than a coefficient for each byte of the limit.
-    needed = max(_HELD_BYTES * forecast.held, forecast.computed)
+    needed = max(forecast.held, forecast.computed)
     require_memory(
         needed, f"This kernel on {m} x {n} points", _ROUGH_REMEDY if rough else "Try a larger tol or fewer points"
     )

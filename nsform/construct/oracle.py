@@ -108,6 +108,11 @@ class Oracle:
         """The entries at indices that broadcast, as a new array of double precision."""
         return self._with_diagonal(self._read(i.copy(), j.copy()), i, j)
 
+    def unchecked(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """The same for entries off the diagonal, without a copy or a test that they are finite. i and j are used up."""
+        values = self._read(i, j)
+        return np.require(values, np.result_type(self.dtype, float), ["C", "W", "A"])
+
     def _with_diagonal(self, values: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """A copy in double precision with `diagonal` in place, which must be finite."""
         values = values.astype(np.result_type(self.dtype, float), order="C")

@@ -14,9 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.small import sandwich
+from .._kernels.pairs import collect, sandwich
 from .._memory import aligned_empty, require_memory
 from .._progress import Advance
+from ..blocks.mirror import Mirror
+from ..blocks.packing import streamed_bytes
 from ..blocks.pattern import contains, distinct, keys_of
 from ..blocks.tiles import TILE, Tiles
 from ..forms.accuracy import APPLY_ROUNDING, TILE_MARGIN
@@ -24,10 +26,11 @@ from ..forms.frame import Frame
 from .geometry import Clusters, Geometry, partners
 from .oracle import Oracle
 
-_CHUNK = 2**18  # coefficients at a time
+_CHUNK = 2**19  # coefficients at a time
 _BATCH = 2**15  # values of the kernel a call, so that its temporaries stay in cache
 _PILOT = 2**16  # coefficients on each scale of a forecast
 _MEASURED = 1 / 24  # of the cut: tiles down to this peak are handed on, so that their loss is measured
+_FADED = 3 * _MEASURED  # the tiles of a far pair that follow one with this peak are below that
 _SIGNIFICANT = 2  # cuts: a far pair with a coefficient this large is split
 _FEWEST_PILOTS = 64  # pairs on each scale of a forecast, however large they are
 _UNDAMPED = 1 / 4  # of beta and gamma: an alpha this large has gained nothing from its second wavelet
@@ -40,16 +43,13 @@ class Pairs(NamedTuple):
     data: np.ndarray
     peaks: np.ndarray
 
-    def filled(
-        self, which: np.ndarray, left: np.ndarray, a: np.ndarray, blocks: np.ndarray, right: np.ndarray, b: np.ndarray
-    ) -> Pairs:
-        """Set the pairs `which` to ``left[a].T @ blocks @ right[b]``, in place unless the kernel has turned complex."""
-        data = self.data
-        if blocks.dtype.kind == "c" and data.shape[3] == 1:
-            data = np.concatenate([data, np.zeros_like(data)], axis=3)
-        planes = np.asarray(blocks, complex if data.shape[3] == 2 else float)[..., None].view(float)
-        sandwich(left, a[which], planes, right, b[which], which, data, self.peaks)
-        return Pairs(data, self.peaks)
+    def with_planes(self, planes: int) -> Pairs:
+        """These themselves, unless the kernel has just turned complex."""
+        return self._replace(data=_with_planes(self.data, planes))
+
+
+def _with_planes(data: np.ndarray, planes: int) -> np.ndarray:
+    return data if data.shape[-3] >= planes else np.concatenate([data, np.zeros_like(data)], axis=-3)
 
 
 class Forecast(NamedTuple):
@@ -57,8 +57,10 @@ class Forecast(NamedTuple):
 
     Attributes
     ----------
-    computed, held : float
-        The coefficients in the pairs that are visited, and those that are held until the check is done.
+    computed : float
+        The coefficients in the pairs that are visited.
+    held : float
+        The bytes that are held until the check is done.
     read : float
         The entries that are read.
     unresolved : float
@@ -98,8 +100,8 @@ class PairSampler:
         The rows and the columns of entries that no admissible pair may hold.
     rough : lists of bool arrays
         For each scale, the row clusters and the column clusters whose pairs are all split.
-    mirror : {None, "symmetric", "hermitian"}
-        Unless None, only the pairs on and above the diagonal are computed.
+    mirror : Mirror or None
+        Unless None, only the pairs on and above the diagonal are computed, and only such tiles come out.
     """
 
     oracle: Oracle
@@ -110,7 +112,7 @@ class PairSampler:
     geometry: Geometry
     exact: np.ndarray
     rough: tuple[list[np.ndarray], list[np.ndarray]]
-    mirror: str | None
+    mirror: Mirror | None
 
     def __post_init__(self) -> None:
         i, j = self.exact
@@ -120,6 +122,7 @@ class PairSampler:
             i, j = self.frame.rows.position_of(i), self.frame.columns.position_of(j)
         if self.mirror:
             i, j = np.minimum(i, j), np.maximum(i, j)
+        self._rooms: dict[int, np.ndarray] = {}
         scales = zip(self.rows, self.columns, strict=True)
         self._holding = [distinct(keys_of(i // rows.size, j // columns.size)) for rows, columns in scales]
 
@@ -138,14 +141,16 @@ class PairSampler:
                 a, b = a[chosen], b[chosen]
             if not a.size:
                 break
-            near, pairs = self._near(j, a, b), self._sample(j, a, b, np.arange(a.size), self._empty(j, a.size))
+            near, pairs = self._near(j, a, b), self._sample(j, a, b, np.arange(a.size), self._room(j, a.size))
             copies, details = weight * (1 + (a != b) * bool(self.mirror)), self._details(j, pairs)
-            # A tile that is kept is held twice: what rounding takes from it is measured too.
-            tiles = sum((details > share * self.cut).sum(axis=1) for share in (TILE_MARGIN, _MEASURED))
-            held += TILE**2 * pairs.data.shape[3] * (copies * tiles).sum()
+            held += (
+                weight
+                * pairs.data.shape[3]
+                * streamed_bytes(details[details > _MEASURED * self.cut], TILE_MARGIN * self.cut)
+            )
             computed += area * weight * a.size
             read += area * weight * (np.count_nonzero(~near) if j else a.size)
-            split = near | self._significant(j, a, b, pairs)
+            split = near | self._significant(j, self._significance(j, a, b), pairs)
             if j:
                 a, b, _ = self._children(j, a[split], b[split])
             else:
@@ -178,35 +183,41 @@ class PairSampler:
         return (a[a <= b], b[a <= b]) if self.mirror else (a, b)
 
     def _descend(self, j: int, a: np.ndarray, b: np.ndarray, advance: Advance) -> Generator[Tiles, None, np.ndarray]:
-        """Yield the coefficients of the pairs (a, b) on scale j and of all below them. Returns their blocks of T."""
-        step = max(_CHUNK // self._area(j), 1)
-        coarser: list[np.ndarray] = []
-        height, width = self.rows[j].width, self.columns[j].width
-        for start in range(0, a.size, step):
-            down, across = a[start : start + step], b[start : start + step]
-            split = self._near(j, down, across) if j else np.zeros(down.size, bool)
-            pairs = self._sample(j, down, across, np.flatnonzero(~split), self._empty(j, down.size))
-            if j and (which := np.flatnonzero(split | self._significant(j, down, across, pairs))).size:
+        """Yield the coefficients of the pairs (a, b) on scale j and of all below them. Returns their tiles of T."""
+        step, rows, columns = max(_CHUNK // self._area(j), 1), self.rows[j], self.columns[j]
+        own = rows.width // TILE, columns.width // TILE
+        coarser = np.empty((a.size * (j < self.frame.depth - 1), *own, self._planes, TILE, TILE))
+        near, least = (self._near(j, a, b), self._significance(j, a, b)) if a.size else (a, a)
+        for part in (slice(start, start + step) for start in range(0, a.size, step)):
+            down, across, pairs = a[part], b[part], self._room(j, len(a[part]))
+            pairs = self._sample(j, down, across, np.flatnonzero(~near[part]), pairs, _FADED * self.cut)
+            if not j:
+                pairs = self._sample(j, down, across, np.flatnonzero(near[part]), pairs)
+            elif (which := np.flatnonzero(near[part] | self._significant(j, least[part], pairs))).size:
                 blocks = yield from self._joined(j, down[which], across[which], advance)
-                pairs = pairs.filled(which, self.rows[j].step, down, blocks, self.columns[j].step, across)
-            yield from self._tiles(j, down, across, pairs)
+                pairs, strides = pairs.with_planes(blocks.shape[-3]), np.array(blocks.strides) // blocks.itemsize
+                left, right = (rows.step, down[which], own[0]), (columns.step, across[which], own[1])
+                sandwich(left, blocks.reshape(-1), strides, right, 0.0, (which, *pairs))
+            if coarser.size:
+                coarser = _with_planes(coarser, pairs.data.shape[-3])
+                coarser[part] = pairs.data[:, : own[0], : own[1]]
+            yield self._tiles(j, down, across, pairs)
             advance(down.size * self._area(j))
-            if j < self.frame.depth - 1:
-                corner = pairs.data[:, : height // TILE, : width // TILE].transpose(0, 1, 4, 2, 5, 3).copy()
-                coarser.append(corner.view(complex if corner.shape[-1] == 2 else float).reshape(-1, height, width))
-        return coarser[0] if len(coarser) == 1 else np.concatenate(coarser or [np.empty(0)])
+        return coarser
 
     def _joined(self, j: int, a: np.ndarray, b: np.ndarray, advance: Advance) -> Generator[Tiles, None, np.ndarray]:
-        """The blocks of the finer T that some pairs cover, from their children."""
+        """The tiles of the finer T that some pairs cover, from their children."""
         rows, columns = self.rows[j], self.columns[j]
         down, across, (pair, upper, left) = self._children(j, a, b)
         children = yield from self._descend(j - 1, down, across, advance)
-        block = np.zeros((a.size, rows.fan, rows.width, columns.fan, columns.width), children.dtype)
+        _, height, width, planes, *_ = children.shape
+        block = np.empty((a.size, rows.fan, height, columns.fan, width, planes, TILE, TILE))
+        block[np.bincount(pair, minlength=a.size) < rows.fan * columns.fan] = 0
         block[pair, upper, :, left] = children
         if self.mirror:
-            corner = block[a == b, 0, :, 1].swapaxes(1, 2)
-            block[a == b, 1, :, 0] = corner.conj() if self.mirror == "hermitian" else corner
-        return block.reshape(a.size, rows.fan * rows.width, -1)
+            corner = block[a == b, 0, :, 1].swapaxes(1, 2).swapaxes(4, 5)
+            block[a == b, 1, :, 0] = corner * np.reshape(self.mirror.plane_signs[:planes], (-1, 1, 1))
+        return block.reshape(a.size, rows.fan * height, columns.fan * width, planes, TILE, TILE)
 
     def _children(self, j: int, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The pairs below (a, b), and for each its parent's number and its place in that."""
@@ -224,27 +235,49 @@ class PairSampler:
         near |= (rows.balance[a] == 0) | (columns.balance[b] == 0) | contains(self._holding[j], keys_of(a, b))
         return near | (a == b) if rows is columns else near
 
-    def _significant(self, j: int, a: np.ndarray, b: np.ndarray, pairs: Pairs) -> np.ndarray:
-        """Which pairs have coefficients that call for their children.
+    def _significance(self, j: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """For each pair, the share of `_SIGNIFICANT` cuts from which a coefficient calls for its children.
 
         A cluster that is far from one much smaller than the gap may have many such partners. Their errors are
-        alike, and the norm of them all grows as the root of their number. That lowers the cut, down to rounding.
+        alike, and the norm of them all grows as the root of their number.
         """
         rows, columns = self.rows[j], self.columns[j]
-        factor = np.minimum(rows.balance[a], columns.balance[b]) / np.sqrt(partners(rows, a, columns, b))
+        return np.minimum(rows.balance[a], columns.balance[b]) / np.sqrt(partners(rows, a, columns, b))
+
+    def _significant(self, j: int, shares: np.ndarray, pairs: Pairs) -> np.ndarray:
+        """Which pairs have a coefficient that reaches their `_significance`, and is not rounding."""
         least, noise = _SIGNIFICANT * self.cut, APPLY_ROUNDING * pairs.peaks.max(axis=(1, 2))
-        return self._details(j, pairs).max(axis=1) > np.clip(noise, factor * least, least)
+        return self._details(j, pairs).max(axis=1) > np.clip(noise, shares * least, least)
 
-    def _empty(self, j: int, count: int) -> Pairs:
-        shape = count, self.rows[j].tiles.shape[1], self.columns[j].tiles.shape[1]
-        return Pairs(aligned_empty((*shape, 1 + (self.oracle.dtype.kind == "c"), TILE, TILE)), np.zeros(shape))
+    @property
+    def _planes(self) -> int:
+        return 1 + (self.oracle.dtype.kind == "c")
 
-    def _sample(self, j: int, a: np.ndarray, b: np.ndarray, which: np.ndarray, pairs: Pairs) -> Pairs:
-        """Fill some of the pairs from the kernel at their nodes."""
+    def _room(self, j: int, count: int) -> Pairs:
+        """Room for some pairs, until scale j asks again. Fresh pages would cost as much as filling them."""
+        shape = count, self.rows[j].tiles.shape[1], self.columns[j].tiles.shape[1], self._planes, TILE, TILE
+        if j not in self._rooms or len(self._rooms[j]) < count or self._rooms[j].shape[1:] != shape[1:]:
+            self._rooms[j] = aligned_empty(shape)
+        return Pairs(self._rooms[j][:count], np.zeros(shape[:3]))
+
+    def _sample(
+        self, j: int, a: np.ndarray, b: np.ndarray, which: np.ndarray, pairs: Pairs, least: float = 0.0
+    ) -> Pairs:
+        """Fill some of the pairs from the kernel at their nodes. `least` is as in `sandwich`."""
         rows, columns, step = self.rows[j], self.columns[j], max(_BATCH // self._area(j), 1)
-        for batch in (which[k : k + step] for k in range(0, which.size, step)):
-            samples = self.oracle(rows.nodes[a[batch], :, None], columns.nodes[b[batch], None, :])
-            pairs = pairs.filled(batch, rows.rule, a, samples, columns.rule, b)
+        a, b, height, width = a[which], b[which], rows.nodes.shape[1], columns.nodes.shape[1]
+        for part in (slice(k, k + step) for k in range(0, which.size, step)):
+            apart = rows is columns and not np.any(a[part] == b[part])  # then no entry is on the diagonal
+            nodes = rows.nodes[a[part], :, None], columns.nodes[b[part], None, :]
+            samples = self.oracle.unchecked(*nodes) if apart else self.oracle(*nodes)
+            pairs = pairs.with_planes(planes := self._planes)
+            strides = np.array(
+                [height * width * planes, TILE * width * planes, TILE * planes, 1, width * planes, planes]
+            )
+            left, right = (rows.rule, a[part], rows.width // TILE), (columns.rule, b[part], columns.width // TILE)
+            if not sandwich(left, samples.reshape(-1).view(float), strides, right, least, (which[part], *pairs)):
+                self.oracle(rows.nodes[a[part], :, None], columns.nodes[b[part], None, :])  # names the entry
+                raise OverflowError("the coefficients overflow float64; scale the operator down")
         return pairs
 
     def _in_details(self, j: int) -> np.ndarray:
@@ -258,16 +291,15 @@ class PairSampler:
         """For each pair, the peaks of its tiles of alpha, beta and gamma."""
         return pairs.peaks[:, self._in_details(j)]
 
-    def _tiles(self, j: int, a: np.ndarray, b: np.ndarray, pairs: Pairs) -> Iterator[Tiles]:
-        """What the form takes from some pairs, and from their mirror images."""
-        wanted = ~(pairs.peaks <= _MEASURED * self.cut) & (self._in_details(j) | (j == self.frame.depth - 1))
-        pair, down, across = np.nonzero(wanted)
-        row, col = self.rows[j].tiles[a[pair], down], self.columns[j].tiles[b[pair], across]
-        inside = np.flatnonzero((row >= 0) & (col >= 0))
-        inside = inside[np.argsort(row[inside], kind="stable")]
-        data, slot = pairs.data.reshape(-1, *pairs.data.shape[3:]), np.flatnonzero(wanted)[inside]
-        tiles = Tiles(row[inside], col[inside], data, slot)
+    def _tiles(self, j: int, a: np.ndarray, b: np.ndarray, pairs: Pairs) -> Tiles:
+        """What the form takes from some pairs. It is valid until scale j asks for `_room` again."""
+        sides = ((side.tiles, index, side.width // TILE) for side, index in ((self.rows[j], a), (self.columns[j], b)))
+        signs, found = (
+            np.array(self.mirror.plane_signs if self.mirror else ()),
+            np.empty((3, pairs.peaks.size), np.int32),
+        )
+        count = collect(*sides, *pairs, _MEASURED * self.cut, j == self.frame.depth - 1, signs, found)
+        row, col, slot = found[:, np.argsort(found[0, :count], kind="stable")]
+        tiles = Tiles(row, col, pairs.data.reshape(-1, *pairs.data.shape[3:]), slot)
         tiles.peaks = pairs.peaks.ravel()[slot]
-        yield tiles
-        if self.mirror:
-            yield tiles.select((a != b)[pair[inside]]).transposed(self.mirror == "hermitian")
+        return tiles

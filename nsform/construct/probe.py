@@ -7,13 +7,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ..bases.basis import Basis
+from ..blocks.mirror import Mirror
 from ..forms.accuracy import STEP_ROUNDING
 from ..forms.norm import vector_norm
 from .fibres import Fibres
 from .geometry import Clusters
 from .oracle import Oracle
 
-MIRRORS = ("symmetric", "hermitian")
 _MEDIAN_OF = 1024  # entries of each fibre, which is plenty for an order of magnitude
 
 
@@ -62,20 +62,30 @@ class Profile:
         return found
 
 
-def mirrors_of(there: np.ndarray, back: np.ndarray, kinds: Iterable[str] = MIRRORS) -> list[str]:
+def mirrors_of(there: np.ndarray, back: np.ndarray, kinds: Iterable[Mirror] = Mirror) -> list[Mirror]:
     """Those of the symmetries `kinds` that take some entries to their mirror images, but for rounding."""
-    bound = STEP_ROUNDING * np.abs(there)
-    return [kind for kind in kinds if np.all(np.abs(there - (back.conj() if kind == "hermitian" else back)) <= bound)]
+    bound, real = STEP_ROUNDING * np.abs(there), there.dtype.kind != "c" and back.dtype.kind != "c"
+    verdicts: dict[tuple[float, bool], bool] = {}
+    for kind in (kinds := list(kinds)):
+        if (key := (kind.sign, kind.conjugates and not real)) not in verdicts:
+            verdicts[key] = bool(np.all(np.abs(there - kind.image(back)) <= bound))
+    return [kind for kind in kinds if verdicts[kind.sign, kind.conjugates and not real]]
 
 
-def neighbour_entries(oracle: Oracle, order: np.ndarray) -> tuple[float, list[str]]:
-    """The largest entry between neighbours of a square kernel matrix, and its symmetries off the diagonal.
+def mirrors_of_diagonal(diagonal: np.ndarray) -> list[Mirror]:
+    """The symmetries that a diagonal has, but for a constant. That lies on the diagonal in every basis."""
+    varying, bound = diagonal - diagonal[0], STEP_ROUNDING * np.abs(diagonal)
+    return [kind for kind in Mirror if np.all(np.abs(varying - kind.image(varying)) <= bound)]
+
+
+def neighbour_entries(oracle: Oracle, order: np.ndarray) -> tuple[float, list[Mirror]]:
+    """The largest entry between neighbours of a square kernel matrix, and its symmetries but for a constant diagonal.
 
     Every point is paired with itself, with the next one in the tree, and with one at a random distance in the
     tree, of any order of magnitude. So a symmetry that fails for even one point is not taken for granted.
     """
-    n, rng = order.size, np.random.default_rng(0)
-    peak, kinds = np.abs(oracle.pairs(order, order)).max(), list(MIRRORS)
+    n, rng, diagonal = order.size, np.random.default_rng(0), oracle.pairs(order, order)
+    peak, kinds = np.abs(diagonal).max(), mirrors_of_diagonal(diagonal)
     for offset in (1, (n ** rng.random(n)).astype(int), rng.integers(1, n, size=n)):
         others = order[(np.arange(n) + offset) % n]
         there, back = oracle.pairs(order, others), oracle.pairs(others, order)
@@ -83,7 +93,7 @@ def neighbour_entries(oracle: Oracle, order: np.ndarray) -> tuple[float, list[st
     return float(peak), kinds
 
 
-def mirrors_along(oracle: Oracle, drawn: Sequence[Fibres], kinds: list[str]) -> list[str]:
+def mirrors_along(oracle: Oracle, drawn: Sequence[Fibres], kinds: list[Mirror]) -> list[Mirror]:
     """Those of the symmetries `kinds` that hold, off the diagonal, along some whole fibres."""
     for _, indices in drawn if kinds else ():
         off = np.arange(oracle.shape[0]) != indices[:, None]

@@ -122,7 +122,7 @@ class Coefficients:
         source, rest = work[: columns.extent], work[columns.extent :]
         targets = rest[: rows.extent], rest[rows.extent :]
         start = self._results_from
-        marked = x.ndim == 2 and packed.only_own_tiles
+        marked = x.ndim == 2 and packed.only_tiles
         filled = np.zeros((2, rows.extent // TILE if marked else 0), bool)
         if not filled.size:
             for target in targets[: len(outputs)]:

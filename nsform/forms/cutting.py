@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from ..blocks.mirror import Mirror
 from ..blocks.packing import Cut, pack_stream, replayed
 from ..blocks.stencil import Piece
 from .accuracy import CUT_SHARE, EPS, Accuracy, Trial, refine
@@ -14,21 +15,28 @@ from .error import Approximation, Error
 from .frame import Frame
 from .norm import QUICK
 
-_REPLAYABLE = 1e3  # what a cut drops is held in float32, which serves for another cut within this factor of it
+_REPLAYABLE = 100  # what a cut drops is held in 16 bits, which serves for another cut within this factor of it
 _ORDER = 4  # the highest order of an operator whose smallest eigenvalues float64 holds on thousands of samples
 _UNDERSTATED = 4  # a first cut that leaves this much of its share unused is made again, higher
 
 
-def cut_by_scale(frame: Frame, cuts: np.ndarray, coarse: float | None = None) -> Cut:
-    """An entry between two scales gets the geometric mean of their cuts. The `coarse` block may have its own."""
+def cut_by_scale(frame: Frame, cuts: np.ndarray, floor: float = 0.0) -> Cut:
+    """An entry between two scales gets the geometric mean of their cuts.
+
+    The ends make the cuts fall as they would for order 1, which leaves the coarse block's eigenvalues far lower. So
+    that block's cut falls further, down to `floor`.
+    """
     means = np.where(cuts == cuts[:, None], cuts, np.outer(np.sqrt(cuts), np.sqrt(cuts)))
-    means[-1, -1] = cuts[-1] if coarse is None else coarse
+    if cuts[0] > cuts[-1]:
+        means[-1, -1] = max(cuts[-1] * (cuts[-1] / cuts[0]) ** _ORDER, min(cuts[-1], floor))
     return lambda row, col: means[frame.scales_of(row, col)]
 
 
-def cut_to_accuracy(frame: Frame, pieces: Sequence[Piece], accuracy: Accuracy) -> Approximation:
+def cut_to_accuracy(
+    frame: Frame, pieces: Sequence[Piece], accuracy: Accuracy, mirror: Mirror | None = None
+) -> Approximation:
     """`cut_stream` for coefficients that are all at hand."""
-    return cut_stream(frame, lambda: pieces, frame.peaks(pieces), accuracy)
+    return cut_stream(frame, lambda: pieces, frame.peaks(pieces), accuracy, mirror=mirror)
 
 
 def cut_stream(
@@ -39,6 +47,7 @@ def cut_stream(
     inspect: Callable[[Coefficients, Coefficients, float], object] | None = None,
     costly: bool = False,
     first_factor: float = 1.0,
+    mirror: Mirror | None = None,
 ) -> Approximation:
     """Pack coefficients as they are produced, without those that `accuracy` can spare.
 
@@ -54,6 +63,8 @@ def cut_stream(
         Whether the pieces are all tiles, and cost more to produce again than to recover from the last attempt.
     first_factor : float
         Unless it is 1, the first cut is this many times the usual one, and is never raised.
+    mirror : Mirror, optional
+        A symmetry that the tiles are known to have. Those below the diagonal are ignored, and need not be produced.
     """
     first_cut = base = accuracy.cut(peaks[0], first_factor)
     norm = 0.0
@@ -63,10 +74,8 @@ def cut_stream(
         replay = last and costly and first_cut / _REPLAYABLE < cut < first_cut * _REPLAYABLE
         pieces = replayed(last[0].packed, last[1].packed) if replay else produce()
         last.clear()
-        cuts = accuracy.scale_cuts(peaks, cut)
-        # The ends make the peaks fall as they would for order 1, which leaves the coarse block's eigenvalues far lower.
-        coarse = max(cuts[-1] * (cuts[-1] / cuts[0]) ** _ORDER, min(cuts[-1], EPS * peaks[-1])) if cuts[0] else 0.0
-        both = pack_stream(pieces, peaks[0], cut_by_scale(frame, cuts, coarse), accuracy.tile_margin)
+        cuts = cut_by_scale(frame, accuracy.scale_cuts(peaks, cut), EPS * peaks[-1])
+        both = pack_stream(pieces, peaks[0], cuts, accuracy.tile_margin, mirror)
         last.extend(Coefficients(frame, packed) for packed in both)
 
     def attempt(factor: float) -> Trial[None]:

@@ -18,7 +18,7 @@ def threshold(source: Approximation, value: float) -> Approximation:
     """Drop the coefficients below an absolute value."""
     frame, packed = source.coefficients.frame, source.coefficients.packed
     pieces: list[Piece] = [packed.stored_tiles(), *packed.stencils()]
-    kept, rest = pack_stream(pieces, max(piece.peak for piece in pieces), uniform_cut(value), 0.0)
+    kept, rest = pack_stream(pieces, max(piece.peak for piece in pieces), uniform_cut(value), 0.0, packed.mirror)
     return Approximation(Coefficients(frame, kept.consolidated()), source.error + Error.of(Coefficients(frame, rest)))
 
 
@@ -27,7 +27,7 @@ def truncate(source: Approximation, bandwidth: int) -> Approximation:
     frame, tiles = source.coefficients.frame, source.coefficients.packed.tiles().compacted()
     for part in batches(len(tiles), _CHUNK):
         tiles.data[part] *= (distances(frame, tiles.row[part], tiles.col[part]) <= bandwidth)[:, None]
-    result = Coefficients(frame, pack([tiles]))
+    result = Coefficients(frame, pack([tiles], mirror=source.coefficients.packed.mirror))
     return Approximation(result, source.error + Error.between(result, source.coefficients))
 
 

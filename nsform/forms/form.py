@@ -98,7 +98,8 @@ class Form(Operator):
         return (
             f"{type(self).__name__}, {self.shape[0]} x {self.shape[1]}, {self.dtype}, in {self.basis!r}\n"
             f"{table_of_scales(self._contents)}\n"
-            f"{self.nnz:,} coefficients in {format_bytes(self.nbytes)}, compression {self.compression:,.2f}, "
+            f"{self.nnz:,} coefficients in {format_bytes(self.nbytes)}, basis in "
+            f"{format_bytes(self._contents.frame.nbytes)}, compression {self.compression:,.2f}, "
             f"{self._contents.accuracy}, error estimate {self.error_estimate:.1e}"
         )
 

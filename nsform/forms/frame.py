@@ -9,6 +9,7 @@ import numpy as np
 
 from ..bases.basis import Basis
 from ..bases.scale import Scale
+from ..blocks.coded import Coded
 from ..blocks.stencil import Piece, Stencil
 from ..blocks.tiles import TILE, Tiles
 
@@ -41,6 +42,10 @@ class Frame:
     def cut_factor(self) -> float:
         return min(self.rows.cut_factor, self.columns.cut_factor)
 
+    @property
+    def nbytes(self) -> int:
+        return self.rows.nbytes + (0 if self.columns is self.rows else self.columns.nbytes)
+
     def transposed(self) -> Frame:
         return Frame(self.columns, self.rows)
 
@@ -56,7 +61,7 @@ class Frame:
         down[down == self.rows.levels] = across[across == self.columns.levels] = self.depth
         return down, across
 
-    def level_of(self, piece: Piece) -> np.ndarray:
+    def level_of(self, piece: Piece | Coded) -> np.ndarray:
         """The level of each tile, or of a stencil."""
         row, col = piece.corner if isinstance(piece, Stencil) else (piece.row, piece.col)
         return np.minimum(*self.scales_of(row, col))
@@ -68,11 +73,11 @@ class Frame:
         bounds = np.cumsum(np.bincount(level, minlength=self.depth + 1))[:-1]
         return [tiles.select(members) for members in np.split(order, bounds)]
 
-    def peaks(self, pieces: Sequence[Piece]) -> np.ndarray:
+    def peaks(self, pieces: Sequence[Piece | Coded]) -> np.ndarray:
         """For each j, the largest entry of level j or up: a lower bound on the norm of T_j."""
         peaks = np.zeros(self.depth + 1)
         for piece in pieces:
-            np.maximum.at(peaks, self.level_of(piece), piece.peaks if isinstance(piece, Tiles) else piece.peak)
+            np.maximum.at(peaks, self.level_of(piece), piece.peak if isinstance(piece, Stencil) else piece.peaks)
         return np.maximum.accumulate(peaks[::-1])[::-1]
 
 

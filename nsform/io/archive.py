@@ -202,6 +202,14 @@ class Node:
         require(valid(value), f"{self._path}{key} must be {expected}, but is {value!r:.60}")
         return value
 
+    def has(self, key: str) -> bool:
+        """Whether an optional field is there."""
+        return key in self._fields
+
+    def one_or_more(self, key: str) -> list[Node]:
+        """The objects in a list, or the one that stands in its place."""
+        return self.children(key) if isinstance(self._fields.get(key), list) else [self.child(key)]
+
     def is_null(self, key: str) -> bool:
         return self._get(key, lambda _: True, "") is None
 

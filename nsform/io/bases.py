@@ -16,7 +16,7 @@ from ..bases.axis import AxisStep
 from ..bases.basis import Basis
 from ..bases.clusters import full_depth
 from ..bases.filtered import FilteredBasis
-from ..bases.points import ClusterBasis
+from ..bases.points import ClusterBasis, ClusterStep
 from ..bases.step import Step
 from ..bases.tensor import TensorBasis, valid_shape
 from ..bases.wavelet import LineBasis
@@ -41,7 +41,7 @@ def describe_basis(basis: Basis) -> Tree:
             "dimension": basis.dimension,
             "width": basis.width,
             "order": basis.order.astype(np.uint32),
-            "steps": [{"blocks": blocks} for blocks in basis.blocks],
+            "steps": [{"reflected": True, "reflectors": step.by_cluster()} for step in basis.cluster_steps],
         }
     if isinstance(basis, LineBasis):
         steps = [_describe_step(step) for step in basis.steps]
@@ -173,15 +173,31 @@ def _read_point_basis(node: Node) -> Basis:
     order = node.indices("order", LARGEST, None).astype(np.intp)
     size = order.size
     node.require(size and order.max() < size and np.bincount(order).max() == 1, "order is not a permutation")
-    levels = []
+    steps = []
     for child in node.children("steps", full_depth(size, width)):
-        count = -(-size // (2 * width))
-        blocks, last = child.array("blocks", ["<f8"], count, 2 * width, 2 * width), size - 2 * width * (count - 1)
-        child.require(not (blocks[-1, last:].any() or blocks[-1, :, last:].any()), "the last block is too large")
-        v = 1 + np.random.default_rng(0).random((count, 2 * width, 1))
-        v[-1, last:] = 0
-        with np.errstate(all="ignore"):
-            child.require(np.abs(blocks.swapaxes(1, 2) @ (blocks @ v) - v).max() < _DEFECT, "a step is not orthogonal")
-        levels.append(blocks)
-        size = width * (count - 1) + min(last, width)
-    return ClusterBasis(order, dimension, width, levels)
+        reflected = child.has("reflected") and child.flag("reflected")
+        steps.append((_read_reflectors if reflected else _read_blocks)(child, size, 2 * width))
+        size = steps[-1].scaling
+    return ClusterBasis(order, dimension, width, steps)
+
+
+def _read_blocks(node: Node, n: int, side: int) -> ClusterStep:
+    count = -(-n // side)
+    blocks, last = node.array("blocks", ["<f8"], count, side, side), n - side * (count - 1)
+    node.require(not (blocks[-1, last:].any() or blocks[-1, :, last:].any()), "the last block is too large")
+    v = 1 + np.random.default_rng(0).random((count, side, 1))
+    v[-1, last:] = 0
+    with np.errstate(all="ignore"):
+        node.require(np.abs(blocks.swapaxes(1, 2) @ (blocks @ v) - v).max() < _DEFECT, "a step is not orthogonal")
+    return ClusterStep.of(n, blocks)
+
+
+def _read_reflectors(node: Node, n: int, side: int) -> ClusterStep:
+    count = -(-n // side)
+    reflectors = node.array("reflectors", ["<f8"], count, side * (side + 1) // 2)
+    first, entry = np.triu_indices(side)
+    node.require(not reflectors[-1, entry >= n - side * (count - 1)].any(), "the last block is too large")
+    with np.errstate(all="ignore"):
+        squares = np.add.reduceat(reflectors**2, np.flatnonzero(first == entry), axis=1)
+    node.require(np.all((np.abs(squares - 2) < _DEFECT) | ~squares.astype(bool)), "a step is not orthogonal")
+    return ClusterStep.from_clusters(n, side // 2, reflectors)

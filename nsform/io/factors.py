@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._memory import aligned_empty
 from ..bases.basis import Basis
+from ..blocks.coded import Coded
 from ..blocks.elimination import Breakdown, Factors
-from ..blocks.packed import Group
+from ..blocks.mirror import Mirror
 from ..blocks.pattern import distinct, keys_of
 from ..blocks.tiles import TILE, tiles_of
 from ..forms.frame import Frame
@@ -16,12 +16,12 @@ from ..linalg.pivoted import PivotedSolver
 from ..linalg.schur import BorderedSolver
 from ..linalg.selection import Solver
 from ..linalg.solvers import MultiresolutionSolver
-from .archive import NUMBERS, Node, Planes, Tree, Unreadable, pair
+from .archive import Node, Planes, Tree, Unreadable, pair
 from .bases import LARGEST, describe_basis, read_basis
 from .borders import describe_border, read_border
-from .forms import describe_form, describe_operator, read_dtype, read_form, read_operator
+from .forms import describe_form, describe_operator, read_dtype, read_form, read_mirror, read_operator
 from .outside import describe_weights, read_weights
-from .patches import Blocks, Parts, describe_patches, read_patches, read_values
+from .patches import Blocks, Parts, describe_patches, read_set
 
 
 def describe_factorization(factored: Factored) -> Tree:
@@ -82,8 +82,9 @@ def _describe_scale(blocks: Blocks, factors: Factors) -> Tree:
     return {
         "pivots": blocks.rows.locate(TILE * factors.eliminated.astype(np.int64))[1].astype(np.uint32),
         "inverses": Planes(inverses),
-        "lower": None if factors.lower is None else describe_patches(blocks, *factors.lower),
-        "upper": describe_patches(blocks, *factors.upper),
+        "lower": None if factors.lower is None else describe_patches(blocks, factors.lower),
+        "upper": describe_patches(blocks, factors.upper),
+        "mirror": factors.mirror and factors.mirror.value,
     }
 
 
@@ -147,27 +148,23 @@ def _read_multiresolution(node: Node, dtype: np.dtype) -> Solver:
 
 def _read_scale(node: Node, blocks: Blocks, eliminated: np.ndarray, others: np.ndarray, is_complex: bool) -> Factors:
     """The factors that eliminate the tiles `eliminated`, and leave `others`."""
-    dtypes = tuple(code for code in NUMBERS if ("c" in code) == is_complex)
-    inverses = node.array("inverses", dtypes[-1:], eliminated.size, TILE, TILE, planes=True)
+    inverses = node.array("inverses", ["<c16" if is_complex else "<f8"], eliminated.size, TILE, TILE, planes=True)
     room = int(blocks.rows.room(eliminated).min(initial=TILE))
     node.require(not (inverses[-1:, :, room:].any() or inverses[-1:, :, :, room:].any()), "the last pivot is too large")
     rank = np.full((blocks.rows.starts[-1] + blocks.rows.sizes[-1]) // TILE + 1, -1, np.int32)
     rank[np.r_[eliminated, others]] = np.arange(eliminated.size + others.size)
 
-    def triangle(key: str) -> Group:
-        child = node.child(key)
-        group = read_patches(child, blocks, read_values(child, dtypes, TILE))
-        row, col = rank[group.row], rank[group.col]
+    def triangle(key: str) -> Coded:
+        sets, planes = [read_set(child, blocks, side=TILE)[0] for child in node.one_or_more(key)], 1 + is_complex
+        node.require(all(part.planes == planes for part in sets), f"{key} and lu are not both real or both complex")
+        whole = [Coded.room(0, planes), *sets]
+        row, col = (rank[np.concatenate([part[axis] for part in whole])] for axis in (0, 1))
         early, late = (row, col) if key == "upper" else (col, row)
-        child.require(((early >= 0) & (early < eliminated.size) & (early < late)).all(), "the factor is not triangular")
-        child.require(distinct(keys_of(row, col)).size == row.size, "a position is repeated")
-        if (np.diff(row) >= 0).all():
-            return group
-        order = np.argsort(row, kind="stable")  # substitution visits the rows in the order of elimination
-        data = np.take(group.data, order, axis=0, out=aligned_empty(group.data.shape, group.data.dtype))
-        return Group(group.row[order], group.col[order], data)
+        node.require(((early >= 0) & (early < eliminated.size) & (early < late)).all(), f"{key} is not triangular")
+        node.require(distinct(keys_of(row, col)).size == row.size, f"a position of {key} is repeated")
+        return Coded.joined(sets, planes, np.argsort(row, kind="stable"))  # substitution goes in order of elimination
 
     lower = None if node.is_null("lower") else triangle("lower")
-    return Factors(
-        lower, eliminated.astype(np.int32), _with_padding(inverses, blocks.rows, eliminated, 1), triangle("upper")
-    )
+    inverses = _with_padding(inverses, blocks.rows, eliminated, 1)
+    mirror = None if lower is not None else read_mirror(node) or Mirror.HERMITIAN
+    return Factors(lower, eliminated.astype(np.int32), inverses, triangle("upper"), mirror)

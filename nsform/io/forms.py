@@ -6,10 +6,10 @@ from itertools import groupby
 
 import numpy as np
 
-from .._memory import aligned_empty
-from ..blocks.packed import Group, Packed, Store
+from ..blocks.coded import Coded
+from ..blocks.mirror import Mirror
+from ..blocks.packed import Packed, Store
 from ..blocks.pattern import distinct, keys_of
-from ..blocks.repeated import Repeated
 from ..blocks.stencil import Stencil
 from ..blocks.tiles import TILE, Tiles
 from ..forms.accuracy import TIGHTEST_TOL, Accuracy
@@ -20,7 +20,7 @@ from ..forms.frame import Frame
 from .archive import DOUBLES, INTEGERS, Node, Tree, pair
 from .bases import DEEPEST, LARGEST, describe_basis, read_basis
 from .outside import describe_outside, read_outside
-from .patches import Blocks, describe_patches, read_patches, read_values
+from .patches import Blocks, describe_patches, read_set
 
 KINDS = {"non-standard form": False, "standard form": True}
 _EXTENTS = ("height", "width", "offset", "taps")  # of a band
@@ -81,13 +81,8 @@ def describe_operator(operator: Coefficients, standard: bool) -> Tree:
         "conjugated": packed.conjugated,
         "rows": describe_basis(frame.rows),
         "columns": None if frame.rows == frame.columns else describe_basis(frame.columns),
-        "patches": [
-            *({"shared": False, **describe_patches(blocks, *group)} for group in store.groups),
-            *(
-                {"shared": True, "which": slot.astype(np.uint32), **describe_patches(blocks, row, col, data)}
-                for row, col, slot, data in store.repeated
-            ),
-        ],
+        "mirror": store.mirror and store.mirror.value,
+        "patches": [patches for group in store.groups for patches in describe_patches(blocks, group)],
         "bands": [_describe_bands(blocks, list(run)) for _, run in groupby(store.stencils, lambda s: s.taps.dtype)],
     }
 
@@ -112,53 +107,46 @@ def read_operator(node: Node, standard: bool, dtype: np.dtype) -> Coefficients:
     frame = Frame(rows, rows if node.is_null("columns") else read_basis(node.child("columns")))
     blocks = Blocks.of(frame, standard)
     stencils = [stencil for child in node.children("bands") for stencil in _read_bands(child, blocks)]
-    groups, repeated = _read_tiles(node, blocks)
-    packed = Packed(Store(groups, stencils, repeated), factor, transposed, conjugated)
+    mirror = read_mirror(node)
+    groups = _read_tiles(node, blocks)
+    node.require(
+        not mirror or (frame.rows is frame.columns and all(np.all(g.row <= g.col) and not g.shared for g in groups)),
+        "there is a mirror, but two bases, shared patches, or patches below the diagonal",
+    )
+    packed = Packed(Store(groups, stencils, mirror), factor, transposed, conjugated).consolidated()
     node.require(dtype.kind == "c" or not packed.is_complex, f"the dtype is {dtype}, but the entries are complex")
-    if not _is_consolidated(packed.store):
-        packed = packed.consolidated()
     return Coefficients(frame.transposed() if transposed else frame, packed)
 
 
-def _read_tiles(node: Node, blocks: Blocks) -> tuple[list[Group], list[Repeated]]:
-    groups, repeated, shapes = [], [], set()
+def read_mirror(node: Node) -> Mirror | None:
+    return Mirror(node.choice("mirror", *Mirror)) if node.has("mirror") and not node.is_null("mirror") else None
+
+
+def _read_tiles(node: Node, blocks: Blocks) -> list[Coded]:
+    groups, shapes = [], set()
     for child in node.children("patches"):
-        shared = child.flag("shared")
-        data = read_values(child, DOUBLES) if shared else read_values(child)
-        slot = child.indices("which", len(data), None).astype(np.int32) if shared else None
-        shapes.add(data.shape[2:])
+        group, shape = read_set(child, blocks, child.flag("shared"))
+        shapes.add(shape)
         node.require(len(shapes) == 1, "the patches are not all of one shape")
-        group = read_patches(child, blocks, data, slot)
-        if slot is None or group.data is not data:
-            groups.append(group)
-        else:
-            order = slice(None) if (np.diff(group.row) >= 0).all() else np.argsort(group.row, kind="stable")
-            repeated.append(Repeated(group.row[order], group.col[order], slot[order], data))
-    if shapes - {(TILE, TILE)}:
-        return _merged(groups), []
-    sets: list[Group | Repeated] = [*groups, *repeated]
-    keys = np.concatenate([np.empty(0, np.int64), *(keys_of(part.row, part.col) for part in sets)])
+        groups.append(group.select(np.argsort(group.row, kind="stable")) if group.shared else group)
+    if shapes - {(TILE, TILE)}:  # they may now have tiles in common
+        node.require(
+            not read_mirror(node),
+            f"there is a mirror, but the patches are not {TILE} x {TILE}",
+        )
+        return _merged(groups)
+    keys = np.concatenate([np.empty(0, np.int64), *(keys_of(group.row, group.col) for group in groups)])
     node.require(distinct(keys).size == keys.size, "a position is repeated among the patches")
-    return groups, repeated
+    return groups
 
 
-def _merged(groups: list[Group]) -> list[Group]:
+def _merged(groups: list[Coded]) -> list[Coded]:
     """Groups that may have tiles in common, as ones that have not, each tile in the least precision that holds it."""
-    total = Tiles.sum([Tiles(row, col, data.astype(float)) for row, col, data in groups])
+    total = Tiles.sum([group.tiles() for group in groups])
     with np.errstate(over="ignore"):
         single = (total.data.astype(np.float32) == total.data).all(axis=(1, 2, 3))
-    merged = []
-    for which, dtype in ((single, np.float32), (~single, np.float64)):
-        merged.append(Group(total.row[which], total.col[which], aligned_empty(total.data[which].shape, dtype)))
-        merged[-1].data[...] = total.data[which]
-    return merged
-
-
-def _is_consolidated(store: Store) -> bool:
-    return len({group.data.dtype for group in store.groups}) == len(store.groups) and all(
-        group.data.shape[1] == store.planes and (np.diff(keys_of(group.row, group.col)) > 0).all()
-        for group in store.groups
-    )
+    kinds = (single, np.float32), (~single, np.float64)
+    return [Coded.of_values(total.row[k], total.col[k], total.data[k].astype(dtype)) for k, dtype in kinds]
 
 
 def _read_bands(node: Node, blocks: Blocks) -> list[Stencil]:

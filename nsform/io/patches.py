@@ -6,22 +6,26 @@ wavelets of scale j, and 2j for its scaling functions), and counts from 0 inside
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.codes import LEAST_EXPONENT
 from .._memory import aligned_zeros, require_memory
 from .._progress import batches
 from ..bases.basis import Basis
-from ..blocks.packed import Group
+from ..blocks.coded import Coded
 from ..blocks.pattern import distinct, keys_of, positions
 from ..blocks.tiles import TILE, TILE_BYTES
 from ..forms.frame import Frame
-from .archive import NUMBERS, Node, Planes, Tree
+from .archive import DOUBLES, NUMBERS, Node, Planes, Tree
 from .bases import LARGEST
 from .streams import MORE_MEMORY
 
 _RETILED_BYTES = 40  # an entry, its three indices and its key
+_NARROW = ("|i1", "<i2", "<i4")
+_LARGEST_EXPONENT = 990  # 32 bits times this power of two are still finite
 
 
 class Parts:
@@ -74,15 +78,41 @@ class Blocks(NamedTuple):
         return parts
 
 
-def describe_patches(blocks: Blocks, row: np.ndarray, col: np.ndarray, data: np.ndarray) -> Tree:
-    parts, corners = np.empty((row.size, 2), np.uint8), np.empty((row.size, 2), np.uint32)
-    for axis, (side, tiles) in enumerate([(blocks.rows, row), (blocks.columns, col)]):
-        for chunk in batches(row.size):
-            parts[chunk, axis], corners[chunk, axis] = side.locate(TILE * tiles[chunk].astype(np.int64))
-    return {"parts": parts, "corners": corners, "values": Planes(data)}
+def describe_patches(blocks: Blocks, tiles: Coded) -> list[Tree]:
+    """One set for each kind of number."""
+    sets = []
+    for part, values in tiles.by_kind():
+        parts, corners = np.empty((part.size, 2), np.uint8), np.empty((part.size, 2), np.uint32)
+        for axis, (side, index) in enumerate([(blocks.rows, part.row), (blocks.columns, part.col)]):
+            for chunk in batches(part.size):
+                parts[chunk, axis], corners[chunk, axis] = side.locate(TILE * index[chunk].astype(np.int64))
+        sets.append({"parts": parts, "corners": corners, "shared": part.shared})
+        if values.dtype.kind == "i":
+            sets[-1].update(narrow=True, integers=values, exponents=part.code >> 3)
+        else:
+            sets[-1].update(values=Planes(values))
+        if part.shared:
+            sets[-1].update(which=np.asarray(part.distinct()[1], np.uint32))
+    return sets
 
 
-def read_patches(node: Node, blocks: Blocks, data: np.ndarray, slot: np.ndarray | None = None) -> Group:
+def read_set(node: Node, blocks: Blocks, shared: bool = False, side: int | None = None) -> tuple[Coded, Sequence[int]]:
+    """A set of patches as tiles, and the shape of its patches, which must be `side` x `side` if that is given."""
+    if node.has("narrow") and node.flag("narrow"):
+        values = node.array("integers", _NARROW, None, None, TILE, TILE)
+        exponents = node.array("exponents", ["<i2"], len(values))
+        node.require(values.shape[1] <= 2 and not shared, "narrow patches are shared, or have more than two planes")
+        node.require(
+            np.all((exponents >= LEAST_EXPONENT) & (exponents <= _LARGEST_EXPONENT)), "an exponent is out of range"
+        )
+        tiles = _read_places(node, blocks, values, None)
+        return tiles._replace(code=tiles.code + (exponents << 3)), (TILE, TILE)
+    values = node.array("values", DOUBLES if shared else NUMBERS, None, side, side, planes=True)
+    which = node.indices("which", len(values), None).astype(np.int32) if shared else None
+    return _read_places(node, blocks, values, which), values.shape[2:]
+
+
+def _read_places(node: Node, blocks: Blocks, data: np.ndarray, slot: np.ndarray | None) -> Coded:
     """The places of patches whose values are `data`, or ``data[slot]``, in tiles if they have that shape.
 
     Patches of any other shape are written out and cut into tiles, and then `slot` no longer applies.
@@ -103,16 +133,12 @@ def read_patches(node: Node, blocks: Blocks, data: np.ndarray, slot: np.ndarray 
                 node.require(not values[:, :, size:].any(), "a patch has entries outside its block")
             places[axis, chunk] = (side.starts[part] + corner) // (TILE if tiled else 1)
     if tiled:
-        return Group(places[0], places[1], data)
+        return Coded.of_values(places[0], places[1], data, slot)._replace(shared=slot is not None)
     node.require(len(np.unique(places.T, axis=0)) == count, "a position is repeated")
     return _retiled(places, data, slot)
 
 
-def read_values(node: Node, dtypes: tuple[str, ...] = NUMBERS, side: int | None = None) -> np.ndarray:
-    return node.array("values", dtypes, None, side, side, planes=True)
-
-
-def _retiled(corners: np.ndarray, data: np.ndarray, slot: np.ndarray | None) -> Group:
+def _retiled(corners: np.ndarray, data: np.ndarray, slot: np.ndarray | None) -> Coded:
     what = "Rearranging the patches of this file"
     require_memory(_RETILED_BYTES * corners.shape[1] * data[:1].size, what, MORE_MEMORY)
     data = data if slot is None else data[slot]
@@ -122,4 +148,4 @@ def _retiled(corners: np.ndarray, data: np.ndarray, slot: np.ndarray | None) -> 
     require_memory(pattern.size * data.shape[1] * TILE_BYTES, what, MORE_MEMORY)
     tiles = aligned_zeros((pattern.size, data.shape[1], TILE, TILE), data.dtype)
     tiles[np.searchsorted(pattern, keys), :, i % TILE, j % TILE] = data[patch, :, down, across]
-    return Group(*positions(pattern), tiles)
+    return Coded.of_values(*positions(pattern), tiles)

@@ -122,7 +122,7 @@ def _relative(contents: Contents, left: np.ndarray | None, right: np.ndarray | N
 
 
 def _bands(operator: Coefficients) -> Iterator[Tiles]:
-    packed, extent = operator.packed.untransposed(), operator.frame.rows.extent
+    packed, extent = operator.packed.listing().in_order(), operator.frame.rows.extent
     height = TILE * max(1, extent // TILE * _BAND // max(packed.pattern()[0].size, 1))
     for start in range(0, extent, height):
         if len(band := packed.band(range(start, min(start + height, extent)))):

@@ -133,7 +133,7 @@ def _by_scales(operator: Coefficients, tol: float, condition: float, inverse_nor
     [[alpha^-1 + alpha^-1 beta Y gamma alpha^-1, -alpha^-1 beta Y], [-Y gamma alpha^-1, 0]].
     """
     frame, flipped, weights = operator.frame, operator.frame.transposed(), scale_weights(operator)
-    reduction = Reduction(operator, level_cuts(operator, tol / condition, weights), hermitian=False)
+    reduction = Reduction(operator, level_cuts(operator, tol / condition, weights), mirror=None)
     blocks, meter = [], Meter(0, REFUSAL)
     for j in range(frame.depth):
         blocks.append([meter.add(part, COPIES) for part in reduction.invert(j, weights[j])])

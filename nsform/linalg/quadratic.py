@@ -67,7 +67,7 @@ class _Sweep:
 
     def __init__(self, solver: MultiresolutionSolver, rows: Sequence[Rows], weights: np.ndarray) -> None:
         self.solver, self.frame, self.weights = solver, rows[0].operator.frame, weights
-        self.packed, self.coarse = [part.operator.packed.untransposed() for part in rows], coarse_inverse(solver)
+        self.packed, self.coarse = [part.operator.packed.listing().in_order() for part in rows], coarse_inverse(solver)
         self.samples = [Tiles.zeros() if S is None else in_samples(S.tocoo(), self.frame) for _, S in rows]
         self.size, self.planes = self.frame.columns.extent // TILE, 1 + (solver.lu.dtype.kind == "c")
         sides, self.triangles, held = (False,) if is_hermitian(solver) else (False, True), [], 0

@@ -13,7 +13,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from .._memory import require_memory
 from .._progress import Advance, no_progress, show_stage
@@ -21,6 +20,7 @@ from ..bases.scale import Scale
 from ..bases.step import padded
 from ..bases.wavelet import LineBasis
 from ..blocks.elimination import Factors, eliminate
+from ..blocks.mirror import Mirror
 from ..blocks.pattern import keys_of
 from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count, tiles_of
 from ..forms.accuracy import ERROR_PER_TILE_CUT, FACTOR_SHARE, LOWEST_CUT
@@ -42,7 +42,7 @@ def scale_weights(operator: Coefficients) -> np.ndarray:
     It is read in the middle of each scale, as the ends can be far larger. The coarse block counts as large as the last
     wavelets, because it may be a null space.
     """
-    packed = operator.packed.untransposed()
+    packed = operator.packed.listing().in_order()
     middles = [rows.d.start + len(rows.d) // (2 * TILE) * TILE for rows, _ in operator.frame.scales()]
     typical = np.maximum.accumulate([packed.band(range(k, k + 1)).peak for k in middles][::-1])[::-1]
     if not typical.size or not typical[-1]:
@@ -77,11 +77,11 @@ class Reduction:
     """
 
     def __init__(
-        self, operator: Coefficients, cuts: np.ndarray, hermitian: bool, advance: Advance = no_progress
+        self, operator: Coefficients, cuts: np.ndarray, mirror: Mirror | None, advance: Advance = no_progress
     ) -> None:
-        self.frame, self.packed = operator.frame, operator.packed.untransposed()
-        self.cuts, self.hermitian, self.advance = cuts, hermitian, advance
-        self.planes = 1 + self.packed.is_complex
+        self.frame, self.packed = operator.frame, operator.packed.listing().in_order()
+        self.cuts, self.mirror, self.advance = cuts, mirror, advance
+        self.planes = 1 + operator.packed.is_complex
         self.size = self.frame.rows.extent // TILE
         self.update = Tiles.zeros()  # on the current scaling functions and the delayed wavelets
         self.delayed = np.empty(0, int)
@@ -90,7 +90,7 @@ class Reduction:
     def long_wavelets(self, j: int) -> np.ndarray:
         """The tiles of scale j's wavelets that have long rows or columns."""
         rows, columns = self.frame.scale(j)
-        row, col = self.packed.pattern(rows.span)
+        row, col = self.packed.in_rows(rows.span).pattern()
         long = long_fibres(row, self.size) | long_fibres(col, self.size)
         for scale, index in ((rows, self.update.row), (columns, self.update.col)):
             if (fibres := np.flatnonzero(long_fibres(index, self.size))).size:
@@ -98,10 +98,10 @@ class Reduction:
         found = tiles_of(rows.d)[long[tiles_of(rows.d)]]
         return found if found.size <= _MOST_DELAYED else found[:0]
 
-    def factor(self, j: int, dtype: DTypeLike) -> Factors:
+    def factor(self, j: int) -> Factors:
         """Eliminate the wavelets of scale j."""
         long = self.long_wavelets(j)
-        factors, self.update = self._eliminate(j, long, Tiles.zeros(), Tiles.zeros(), dtype)
+        factors, self.update = self._eliminate(j, long, Tiles.zeros(), Tiles.zeros())
         self.delayed = np.r_[self.delayed, long]
         self.held += factors.nbytes
         return factors
@@ -113,7 +113,7 @@ class Reduction:
         """
         (rows, columns), far = self.frame.scale(j), TILE * self.size
         border, wavelets = diagonal(rows.d, peak), range(far + rows.d.start, far + rows.d.stop)
-        rest = self._eliminate(j, self.delayed, border.shifted(0, far), border.shifted(far, 0), np.float64)[1]
+        rest = self._eliminate(j, self.delayed, border.shifted(0, far), border.shifted(far, 0))[1]
         self.update = rest.window(rows.s, columns.s)
         return (
             rest.window(wavelets, wavelets).shifted(-far, -far).scaled(-1 / peak**2),
@@ -133,12 +133,10 @@ class Reduction:
         everything = range(TILE * tiles.size)
         return (TILE * tiles[:, None] + np.arange(TILE)).ravel(), block.to_csr(everything, everything).toarray()
 
-    def _eliminate(
-        self, j: int, long: np.ndarray, right: Tiles, below: Tiles, dtype: DTypeLike
-    ) -> tuple[Factors, Tiles]:
+    def _eliminate(self, j: int, long: np.ndarray, right: Tiles, below: Tiles) -> tuple[Factors, Tiles]:
         show_stage("eliminating", j, self.frame.depth)
         rows, _ = self.frame.scale(j)
-        own = self.packed.pattern(rows.span)[0].size
+        own = self.packed.in_rows(rows.span).pattern()[0].size
         count = own + len(self.update) + _FULLEST * len(right)
         # On a line, factors that are not banded mean that alpha is near singular, and pivoting does better.
         on_a_line = isinstance(self.frame.rows, LineBasis) and self.frame.rows.order is None
@@ -150,8 +148,7 @@ class Reduction:
             self.planes,
             (self.cuts[j], self.cuts[-1]),
             count,
-            hermitian=self.hermitian,
-            dtype=dtype,
+            mirror=self.mirror,
             held=self.held,
             most=banded if on_a_line else np.inf,
         )

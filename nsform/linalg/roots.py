@@ -19,6 +19,7 @@ from scipy.special import binom
 from .._kernels.elimination import scale
 from .._memory import require_memory
 from ..blocks.elimination import Factors
+from ..blocks.mirror import Mirror
 from ..blocks.packed import Packed
 from ..blocks.tiles import TILE, to_planes
 from ..forms.accuracy import APPLY_ROUNDING, DEFAULT_TOL, SHORTFALL
@@ -93,7 +94,7 @@ class _Scale:
         inverse_roots = _cholesky(as_numbers(factors.inverses) / phase).conj().swapaxes(1, 2)
         upper = Packed.around(factors.triangle())
         return cls(
-            replace(factors, lower=None, inverses=to_planes([inverse_roots])),
+            replace(factors, lower=None, mirror=Mirror.HERMITIAN, inverses=to_planes([inverse_roots])),
             upper,
             to_planes([np.linalg.inv(inverse_roots)]),
         )

@@ -23,6 +23,7 @@ from .._memory import aligned_empty, require_memory
 from .._progress import batches, show_stage
 from ..bases.basis import Basis
 from ..blocks.elimination import Factors
+from ..blocks.mirror import Mirror
 from ..blocks.pattern import distinct, keys_of, positions
 from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tiles_of
 from ..forms.accuracy import EPS, SHORTFALL, Trial, refine
@@ -90,7 +91,11 @@ class _Level:
         """The adjoint of L unless that is U, and U."""
         if self.factors is None:
             return [Tiles.zeros()]
-        return [self.factors.triangle(lower) for lower in (True, False) if not (lower and self.factors.lower is None)]
+        return [
+            self.factors.triangle(lower)
+            for lower in (True, False)
+            if not (lower and self.factors.mirror is Mirror.HERMITIAN)
+        ]
 
 
 class _Pattern(NamedTuple):
@@ -329,7 +334,7 @@ def as_numbers(data: np.ndarray) -> np.ndarray:
 
 def is_hermitian(solver: MultiresolutionSolver) -> bool:
     """Whether it was factored as Hermitian. A lone coarse block never is."""
-    return bool(solver.levels) and all(factors.lower is None for factors in solver.levels)
+    return bool(solver.levels) and all(factors.mirror is Mirror.HERMITIAN for factors in solver.levels)
 
 
 def coarse_inverse(solver: MultiresolutionSolver) -> np.ndarray:

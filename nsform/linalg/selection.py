@@ -22,6 +22,7 @@ import numpy as np
 from .._caching import cached_property
 from .._progress import Advance, no_progress
 from ..blocks.elimination import Breakdown
+from ..blocks.mirror import Mirror
 from ..blocks.tiles import TILE
 from ..forms.accuracy import (
     APPLY_ROUNDING,
@@ -36,7 +37,7 @@ from ..forms.accuracy import (
 from ..forms.coefficients import Coefficients
 from ..forms.error import Approximation, Error
 from ..forms.norm import Map, estimate_norm, vector_norm
-from ..forms.probes import probe, probe_of_every_scale, scale_norms, spread
+from ..forms.probes import probe, probe_of_every_scale, spread
 from .pivoted import PivotedSolver, is_slow
 from .reduction import level_cuts, scale_weights
 from .solvers import MultiresolutionSolver
@@ -44,12 +45,11 @@ from .solvers import MultiresolutionSolver
 Solver = MultiresolutionSolver | PivotedSolver
 #: The error on probes that is good enough for factors whose solutions will be refined: two digits a step.
 REFINABLE = 0.01
-_SINGLE_FROM = 1e-6  # the tol from which factors are stored in float32: ten of its roundings
 _ATTEMPTS = 3  # without pivoting; by the third the cuts can be at rounding
 _ROUNDS = 3  # of power iteration, each of two solves
 _COULD_BE_SINGULAR = 0.5  # the form's error over its smallest singular value: 1, but for norms estimated from below
 _APART = 100  # singular values this far above the form's error are not part of a null space
-_SKEW_CUTS = 2.5  # an operator is Hermitian if its skew part is within this many cuts, which is what factors drop
+_SKEW_CUTS = 2.5  # an operator has a symmetry if it misses that by at most this many cuts, which is what factors drop
 _UNEVEN = 1e3  # rows that differ in size by more are worth naming as the cause of a refusal
 
 
@@ -188,18 +188,15 @@ def _without_pivoting(
     operator: Coefficients, unit: float, norm: float, error: Error, tol: float, goal: float | None, advance: Advance
 ) -> Candidate | None:
     """Elimination scale by scale, or None if that is unstable."""
-    weights, skew = scale_weights(operator), _skew_parts(operator)
+    weights, skew = scale_weights(operator), _asymmetries(operator)
     # The condition number is at least 1 / weights[-1], so the goal needs cuts that much lower, if A is as exact.
     working = tol * float(np.clip(error.total / (tol * norm), weights[-1], 1)) if goal and goal < np.inf else tol
 
     def attempt(factor: float) -> Trial[Candidate]:
         cuts = level_cuts(operator, working * factor, weights)
-        hermitian = bool(np.all(skew <= np.maximum(_SKEW_CUTS * cuts[[0, -1]], STEP_ROUNDING * weights[[0, -1]])))
-        single = tol * factor >= _SINGLE_FROM and working * factor >= np.finfo(np.float32).eps
-        dtype = np.float32 if single else np.float64
-        found = Candidate(
-            MultiresolutionSolver.of(operator, cuts, hermitian, dtype, advance), unit, operator, norm, error
-        )
+        least = np.maximum(_SKEW_CUTS * cuts[[0, -1]], STEP_ROUNDING * weights[[0, -1]])
+        mirror = next((kind for kind, parts in skew.items() if np.all(parts <= least)), None)
+        found = Candidate(MultiresolutionSolver.of(operator, cuts, mirror, advance), unit, operator, norm, error)
         miss = found.miss(tol, goal)
         hopeless = miss > 1 and is_slow(operator) and _loses_wavelets(operator, error)
         return Trial(found, miss, np.inf if hopeless else 1.0)
@@ -232,13 +229,16 @@ def _with_pivoting(
     )
 
 
-def _skew_parts(operator: Coefficients) -> np.ndarray:
-    """The size of ``A - A.H`` on the finest scale and on the coarsest. A lower-order term shows only on the second."""
-    basis, norms = operator.frame.rows, []
+def _asymmetries(operator: Coefficients) -> dict[Mirror, np.ndarray]:
+    """The size of A less each mirror image, on the finest scale and the coarsest, where a lower-order term shows."""
+    basis = operator.frame.rows
+    found: dict[Mirror, list[float]] = {kind: [] for kind in Mirror if kind.conjugates or operator.packed.is_complex}
     for j in (0, basis.levels):
         x = probe(basis, 1.0 * (np.arange(basis.levels + 1) == j))
-        norms.append(scale_norms(basis, operator.apply(x) - operator.adjoint.apply(x))[j] / vector_norm(x))
-    return np.array(norms)
+        there, back = (basis.by_scale(basis.forward(side.apply(x)))[j] for side in (operator, operator.transposed()))
+        for kind, norms in found.items():
+            norms.append(vector_norm(there - kind.image(back)) / vector_norm(x))
+    return {kind: np.array(found[kind]) for kind in sorted(found, key=lambda kind: not kind.conjugates)}
 
 
 def _row_norms(images: np.ndarray) -> np.ndarray:

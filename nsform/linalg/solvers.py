@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import DTypeLike
 
 from .._progress import Advance
 from ..bases.step import padded
 from ..bases.transform import workspace
 from ..blocks.elimination import Breakdown, Factors
+from ..blocks.mirror import Mirror
 from ..forms.coefficients import Coefficients
 from ..forms.frame import Frame
 from .reduction import Reduction
@@ -39,10 +39,10 @@ class MultiresolutionSolver:
 
     @classmethod
     def of(
-        cls, operator: Coefficients, cuts: np.ndarray, hermitian: bool, dtype: DTypeLike, advance: Advance
+        cls, operator: Coefficients, cuts: np.ndarray, mirror: Mirror | None, advance: Advance
     ) -> MultiresolutionSolver:
-        reduction = Reduction(operator, cuts, hermitian, advance)
-        levels = [reduction.factor(j, dtype) for j in range(operator.frame.depth)]
+        reduction = Reduction(operator, cuts, mirror, advance)
+        levels = [reduction.factor(j) for j in range(operator.frame.depth)]
         remaining, dense = reduction.coarse()
         dense = dense.astype(complex if reduction.planes == 2 else float)
         lu, pivots, info = scipy.linalg.get_lapack_funcs("getrf", (dense,))(dense)

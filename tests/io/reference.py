@@ -58,6 +58,22 @@ def brick_order(shape, wavelets, brick):
     return d, s
 
 
+def blocks_of(step, side):
+    if not step.get("reflected"):
+        return step["blocks"]
+    blocks = np.tile(np.eye(side), (len(step["reflectors"]), 1, 1))
+    for r, v in enumerate(np.split(step["reflectors"], np.cumsum(np.arange(side, 1, -1)), axis=1)):
+        blocks[:, r:] -= v[:, :, None] * (v[:, None] @ blocks[:, r:])
+    return blocks
+
+
+def values_of(group):
+    if group.get("narrow"):
+        planes = group["integers"] * 2.0 ** group["exponents"][:, None, None, None].astype(int)
+        return planes[:, 0] + 1j * planes[:, 1] if planes.shape[1] == 2 else planes[:, 0]
+    return group["values"][group["which"]] if group.get("shared") else group["values"]
+
+
 def parts_of(basis):
     """For each part, the matrix from the samples to its coefficients."""
     if basis["kind"] == "wavelet":
@@ -68,7 +84,7 @@ def parts_of(basis):
         parts = [np.eye(basis["order"].size)[basis["order"]]]
         for step in basis["steps"]:
             n = len(parts[-1])
-            both = scipy.linalg.block_diag(*step["blocks"])[:n, :n] @ parts[-1]
+            both = scipy.linalg.block_diag(*blocks_of(step, 2 * basis["width"]))[:n, :n] @ parts[-1]
             wavelet = np.arange(n) // basis["width"] % 2 == 1
             parts += [both[wavelet], both[~wavelet]]
     else:
@@ -84,11 +100,14 @@ def parts_of(basis):
     return parts
 
 
-def pieces(patches=(), bands=()):
+def pieces(patches=(), bands=(), mirror=None):
     """The parts, the corner and the dense values of each patch and band."""
-    for group in patches:
-        values = group["values"][group["which"]] if group.get("shared") else group["values"]
-        yield from zip(group["parts"], group["corners"].astype(int), values, strict=True)
+    for group in [patches] if isinstance(patches, dict) else patches:
+        for parts, corner, values in zip(group["parts"], group["corners"].astype(int), values_of(group), strict=True):
+            yield parts, corner, values
+            if mirror and (parts[0], corner[0]) != (parts[1], corner[1]):
+                image = values.T.conj() if mirror.endswith("hermitian") else values.T
+                yield parts[::-1], corner[::-1], -image if mirror.startswith("skew") else image
     for group in bands:
         taps = np.split(group["values"], np.cumsum(group["extents"][:-1, 3]))
         for k, (height, width, offset, _) in enumerate(group["extents"]):
@@ -109,7 +128,7 @@ def assembled(rows, columns, found):
 
 def operator_of(tree):
     rows, columns = parts_of(tree["rows"]), parts_of(tree["columns"] or tree["rows"])
-    matrix = assembled(rows, columns, pieces(tree["patches"], tree["bands"]))
+    matrix = assembled(rows, columns, pieces(tree["patches"], tree["bands"], tree.get("mirror")))
     matrix = matrix.conj() if tree["conjugated"] else matrix
     return complex(*tree["factor"]) * (matrix.T if tree["transposed"] else matrix)
 
@@ -125,8 +144,11 @@ def product_of_factors(tree):
             middle = middle + block.T @ np.linalg.inv(inverse[: len(block), : len(block)]) @ block
             left_over[first : first + len(inverse)] = False
         remaining.append(d[left_over])
-        upper = identity + assembled(parts, parts, pieces([scale["upper"]]))
-        lower = identity + assembled(parts, parts, pieces([scale["lower"]])) if scale["lower"] else upper.conj().T
+        upper = identity + assembled(parts, parts, pieces(scale["upper"]))
+        if scale["lower"] is None:
+            lower = upper.conj().T if scale.get("mirror", "hermitian").endswith("hermitian") else upper.T
+        else:
+            lower = identity + assembled(parts, parts, pieces(scale["lower"]))
         left, right = left @ lower, upper @ right
     lu, last = tree["lu"], np.vstack([*remaining, parts[-1]])
     dense = (np.tril(lu, -1) + np.eye(len(lu))) @ np.triu(lu)

@@ -21,7 +21,7 @@ from nsform.bases.faces import basis_of
 from nsform.forms.form import contents_of
 from nsform.linalg.factorization import factored_of
 from nsform.linalg.pivoted import PivotedSolver
-from tests.io.reference import dense_matrix, repack, unpack
+from tests.io.reference import dense_matrix, repack, unpack, values_of
 from tests.io.samples import SAMPLES, custom_wavelet, path_of, version_of
 from tests.problems import assert_close, cauchy, laplacian, random, twisted, warped, warped_entries
 from tests.scattered import exponential, uniform
@@ -194,10 +194,13 @@ def test_stencils_stay_small():
     assert np.array_equal(reloaded(A) @ random(2**16), A @ random(2**16))
 
 
-def cut_up(arrays, name, height, width):
-    """Cut a set of patches into smaller ones, and shuffle them."""
-    values = arrays[name + "values"]
-    values = values[arrays.pop(name + "which")] if name + "which" in arrays else values
+def cut_up(group, arrays, name, height, width):
+    """Cut a set of patches into smaller ones in floating point, and shuffle them."""
+    fields = {
+        key: arrays.pop(name + key) for key in ("values", "which", "integers", "exponents") if name + key in arrays
+    }
+    values = values_of(group | fields)
+    group.update(shared=False, narrow=False)
     values = values.reshape(len(values), 8 // height, height, 8 // width, width).swapaxes(2, 3)
     patch, i, j = np.random.default_rng(0).permutation(np.nonzero(values.any(axis=(3, 4))), axis=1)
     arrays[name + "values"], arrays[name + "parts"] = values[patch, i, j], arrays[name + "parts"][patch]
@@ -210,8 +213,7 @@ def test_patches_may_have_any_shape_and_order(name, shape):
     A = form(name)
     header, arrays = unpack(saved(A))
     for k, group in enumerate(header["patches"]):
-        cut_up(arrays, f"patches/{k}/", *shape)
-        group["shared"] = False
+        cut_up(group, arrays, f"patches/{k}/", *shape)
     B = nsform.load(repack(header, arrays, np.savez_compressed))
     assert (B.matrix != A.matrix).nnz == 0
     assert_close(B @ random(A.shape[1], 8), A @ random(A.shape[1], 8), 1e-14)
@@ -220,8 +222,9 @@ def test_patches_may_have_any_shape_and_order(name, shape):
 def test_factors_may_come_in_any_order():
     F, b = nsform.factorize(form("interval")), random(301)
     header, arrays = unpack(saved(F))
-    for name in ("scales/0/lower/", "scales/0/upper/"):
-        cut_up(arrays, name, 8, 8)
+    for key in ("lower", "upper"):
+        for k, group in enumerate(header["scales"][0][key]):
+            cut_up(group, arrays, f"scales/0/{key}/{k}/", 8, 8)
     assert_close(nsform.load(repack(header, arrays)).solve(b), F.solve(b), 1e-13)
 
 

@@ -1,0 +1,183 @@
+"""Instructions whose accumulators fit the registers of the CPU that numba compiles for.
+
+A *strip* is eight of that CPU's own vectors, which have `LANES` doubles: 8 with AVX-512, 4 with AVX2, and 2 with NEON
+or SSE2. Products of tiles go from memory to memory, in blocks of rows and columns that leave room for their operands.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.registry import cpu_target
+
+from .simd import (
+    INT64,
+    Registers,
+    address,
+    array,
+    broadcast,
+    call,
+    exchanged,
+    index,
+    instruction,
+    real,
+    rows_of,
+    shuffle,
+    stack,
+    vector,
+)
+
+
+def _blocking() -> tuple[int, int, int]:
+    """The lanes of a vector, and the rows and the vectors of a block of sums, which takes half of the registers."""
+    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
+    if "+avx512f" in (features := features.split(",")):
+        return 8, 8, 2
+    if "+avx" in features or "+avx2" in features:
+        return 4, 4, 2
+    return 2, 4, 4 if triple.startswith(("aarch64", "arm64")) else 2
+
+
+LANES, _BLOCK_ROWS, _BLOCK_VECTORS = _blocking()
+PIECES = range(0, 8, LANES)  # where the CPU's vectors start in a row of a tile
+NATIVE = ir.VectorType(ir.DoubleType(), LANES)
+strip = Registers("strip", ir.ArrayType(NATIVE, 8))
+
+
+def load_native(builder: Any, data: Any, at: Any, shift: int = 0) -> Any:
+    return builder.load(builder.bitcast(address(builder, data, at, shift), NATIVE.as_pointer()), align=8)
+
+
+def store_native(builder: Any, data: Any, at: Any, value: Any, shift: int = 0) -> None:
+    builder.store(value, builder.bitcast(address(builder, data, at, shift), NATIVE.as_pointer()), align=8)
+
+
+def fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return call(builder, "llvm.fmuladd", a, b, c)
+
+
+def _step(builder: Any, at: Any, step: Any, count: Any) -> Any:
+    return builder.add(at, builder.mul(step, INT64(count) if isinstance(count, int) else count))
+
+
+@instruction(strip)
+def zero_strip(builder: Any) -> Any:
+    return ir.Constant(strip.layout, None)
+
+
+@instruction(strip, array, index, index, real, strip)
+def strip_fma(builder: Any, data: Any, at: Any, step: Any, factor: Any, sums: Any) -> Any:
+    """`sums`, plus `factor` times the strip whose vectors lie `step` apart."""
+    weight, rows = broadcast(builder, factor, LANES), enumerate(rows_of(builder, sums))
+    return stack(
+        builder, [fused(builder, load_native(builder, data, _step(builder, at, step, r)), weight, s) for r, s in rows]
+    )
+
+
+@instruction(types.none, array, index, index, real, strip)
+def store_strip(builder: Any, data: Any, at: Any, step: Any, factor: Any, sums: Any) -> None:
+    """Store `factor` times the vectors of a strip, `step` apart."""
+    for r, row in enumerate(rows_of(builder, sums)):
+        store_native(builder, data, _step(builder, at, step, r), builder.fmul(row, broadcast(builder, factor, LANES)))
+
+
+@instruction(vector, strip)
+def strip_sums(builder: Any, sums: Any) -> Any:
+    """The sum of the lanes of each vector."""
+    rows, distance = rows_of(builder, sums), 1
+    while len(rows) > 1:
+        pairs = zip(rows[::2], rows[1::2], strict=True)
+        if distance < LANES:
+            rows = [builder.fadd(*exchanged(builder, a, b, distance)) for a, b in pairs]
+        else:
+            rows = [shuffle(builder, a, b, range(2 * distance)) for a, b in pairs]
+        distance *= 2
+    return rows[0]
+
+
+Entry = Callable[[Any, int, int], Any]  # of term t of the left factors, in row r and column k
+Place = tuple[Any, Any]  # an array's data, and an index
+
+
+def _sum_products(
+    builder: Any,
+    entry: Entry,
+    right: Callable[[Any], Sequence[Place]],
+    targets: Sequence[Place],
+    terms: Any = None,
+    rows: range = range(8),
+    columns: range = range(8),
+) -> None:
+    """Add to each target its product with the one term, or if `terms` counts them, set it to the sum of those."""
+    vectors = [(tile, piece) for tile in range(len(targets)) for piece in PIECES]
+    for top in range(0, len(rows), _BLOCK_ROWS):
+        for first in range(0, len(vectors), _BLOCK_VECTORS):
+            down, across = rows[top : top + _BLOCK_ROWS], vectors[first : first + _BLOCK_VECTORS]
+            sums = {(r, *v): cgutils.alloca_once(builder, NATIVE) for r in down for v in across}
+            for (r, tile, piece), total in sums.items():
+                start = NATIVE(None) if terms else load_native(builder, *targets[tile], 8 * r + piece)
+                builder.store(start, total)
+            with cgutils.for_range(builder, terms or INT64(1)) as term:
+                places = right(term.index)
+                for k in columns:
+                    factors = [load_native(builder, *places[tile], 8 * k + piece) for tile, piece in across]
+                    for r in down:
+                        weight = broadcast(builder, entry(term.index, r, k), LANES)
+                        for v, factor in zip(across, factors, strict=True):
+                            builder.store(fused(builder, weight, factor, builder.load(sums[r, *v])), sums[r, *v])
+            for (r, tile, piece), total in sums.items():
+                store_native(builder, *targets[tile], builder.load(total), 8 * r + piece)
+
+
+def _entries(builder: Any, a: Any, at: Any, down: Any, across: Any, step: Any = None) -> Entry:
+    def entry(term: Any, r: int, k: int) -> Any:
+        first = builder.gep(a, [at if step is None else _step(builder, at, step, term)])
+        return builder.load(builder.gep(first, [_step(builder, builder.mul(down, INT64(r)), across, k)]))
+
+    return entry
+
+
+def _adding_on(rows: range, columns: range) -> Any:
+    """``c[ct] += a @ b[bt]``, where ``a[r, k] = a[at + r * down + k * across]`` on some rows and columns, else 0."""
+
+    @instruction(types.none, array, index, array, index, index, index, array, index)
+    def add(builder: Any, c: Any, ct: Any, a: Any, at: Any, down: Any, across: Any, b: Any, bt: Any) -> None:
+        entry = _entries(builder, a, at, down, across)
+        _sum_products(builder, entry, lambda _: [(b, bt)], [(c, ct)], None, rows, columns)
+
+    return add
+
+
+add_product = _adding_on(range(8), range(8))
+add_lower_corner = _adding_on(range(4, 8), range(4))
+add_upper_corner = _adding_on(range(4), range(4, 8))
+
+
+@instruction(types.none, array, index, index, array, index, array, index, index)
+def add_two_products(builder: Any, c: Any, c0: Any, c1: Any, a: Any, at: Any, b: Any, b0: Any, b1: Any) -> None:
+    """``c[c0] += a[at] @ b[b0]``, and the same for 1. Each entry of a is then loaded once for both."""
+    entry = _entries(builder, a, at, INT64(8), INT64(1))
+    _sum_products(builder, entry, lambda _: [(b, b0), (b, b1)], [(c, c0), (c, c1)])
+
+
+def _setting(count: int) -> Any:
+    """``c[ct] = sum(a_t @ b[bt + t * b_step] for t in range(terms))``, for `count` tiles side by side in b and in c.
+
+    ``a_t[r, k]`` is ``a[at + t * a_step + r * down + k * across]``. The tiles of c are `c_step` apart.
+    """
+
+    @instruction(types.none, array, index, index, array, index, index, index, index, array, index, index, index)
+    def assign(builder: Any, c: Any, ct: Any, c_step: Any, *operands: Any) -> None:
+        *left, b, bt, b_step, terms = operands
+
+        def right(term: Any) -> list[Place]:
+            return [(b, builder.add(_step(builder, bt, b_step, term), INT64(64 * k))) for k in range(count)]
+
+        targets = [(c, _step(builder, ct, c_step, k)) for k in range(count)]
+        _sum_products(builder, _entries(builder, *left), right, targets, terms)
+
+    return assign
+
+
+set_product, set_two_products = _setting(1), _setting(2)

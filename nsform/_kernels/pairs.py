@@ -1,0 +1,91 @@
+"""The coefficients of pairs of clusters, in arrays of shape (pairs, tiles, tiles, planes, 8, 8).
+
+In each direction, the tiles of the scaling functions come first, and then those of the wavelets by rising degree.
+"""
+
+import numpy as np
+
+from .blocked import set_product, set_two_products
+from .jit import kernel
+from .simd import load_tile, scratch, store_tile, tile_is_finite, tile_peak, tile_scaled, tile_transposed
+
+Array = np.ndarray
+Side = tuple[Array, Array, int]
+
+
+@kernel
+def sandwich(
+    rows: Side, blocks: Array, strides: Array, columns: Side, least: float, out: tuple[Array, Array, Array]
+) -> bool:
+    """``data[target[t]] = left[a[t]].T @ blocks[t] @ right[b[t]]``. Returns whether all `blocks` are finite.
+
+    `rows` is (left, a, the tiles of scaling functions), where `left` has shape (count, tiles, tiles, 8, 8), and
+    `columns` is the same for `right` and b. `blocks` is flat, and its `strides` lead to the next block, tile down, tile
+    across, plane, row and column. `out` is (target, data, peaks), and `peaks` gets the largest entry of each tile.
+
+    After a tile of wavelets that stays below `least`, those of higher degree are not computed, and their peaks are 0.
+    """
+    (left, a, own_height), (right, b, own_width), (target, data, peaks) = rows, columns, out
+    height, width, planes = left.shape[1], right.shape[1], data.shape[3]
+    block, tile_down, tile_across, plane, down, across = strides
+    half, finite = scratch(128 * planes * height), True  # two tile columns of the block times `right`
+    for t in range(a.size):
+        first, last, pair = 64 * height * height * a[t], 64 * width * width * b[t], target[t]
+        peaks[pair], j = 0, 0
+        while j < width:
+            both, largest = j + 1 < width and (least == 0 or j < own_width), 0.0
+            for p in range(planes):
+                for i in range(height):
+                    to, at, by = 128 * (p * height + i), block * t + tile_down * i + plane * p, last + 64 * j
+                    if both:
+                        set_two_products(
+                            half, to, 64, blocks, at, down, across, tile_across, right, by, 64 * width, width
+                        )
+                    else:
+                        set_product(half, to, 64, blocks, at, down, across, tile_across, right, by, 64 * width, width)
+            for i in range(height):
+                for p in range(planes):
+                    to, at, by = 64 * (planes * (width * (height * pair + i) + j) + p), first + 64 * i, 128 * p * height
+                    if both:
+                        set_two_products(data, to, 64 * planes, left, at, 1, 8, 64 * height, half, by, 128, height)
+                    else:
+                        set_product(data, to, 64 * planes, left, at, 1, 8, 64 * height, half, by, 128, height)
+                    for k in range(1 + both):
+                        entries = load_tile(data, to + 64 * planes * k)
+                        peaks[pair, i, j + k] = max(tile_peak(entries), peaks[pair, i, j + k])
+                        finite &= i + j + k > 0 or tile_is_finite(entries)
+                largest = max(largest, peaks[pair, i, j + both])
+                if i >= own_height - (j >= own_width) and max(peaks[pair, i, j], peaks[pair, i, j + both]) < least:
+                    break
+            j += 1 + both
+            if j > own_width and largest < least:
+                break
+    return finite
+
+
+@kernel
+def collect(
+    rows: Side, columns: Side, data: Array, peaks: Array, least: float, coarsest: bool, signs: Array, out: Array
+) -> int:
+    """List the row, the column and the slot of each tile that a form takes, in `out`. Returns their number.
+
+    Those are the tiles above `least`, but between scaling functions only if these are the `coarsest`. `rows` and
+    `columns` are as in `sandwich`, with the places of each cluster's tiles, or -1, in place of its matrix. Unless
+    `signs` is empty, a tile below the diagonal is replaced by its image, which has these signs on its planes.
+    """
+    (down, a, own_height), (across, b, own_width) = rows, columns
+    (_, height, width), planes, count = peaks.shape, data.shape[3], 0
+    for t in range(a.size):
+        for i in range(height):
+            for j in range(0 if coarsest or i >= own_height else own_width, width):
+                row, col, slot = down[a[t], i], across[b[t], j], width * (height * t + i) + j
+                if peaks[t, i, j] <= least or row < 0 or col < 0 or (signs.size and row > col and a[t] == b[t]):
+                    continue
+                if signs.size and row > col:
+                    row, col = col, row
+                    for p in range(planes):
+                        at = 64 * (planes * slot + p)
+                        store_tile(data, at, tile_transposed(tile_scaled(load_tile(data, at), signs[p])))
+                out[0, count], out[1, count], out[2, count] = row, col, slot
+                count += 1
+    return count

@@ -1,0 +1,136 @@
+"""Stacks of orthogonal matrices held as Householder reflectors, in half the numbers.
+
+A matrix of side n is ``H[n - 1] @ ... @ H[0]``, where ``H[r] = I - outer(v, v)`` for a v that is zero before entry r.
+The n (n + 1) / 2 entries of the v lie end to end. Each reflection must wait for the one before, so eight matrices are
+interleaved, one in each lane: `reflectors` has shape (groups, entries, 8).
+"""
+
+import numpy as np
+
+from .jit import kernel
+from .simd import (
+    add,
+    fma,
+    load,
+    load_rows,
+    load_splat,
+    load_tile,
+    prefetch,
+    scratch,
+    splat,
+    store,
+    store_rows,
+    store_tile,
+    tile_fma,
+    tile_transposed,
+)
+
+Array = np.ndarray
+_AHEAD = 1024  # numbers: what memory delivers in a few times its latency
+_NOTHING = 1e-200  # a squared length: a row this near its axis needs no reflection
+
+
+@kernel
+def _reflect(v: Array, base: int, lane: int, x: Array, count: int, backward: bool) -> None:
+    """Apply the first `count` reflectors from ``v[base]`` on, or those in reverse, to the eight columns of x.
+
+    Each column gets its own lane's, unless `lane` names one for all. A pass ends one reflection and begins the next.
+    """
+    n, zero, minus = x.size // 8, splat(0.0), splat(-1.0)
+    ahead, factor, before, start = -_AHEAD if backward else _AHEAD, zero, base, n
+    for k in range(count + 1):
+        r = count - 1 - k if backward else k
+        first = r if k < count else n
+        at = base + 8 * (r * n - r * (r + 1) // 2)  # where entry 0 of this v would lie
+        a = b = zero
+        for i in range(8 * start, 8 * first, 8):
+            store(x, i, fma(factor, load(v, before + i) if lane < 0 else load_splat(v, before + i + lane), load(x, i)))
+        for i in range(8 * first, 8 * start, 8):
+            a, b = b, fma(load(x, i), load(v, at + i) if lane < 0 else load_splat(v, at + i + lane), a)
+        if lane < 0:
+            for i in range(max(first, start), n):
+                prefetch(v, at + 8 * i + ahead)
+                entries = fma(factor, load(v, before + 8 * i), load(x, 8 * i))
+                store(x, 8 * i, entries)
+                a, b = b, fma(entries, load(v, at + 8 * i), a)
+        else:
+            for i in range(max(first, start), n):
+                entries = fma(factor, load_splat(v, before + 8 * i + lane), load(x, 8 * i))
+                store(x, 8 * i, entries)
+                a, b = b, fma(entries, load_splat(v, at + 8 * i + lane), a)
+        factor, before, start = fma(add(a, b), minus, zero), at, first
+
+
+@kernel
+def factor(blocks: Array, reflectors: Array) -> None:
+    """The reflectors of orthogonal `blocks` of shape (8 * groups, n, n). Each takes the rest of a row to its axis."""
+    n = blocks.shape[1]
+    v, x, sums, any_lane = reflectors.reshape(-1), scratch(8 * n), scratch(8), np.intp(-1)
+    for group in range(len(reflectors)):
+        base = group * reflectors[0].size
+        for r in range(n):
+            for c in range(0, n, 8):
+                store_tile(x, 8 * c, tile_transposed(load_rows(blocks, (8 * group * n + r) * n + c, n * n)))
+            _reflect(v, base, any_lane, x, np.intp(r), np.bool_(False))
+            rest = splat(0.0)
+            for i in range(8 * r + 8, 8 * n, 8):
+                rest = fma(load(x, i), load(x, i), rest)
+            store(sums, 0, rest)
+            for lane in range(8):
+                head, tail = x[8 * r + lane], sums[lane]
+                length = np.sqrt(head * head + tail)
+                x[8 * r + lane] = head = head - length if head <= 0 else -tail / (head + length)  # without cancellation
+                sums[lane] = np.sqrt(2 / (head * head + tail)) if head * head + tail > _NOTHING else 0.0
+            for i in range(8 * r, 8 * n, 8):
+                store(v, base + 8 * (r * n - r * (r + 1) // 2) + i, fma(load(x, i), load(sums, 0), splat(0.0)))
+
+
+@kernel
+def multiply_out(reflectors: Array, tiles: Array) -> None:
+    """The matrices, as `tiles` of shape (8 * groups, n / 8, n / 8, 8, 8)."""
+    n = 8 * tiles.shape[1]
+    v, x, any_lane = reflectors.reshape(-1), scratch(8 * n), np.intp(-1)
+    for group in range(len(reflectors)):
+        for r in range(n):
+            for i in range(n):
+                store(x, 8 * i, splat(1.0 if i == r else 0.0))
+            _reflect(v, group * reflectors[0].size, any_lane, x, np.intp(r + 1), np.bool_(True))
+            for c in range(0, n, 8):
+                at = (8 * group * n + r - r % 8) * n + 8 * (c + r % 8)
+                store_rows(tiles, at, n * n, tile_transposed(load_tile(x, 8 * c)))
+
+
+@kernel
+def step(reflectors: Array, bounds: Array, n: int, w: Array, columns: int, backward: bool) -> None:
+    """One two-scale step in a work array of 1 or 8 `columns`, or its transpose, which adds to the finer part.
+
+    `bounds` is where the finer part, d and s start, and where s stops. Matrix k maps entries ``n * k`` on of the first
+    to n / 2 entries of s, and then of d.
+    """
+    v, x, spare, half = reflectors.reshape(-1), scratch(8 * n), scratch(64), n // 2
+    together = 8 // columns
+    for first in range(0, (bounds[1] - bounds[0] + n - 1) // n, together):
+        for writing in range(2):
+            if writing:
+                lane = -1 if columns == 1 else first % 8
+                _reflect(v, first // 8 * reflectors[0].size, lane, x, n, backward)
+            for c in range(0, n, 8):
+                part = 0 if writing == backward else 2 if c < half else 1
+                apart, stop = half if part else n, bounds[part + 1]
+                at = bounds[part] + first * apart + (c - half if part == 1 else c)
+                overhang = at + (together - 1) * apart >= stop  # then the tiles that are there go through `spare`
+                inside = max(stop - at + apart - 1, 0) // apart if overhang else 0
+                for k in range(8 * overhang):
+                    store(spare, 8 * k, load(w, at + k * apart) if k < inside else splat(0.0))
+                entries = load_tile(spare, 0) if overhang else load_rows(w, columns * at, apart if columns == 1 else 8)
+                if not writing:
+                    store_tile(x, 8 * c, tile_transposed(entries) if columns == 1 else entries)
+                    continue
+                result = tile_transposed(load_tile(x, 8 * c)) if columns == 1 else load_tile(x, 8 * c)
+                result = tile_fma(entries, splat(1.0), result) if backward else result
+                if overhang:
+                    store_tile(spare, 0, result)
+                    for k in range(inside):
+                        store(w, at + k * apart, load(spare, 8 * k))
+                else:
+                    store_rows(w, columns * at, apart if columns == 1 else 8, result)

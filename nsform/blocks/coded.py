@@ -1,0 +1,158 @@
+"""Tiles as they are kept: each in integers of 8, 16 or 32 bits with its own exponent, or in floating point."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels import coded as kernels
+from .._kernels.codes import DTYPES, KINDS
+from .._memory import aligned_empty
+from .._progress import batches
+from .tiles import TILE, Tiles
+
+_LINES = np.array([dtype.itemsize for dtype in DTYPES], np.int32)  # of 64 bytes, in one plane of a tile of each kind
+_PLAIN = np.ones((2, 2))
+
+
+class Survey(NamedTuple):
+    """For each tile, its largest magnitude, its Frobenius norm and its number of nonzeros."""
+
+    peaks: np.ndarray
+    norms: np.ndarray
+    nonzeros: np.ndarray
+
+
+class Coded(NamedTuple):
+    """A sparse matrix of tiles, of which no two have the same position. `_kernels.codes` defines the codes.
+
+    Attributes
+    ----------
+    row, col : int32 arrays
+        Where the tiles lie. The kernels are quickest if each row's tiles are together, and in order of kind.
+    slot : int32 array
+        The line of `data` at which each starts.
+    code : int16 array
+    data : float64 array of shape (lines, 8)
+        The bytes of the tiles, whatever their kinds.
+    shared : bool
+        Whether these are tiles that repeat, as those of a convolution on a grid do, and share their lines.
+    """
+
+    row: np.ndarray
+    col: np.ndarray
+    slot: np.ndarray
+    code: np.ndarray
+    data: np.ndarray
+    planes: int
+    shared: bool = False
+
+    @classmethod
+    def room(cls, tiles: int, planes: int, lines: int | None = None) -> Coded:
+        """Uninitialised arrays, by default with the lines for tiles in double precision."""
+        row, col, slot, code = (np.empty(tiles, dtype) for dtype in (np.int32, np.int32, np.int32, np.int16))
+        return cls(
+            row, col, slot, code, aligned_empty((TILE * planes * tiles if lines is None else lines, TILE)), planes
+        )
+
+    @classmethod
+    def of_values(cls, row: np.ndarray, col: np.ndarray, values: np.ndarray, which: np.ndarray | None = None) -> Coded:
+        """The tiles `values`, of shape (count, planes, 8, 8) and of any kind, or ``values[which]``, with no copy."""
+        planes, kind = values.shape[1], DTYPES.index(values.dtype)
+        slot = (np.arange(len(values)) if which is None else which).astype(np.int32) * (_LINES[kind] * np.int32(planes))
+        data = values.reshape(-1, TILE**2).view(float).reshape(-1, TILE)
+        return cls(row, col, slot, np.full(row.size, kind, np.int16), data, planes)
+
+    @classmethod
+    def around(cls, tiles: Tiles) -> Coded:
+        return cls.of_values(tiles.row, tiles.col, tiles.data, tiles.slot)
+
+    @classmethod
+    def repeating(cls, tiles: Tiles, unit: float = 1.0) -> Coded:
+        """``tiles / unit``, with each slot that they use stored once."""
+        used = np.zeros(len(tiles.data), bool)
+        used[tiles.slot] = True
+        values = aligned_empty((int(used.sum()), tiles.planes, TILE, TILE))
+        np.divide(tiles.data[used], unit, out=values)
+        which = (np.cumsum(used, dtype=np.int32) - 1)[tiles.slot]
+        return cls.of_values(tiles.row, tiles.col, values, which)._replace(shared=True)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Coded], planes: int, order: np.ndarray | None = None) -> Coded:
+        """The tiles of some parts that share no lines, end to end and then put in this `order`, with new data."""
+        parts, which = [cls.room(0, planes), *parts], slice(None) if order is None else order
+        row, col, code = (np.concatenate([getattr(p, name) for p in parts])[which] for name in ("row", "col", "code"))
+        lines = planes * _LINES[code & 7]
+        slot, start = np.cumsum(lines, dtype=np.int32) - lines, 0
+        data, target = aligned_empty((int(lines.sum()), TILE)), np.empty_like(slot)
+        if any(part.planes < planes for part in parts):
+            data.fill(0)
+        target[which] = slot
+        for part in parts:
+            own, places = part.planes * _LINES[part.kind], target[start : (start := start + part.size)]
+            for batch in batches(part.size):
+                kernels.move(part.slot[batch], own[batch], part.data, places[batch], data)
+        return cls(row, col, slot, code, data, planes)
+
+    @property
+    def size(self) -> int:
+        return self.row.size
+
+    @property
+    def kind(self) -> np.ndarray:
+        return self.code & 7
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """The matrix as the kernels take it."""
+        return self.row, self.col, self.slot, self.code, self.data
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays)
+
+    @property
+    def peaks(self) -> np.ndarray:
+        return self.survey().peaks
+
+    def select(self, which: np.ndarray | slice) -> Coded:
+        """Some of the tiles, with the same data."""
+        return self._replace(row=self.row[which], col=self.col[which], slot=self.slot[which], code=self.code[which])
+
+    def distinct(self) -> tuple[Coded, np.ndarray | slice]:
+        """One tile for each slot, and for each tile the one that it equals."""
+        if not self.shared:
+            return self, slice(None)
+        member, index = np.full(len(self.data) // (TILE * self.planes), -1), self.slot // (TILE * self.planes)
+        member[index] = np.arange(self.size)
+        return self.select(member[member >= 0]), (np.cumsum(member >= 0, dtype=np.int32) - 1)[index]
+
+    def by_kind(self) -> list[tuple[Coded, np.ndarray]]:
+        """The tiles of each kind that occurs, with their numbers in an array of shape (count, planes, 8, 8)."""
+        found = []
+        for kind in KINDS:
+            if (part := self.select(self.kind == kind)).size:
+                data = Coded.joined([part.distinct()[0]], self.planes).data
+                found.append((part, data.view(DTYPES[kind]).reshape(-1, self.planes, TILE, TILE)))
+        return found
+
+    def survey(self, counting: bool = False) -> Survey:
+        """The nonzeros are found only if `counting`."""
+        own, which = self.distinct()
+        kernels.survey(own.slot, own.code, own.data, own.planes, found := np.empty((3, own.size)), counting)
+        return Survey(*found[:, which])
+
+    def values(self, flipped: np.ndarray | None = None, factors: np.ndarray = _PLAIN) -> np.ndarray:
+        """The tiles in float64: transposed where `flipped`, and with plane p times ``factors[flipped, p]``."""
+        flipped = np.zeros(self.size, bool) if flipped is None else flipped
+        out = aligned_empty((self.size, self.planes, TILE, TILE))
+        for batch in batches(self.size):
+            kernels.decode(self.slot[batch], self.code[batch], self.data, flipped[batch], factors, out[batch])
+        return out
+
+    def tiles(self) -> Tiles:
+        """The same matrix, to compute with."""
+        order = np.argsort(self.row, kind="stable")
+        return Tiles(self.row[order], self.col[order], self.select(order).values())

@@ -1,0 +1,69 @@
+"""Sums of packed matrices, with nothing dropped."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .packed import Packed, Store
+from .packing import pack_repeated, pack_stream, uniform_cut
+from .pattern import contains, distinct, keys_of
+from .stencil import Piece, Stencil, merge
+from .tiles import TILE, Tiles, tile_count
+
+_DWARFED = 2.0**-100  # a term whose factor is this much smaller lends no unit to the sum, lest squares overflow
+
+
+def add_packed(*terms: Packed) -> Packed:
+    """The largest term keeps its factor, its codes and its mirror, as far as the others leave them alone.
+
+    Stencils stay stencils where nothing else lies on their rectangle.
+    """
+    if any(term.shares_tiles for term in terms):
+        return pack_repeated([merge([term.tiles() for term in terms]).pruned(0)])
+    largest = max(abs(term.factor) for term in terms if not term.empty) if not all(t.empty for t in terms) else 0
+    if not largest:
+        return Packed(Store([], []))
+    eligible = [k for k, term in enumerate(terms) if not term.empty and abs(term.factor) >= _DWARFED * largest]
+    chosen = max(eligible, key=lambda k: sum(group.size for group in terms[k].store.groups))
+    base = terms[chosen]
+    others = [_as_stored_in(base, term) for k, term in enumerate(terms) if k != chosen and not term.empty]
+    return replace(base, store=_added(base.store, others)).consolidated()
+
+
+def _as_stored_in(base: Packed, term: Packed) -> Packed:
+    term = replace(term, factor=term.factor / base.factor)
+    term = term.transpose() if base.transposed else term
+    return term.conjugate() if base.conjugated else term
+
+
+def _added(store: Store, others: list[Packed]) -> Store:
+    base, tiles = Packed(store), Tiles.sum([term.stored_tiles() for term in others])
+    blocks: dict[tuple[range, range], list[Stencil]] = {}
+    for stencil in (stencil for term in (base, *others) for stencil in term.stencils()):
+        blocks.setdefault((stencil.rows, stencil.cols), []).append(stencil)
+    kept: list[Piece] = []
+    written_out: list[Piece] = []
+    listing = base.listing().in_order() if blocks else None
+    for block, stencils in blocks.items():
+        assert listing is not None
+        col = replace(listing, stencils=[]).in_rows(block[0]).pattern()[1]
+        clash = len(tiles.window(*block)) or np.any((col >= block[1].start // TILE) & (col < tile_count(block[1].stop)))
+        clash = clash or any(_overlap(block, other) for other in blocks if other != block)
+        (written_out if clash else kept).extend(Stencil.sum(stencils).runs())
+    tiles = merge([tiles, *written_out])
+
+    mirror = next((kind for kind in base.mirrors if kind.holds_for(tiles)), None)
+    if store.mirror and not mirror:
+        untouched, met = [], [base.stored_tiles()]
+    else:
+        pattern = distinct(tiles.keys)
+        meets = [contains(pattern, keys_of(group.row, group.col)) for group in store.groups]
+        untouched = [group.select(~mask) for group, mask in zip(store.groups, meets, strict=True)]
+        met = [group.select(mask).tiles() for group, mask in zip(store.groups, meets, strict=True)]
+    tiles = tiles.select(tiles.row <= tiles.col) if mirror else tiles
+    new = pack_stream([Tiles.sum([tiles, *met]), *kept], 0.5, uniform_cut(0.0), 0.0, mirror, keep_rest=False)[0].store
+    return Store([*untouched, *new.groups], new.stencils, mirror)
+
+
+def _overlap(block: tuple[range, range], other: tuple[range, range]) -> bool:
+    return all(mine.start < theirs.stop and theirs.start < mine.stop for mine, theirs in zip(block, other, strict=True))
