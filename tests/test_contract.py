@@ -49,6 +49,7 @@ OPERATORS = {
     "stencils": lambda: nsform.derivative(1024, wavelet="db3", boundary="periodic"),
     "shared tiles": lambda: nsform.derivative((16, 16), axis=0, wavelet="db2", boundary="periodic", levels=2),
     "points": lambda: nsform.from_kernel(exponential, uniform(N, 2), tol=1e-6),
+    "fitted": lambda: nsform.compress(warped(N) @ rough(), points=np.arange(N), tol=1e-6),
     "weights and a sparse term": lambda: rough() @ made("non-standard") @ (1j * rough(1)) + laplacian(N),
     "line basis": lambda: made("non-standard").basis,
     "grid basis": lambda: nsform.GridBasis((8, 12), "db2"),

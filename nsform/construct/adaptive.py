@@ -31,7 +31,8 @@ from .oracle import Oracle
 from .quadrature import Rule, integrate, sandwich
 
 INCOMPRESSIBLE = (
-    "If its rows or columns carry rough weights, leave those out and multiply the form by scipy.sparse.diags_array. "
+    "If its rows or columns carry rough weights or components, or are out of order, say where they lie with points=. "
+    "Known weights can also be left out, and put back with scipy.sparse.diags_array. "
     "Otherwise its entries may not be smooth away from the diagonal: try a larger tol or more vanishing moments"
 )
 _WHOLE_UP_TO, _WHOLE_FILTERS = 128, 8  # a T of this size, or this many filters long, is mostly ends and band

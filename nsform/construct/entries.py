@@ -19,6 +19,7 @@ from .fibres import CHECKED, Fibres, Source, sample_and_verify, survey_fibres
 from .matrix import from_any_matrix, from_matrix
 from .options import SCALES_AND_CUT, Options, as_form
 from .oracle import Entries, Oracle
+from .placement import placement_of
 from .record import DENSE_BYTES
 from .scaling import equilibrated
 from .seeds import Survey, plan_sampling
@@ -35,6 +36,8 @@ def from_entries(
     entries: Entries,
     shape: int | tuple[int, int],
     *,
+    points: Any = None,
+    sources: Any = None,
     diagonal: Any = None,
     tol: float | None = None,
     atol: float | None = None,
@@ -47,7 +50,8 @@ def from_entries(
 ) -> NonStandardForm:
     """The non-standard form of the matrix ``entries(i, j)``, in O(N) evaluations, time and memory.
 
-    The matrix must be smooth in i and j, except on the diagonal and along a few curves. It is sampled, so an
+    Without `points`, the matrix must be smooth in i and j, except on the diagonal and along a few curves. With them,
+    nothing need be smooth: only the blocks between distant points must have low rank. It is sampled, so an
     isolated feature can go unseen. A matrix of up to 2**20 entries is read whole, and so is one that fits in memory
     and would take about as many samples. Bad scaling is dealt with as in `compress`.
 
@@ -56,6 +60,9 @@ def from_entries(
     entries : callable
         Gets two arrays of indices from 0 that broadcast, and returns the entries there.
     shape : int or (int, int)
+    points, sources : array_like, optional
+        Where the rows and the columns lie, as in `compress`. The callback still gets indices, so it can look up
+        normals, weights and components.
     diagonal : number or array, optional
         Replaces the entries at ``i == j``, where `entries` may then return anything.
     tol, atol, threshold, wavelet, boundary, levels, basis, progress
@@ -64,7 +71,8 @@ def from_entries(
     Raises
     ------
     CompressionError
-        If the check still fails after refinement, or the form would not fit the memory limit.
+        If a forecast shows that the matrix does not compress, the check still fails after refinement, or the form
+        would not fit the memory limit.
 
     Examples
     --------
@@ -80,15 +88,26 @@ def from_entries(
     oracle = Oracle(entries, (m, n), diagonal)
     options = Options(tol, threshold, wavelet, boundary, levels, basis, atol)
     require_memory(_FIBRE_BYTES * max(m, n), f"Sampling a {m} x {n} matrix", "Try a smaller one")
+    placement = placement_of(points, sources, (m, n), options)
     whole = oracle.dense() if m * n <= READ_WHOLE else None
     oracle(np.unique([0, m // 2, m - 1])[:, None], np.unique([0, n - 1])[None])  # its dtype decides the default tol
     accuracy = options.accuracy(oracle.dtype)
-    frame = options.frame((m, n), accuracy)
-    if whole is None:
-        core, outside = equilibrated(oracle, frame, accuracy, partial(from_oracle, oracle, frame, progress=progress))
+    frame = placement.frame if placement else options.frame((m, n), accuracy)
+    if whole is None and placement and not placement.has_scales:
+        whole = _read_whole(oracle, "Try more levels")
+    if whole is not None:
+        core, outside = from_any_matrix(whole, frame, accuracy, progress, placement)
+    elif placement:
+        core, outside = equilibrated(oracle, frame, accuracy, partial(placement.sampled, oracle, progress))
     else:
-        core, outside = from_any_matrix(whole, frame, accuracy, progress)
-    return as_form(core, accuracy, oracle.dtype, outside)
+        core, outside = equilibrated(oracle, frame, accuracy, partial(from_oracle, oracle, frame, progress=progress))
+    return as_form(core, accuracy, oracle.dtype, outside, fitted=placement is not None)
+
+
+def _read_whole(oracle: Oracle, advice: str) -> np.ndarray:
+    m, n = oracle.shape
+    require_memory(DENSE_BYTES * m * n, f"Reading all of this {m} x {n} matrix, as its basis demands,", advice)
+    return oracle.dense()
 
 
 def can_sample(frame: Frame) -> bool:
@@ -101,9 +120,8 @@ def from_oracle(oracle: Oracle, frame: Frame, accuracy: Accuracy, progress: bool
     """The form by sampling, or from the whole matrix where that is about as cheap."""
     m, n = frame.shape
     if not can_sample(frame):
-        advice = "Try a WaveletBasis with more levels"
-        require_memory(DENSE_BYTES * m * n, f"Reading all of this {m} x {n} matrix, as its basis demands,", advice)
-        return from_matrix(oracle.dense(), frame, accuracy, progress)
+        advice = "Give points= with a basis on points, or try a WaveletBasis with more levels"
+        return from_matrix(_read_whole(oracle, advice), frame, accuracy, progress)
     require_memory(_FIBRE_BYTES * max(m, n), f"Sampling a {m} x {n} matrix", "Try a smaller one")
     first = [Survey(oracle, frame, fibres) for fibres in survey_fibres(frame.shape)]
     plan = plan_sampling(frame, first, accuracy, 1.0)

@@ -199,6 +199,11 @@ def sample_and_verify(
         f"relative error of about {error / max(result.coefficients.norm, error):.1e}, largest at entry {worst}. The "
         "entries are noisy, or have features that are scattered, not on a curve. Try a larger tol, add isolated "
         "entries to the form as a scipy.sparse matrix, or pass the dense matrix to nsform.compress."
+        + (
+            ""
+            if frame.rows.scattered
+            else " If the rows or columns carry rough weights or are out of order, give points=."
+        )
     )
 
 

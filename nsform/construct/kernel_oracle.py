@@ -17,14 +17,16 @@ _EXACT_INTEGERS = 2**53
 _PROBE = 4, 5  # neither side is 1, 2 or 3, so none can pass for the coordinates
 
 
-def as_points(points: Any, what: str) -> np.ndarray:
+def as_points(points: Any, what: str, *, any_dimension: bool = False) -> np.ndarray:
     """Points as a new float64 array of shape (n,) or (n, d)."""
     given = numeric_array(points, what)
     if given.dtype.kind == "c":
         raise TypeError(f"{what} must be real; give points of the complex plane as an array of shape (n, 2)")
-    if given.ndim not in (1, 2) or not given.size or given.size > 3 * len(given):
+    if given.ndim not in (1, 2) or not given.size or (given.size > 3 * len(given) and not any_dimension):
+        allowed = "" if any_dimension else " with d = 1, 2 or 3"
+        more = ". For more dimensions, give points= to from_entries" if given.ndim == 2 and given.size else ""
         raise ValueError(
-            f"{what} must have shape (n,), or (n, d) with d = 1, 2 or 3, and n at least 1, not shape {given.shape}"
+            f"{what} must have shape (n,), or (n, d){allowed}, and n at least 1, not shape {given.shape}{more}"
         )
     require_memory(_POINT_BYTES * given.size, f"Holding {len(given)} {what}", "Try fewer points")
     require_finite(given, what)

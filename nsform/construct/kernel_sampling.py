@@ -34,8 +34,8 @@ _REFUSED_FROM = 2**22  # entries; a smaller matrix that does not compress is bui
 _ROUGH = 1e-2  # a `Profile.roughness` that no smooth kernel has on a large matrix, even in 3-D
 _SLOW_FROM = 2**30  # entries, which take minutes to read and transform
 _ROUGH_REMEDY = (
-    "If the kernel carries rough weights of x or y, leave those out and multiply the form by scipy.sparse.diags_array. "
-    "Otherwise try a larger tol or fewer points"
+    "If the kernel carries rough weights of x or y, use from_entries with points=, or leave them out and multiply the "
+    "form by scipy.sparse.diags_array. Otherwise try a larger tol or fewer points"
 )
 _SEAMS_UP_TO = 3  # dimensions; the possible seams grow as their square, and nearly every point lies near a face
 
@@ -67,10 +67,9 @@ def kernel_coefficients(
     require_reachable(accuracy, norm)
     box = Geometry(np.minimum(x.min(axis=0), y.min(axis=0)), np.maximum(x.max(axis=0), y.max(axis=0)), _SEPARATION)
 
-    share = max(
-        _share_sampled(profile, basis.width, accuracy.cut(norm))
-        for profile, basis in ((in_columns, bases[0]), (in_rows, bases[1]))
-    )
+    # Fitting has made a forecast of its own, and has started a record if that calls for one.
+    profiles = () if reaches else ((in_columns, bases[0]), (in_rows, bases[1]))
+    share = max((_share_sampled(profile, basis.width, accuracy.cut(norm)) for profile, basis in profiles), default=0)
     budget = _Budget(oracle, frame, pilot_entries(rows, columns), rows[0].size)
     geometry, exact = box, np.empty((2, 0), int)
     if not budget.plan(share, bool(mirrors)) and np.count_nonzero(box.high > box.low) <= _SEAMS_UP_TO:
@@ -86,7 +85,7 @@ def kernel_coefficients(
         widened = replace(geometry, separation=_SEPARATION * factor**-_WIDENING)
         down = _reaching(rows, reaches[0](cut)) if reaches else rows
         across = down if square else _reaching(columns, reaches[1](cut)) if reaches else columns
-        sampler = PairSampler(oracle, frame, down, across, cut, widened, exact, rough, mirror)
+        sampler = PairSampler(oracle, frame, down, across, cut, widened, exact, rough, mirror, not reaches)
         forecast = sampler.forecast()
         uneven = not reaches and max(in_rows.roughness, in_columns.roughness) > _ROUGH
         _require_compression(forecast, frame, accuracy, uneven)

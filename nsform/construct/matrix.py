@@ -16,6 +16,7 @@ from ..forms.kinds import NonStandardForm
 from ..forms.outside import Outside
 from ..forms.telescope import in_samples, telescope
 from .options import SCALES_AND_CUT, Options, as_form, require_reachable, require_samples
+from .placement import Placement, placement_of
 from .scaling import equilibrated_matrix
 
 
@@ -23,6 +24,8 @@ from .scaling import equilibrated_matrix
 def compress(
     matrix: Any,
     *,
+    points: Any = None,
+    sources: Any = None,
     tol: float | None = None,
     atol: float | None = None,
     threshold: float | None = None,
@@ -41,6 +44,12 @@ def compress(
     Parameters
     ----------
     matrix : array_like, scipy.sparse or pydata sparse array, of shape (m, n)
+    points : array_like of shape (m,) or (m, d), optional
+        Where each row lies, in any order and dimension. Repeat a point for each component of a vector unknown. The
+        wavelets are then fitted to the matrix's own far field, so it may carry normals and rough weights, and
+        `wavelet` and `boundary` do not apply.
+    sources : array_like of shape (n,) or (n, d), optional
+        Where each column lies. The default is `points`.
     tol : float, optional
         The form meets ``norm(matrix - form, 2) <= tol * norm(matrix, 2)``. The default is 1e-8, or 1e-5
         for single-precision input.
@@ -83,15 +92,21 @@ def compress(
         require_finite(matrix, "the matrix")
     dtype = working_dtype(matrix.dtype, "the matrix")
     accuracy = options.accuracy(dtype)
-    core, outside = from_any_matrix(matrix, options.frame(matrix.shape, accuracy), accuracy, progress)
-    return as_form(core, accuracy, dtype, outside)
+    placement = placement_of(points, sources, matrix.shape, options)
+    frame = placement.frame if placement else options.frame(matrix.shape, accuracy)
+    core, outside = from_any_matrix(matrix, frame, accuracy, progress, placement)
+    return as_form(core, accuracy, dtype, outside, fitted=placement is not None)
 
 
-def from_any_matrix(matrix: Any, frame: Frame, accuracy: Accuracy, progress: bool) -> tuple[Approximation, Outside]:
-    """`from_matrix`, with the weights of a badly scaled matrix outside."""
-    return equilibrated_matrix(
-        matrix, frame, accuracy, lambda core, tighter: from_matrix(core, frame, tighter, progress)
-    )
+def from_any_matrix(
+    matrix: Any, frame: Frame, accuracy: Accuracy, progress: bool, placement: Placement | None = None
+) -> tuple[Approximation, Outside]:
+    """`from_matrix`, with the weights of a badly scaled matrix outside. A `placement` fits the bases to the rest."""
+
+    def build(core: Any, tighter: Accuracy) -> Approximation:
+        return from_matrix(core, placement.frame_for(core, tighter) if placement else frame, tighter, progress)
+
+    return equilibrated_matrix(matrix, frame, accuracy, build)
 
 
 def from_matrix(matrix: Any, frame: Frame, accuracy: Accuracy, progress: bool = False) -> Approximation:

@@ -27,9 +27,15 @@ _SAMPLE_BYTES = 100  # what the work arrays of the simplest operator take, for e
 _WARN_FROM = 64  # smaller matrices have too few scales to compress, whatever their entries
 _FULL = 0.95  # of the dense matrix's numbers
 _REMEDY = (
-    "If its rows or columns carry rough weights, leave those out and multiply the form by scipy.sparse.diags_array. "
-    "Otherwise its entries are not smooth away from the diagonal, or its rows and columns are out of order, which only "
-    "from_kernel mends. Try a larger tol, more vanishing moments, or the dense matrix itself."
+    "If its rows or columns carry rough weights or components, or are out of order, say where they lie with points= in "
+    "from_entries or compress. Known weights can also be left out, and put back with scipy.sparse.diags_array. "
+    "Otherwise its entries are not smooth away from the diagonal. Try a larger tol, more "
+    "vanishing moments, or the dense matrix itself."
+)
+#: The advice where the wavelets were fitted to the matrix.
+FITTED_REMEDY = (
+    "Its blocks between distant points do not have low rank. The points may not be those of the rows and columns, or "
+    "fill too many dimensions, or the entries are noisy or oscillate too fast. Try a larger tol, or the dense matrix."
 )
 
 
@@ -107,11 +113,13 @@ def plain_form(core: Approximation, accuracy: Accuracy, dtype: np.dtype, outside
     return NonStandardForm(Contents(core, accuracy, dtype, outside=outside))
 
 
-def as_form(core: Approximation, accuracy: Accuracy, dtype: np.dtype, outside: Outside = INSIDE) -> NonStandardForm:
+def as_form(
+    core: Approximation, accuracy: Accuracy, dtype: np.dtype, outside: Outside = INSIDE, fitted: bool = False
+) -> NonStandardForm:
     """The form, with a warning if it grows as N**2 or gained nothing."""
-    form = plain_form(core, accuracy, dtype, outside)
+    form, remedy = plain_form(core, accuracy, dtype, outside), FITTED_REMEDY if fitted else _REMEDY
     coefficients, (m, n) = core.coefficients, core.coefficients.frame.shape
-    announced = announce_fill(coefficients, False, accuracy, _REMEDY, built=True)
+    announced = announce_fill(coefficients, False, accuracy, remedy, built=True)
     share = coefficients.packed.nnz / (m * n)
     if (
         not (announced or accuracy.keeps_all)
@@ -121,7 +129,7 @@ def as_form(core: Approximation, accuracy: Accuracy, dtype: np.dtype, outside: O
     ):
         warn(
             f"this {m} x {n} matrix does not compress: the form is right, but keeps {share:.0%} as many numbers. It "
-            f"may be too small for this tol. {_REMEDY}",
+            f"may be too small for this tol. {remedy}",
             CompressionWarning,
         )
     return form

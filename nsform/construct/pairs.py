@@ -102,6 +102,8 @@ class PairSampler:
         For each scale, the row clusters and the column clusters whose pairs are all split.
     mirror : Mirror or None
         Unless None, only the pairs on and above the diagonal are computed, and only such tiles come out.
+    by_degree : bool
+        Whether wavelets come by rising degree, so that a small tile shows that the next ones are small too.
     """
 
     oracle: Oracle
@@ -113,6 +115,7 @@ class PairSampler:
     exact: np.ndarray
     rough: tuple[list[np.ndarray], list[np.ndarray]]
     mirror: Mirror | None
+    by_degree: bool = True
 
     def __post_init__(self) -> None:
         i, j = self.exact
@@ -190,7 +193,9 @@ class PairSampler:
         near, least = (self._near(j, a, b), self._significance(j, a, b)) if a.size else (a, a)
         for part in (slice(start, start + step) for start in range(0, a.size, step)):
             down, across, pairs = a[part], b[part], self._room(j, len(a[part]))
-            pairs = self._sample(j, down, across, np.flatnonzero(~near[part]), pairs, _FADED * self.cut)
+            pairs = self._sample(
+                j, down, across, np.flatnonzero(~near[part]), pairs, self.by_degree * _FADED * self.cut
+            )
             if not j:
                 pairs = self._sample(j, down, across, np.flatnonzero(near[part]), pairs)
             elif (which := np.flatnonzero(near[part] | self._significant(j, least[part], pairs))).size:

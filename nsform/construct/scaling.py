@@ -250,6 +250,7 @@ class _Sample:
             core = values / np.outer(sides[axis][indices], sides[1 - axis])
             core[np.arange(indices.size), indices] = diagonal[indices]
             finest, entries = np.abs(basis.by_scale(basis.forward(core.T))[0]), np.abs(core)
+            finest *= bool(basis.levels)  # a basis that is yet to be fitted has none, and will suit any weights
             count = np.sum(finest > tol * max(map(vector_norm, core)), axis=0)
             typical = np.median(entries, axis=1)
             roughness = np.where(typical > 0, np.median(finest, axis=0) / typical, 0)

@@ -1,0 +1,81 @@
+"""The standard problems with components, normals and weights. Each is its own ``entries(i, j)``, and has `points`."""
+
+import numpy as np
+
+
+class Elements:
+    """What the measures of error in `problems` need of a matrix."""
+
+    name: str
+    points: np.ndarray
+
+    @property
+    def n(self) -> int:
+        return len(self.points)
+
+    def __call__(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def exact(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self(i, j)
+
+    def toarray(self) -> np.ndarray:
+        return self.exact(*np.ogrid[: self.n, : self.n])
+
+
+class Stokes(Elements):
+    """The Stokeslet on n / 2 points of a starfish, with two interleaved components, and 9 I at a point itself."""
+
+    name = "stokes"
+
+    def __init__(self, n: int) -> None:
+        t = 4 * np.pi * (np.arange(n) // 2) / n
+        z = (1 + 0.3 * np.cos(5 * t)) * np.exp(1j * t)
+        self.points = np.column_stack([z.real, z.imag])
+        self._x, self._y = self.points.T.copy()
+
+    def __call__(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        dx, dy, same = self._x[i] - self._x[j], self._y[i] - self._y[j], i % 2 == j % 2
+        square = dx * dx + dy * dy
+        apart = np.where(i % 2, dy, dx) * np.where(j % 2, dy, dx) / square - same * np.log(square) / 2
+        return np.where(square > 0, apart, 9.0 * same)
+
+
+class Simpson(Elements):
+    """``log(|i - j| + 1/2)`` with Simpson's weights on the columns."""
+
+    name = "simpson"
+
+    def __init__(self, n: int) -> None:
+        self.points = np.arange(n)
+
+    def __call__(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        return np.log(np.abs(i - j) + 0.5) * ((2 + 2 * (j % 2)) / 3)
+
+
+class DoubleLayer(Elements):
+    """Laplace's double layer on Fibonacci points of an ellipsoid, whose areas are off by random factors.
+
+    Attributes
+    ----------
+    dipoles : array of shape (n, 3)
+        The normals times the weights, over 4 pi.
+    """
+
+    name, diagonal = "double layer", -0.5
+
+    def __init__(self, n: int) -> None:
+        axes, k = np.array([1, 0.7, 0.5]), np.arange(n)
+        z, angle = 1 - (2 * k + 1) / n, np.pi * (3 - np.sqrt(5)) * k
+        sphere = np.column_stack([np.sqrt(1 - z * z) * np.cos(angle), np.sqrt(1 - z * z) * np.sin(angle), z])
+        self.points = sphere * axes
+        self.dipoles = sphere / axes * axes.prod() / n * np.random.default_rng(0).uniform(0.5, 1.5, (n, 1))
+        self._planes = list(zip(self.points.T.copy(), self.dipoles.T.copy(), strict=True))
+
+    def __call__(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        along, square = 0.0, 0.0
+        for x, dipole in self._planes:
+            d = x[i] - x[j]
+            along, square = along + d * dipole[j], square + d * d
+        return np.where(i == j, self.diagonal, along / (square * np.sqrt(square)))

@@ -1,0 +1,201 @@
+"""Matrices whose rows and columns lie at points: the bases that are fitted to them, and their coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import CompressionError
+from .._inputs import whole_number
+from .._progress import Advance, no_progress, progress_bar
+from ..bases.clusters import boxes, cluster_order, full_depth
+from ..bases.points import ClusterBasis, require_room_for_basis
+from ..blocks.tiles import TILE
+from ..forms.accuracy import Accuracy
+from ..forms.error import Approximation
+from ..forms.frame import Frame
+from ..forms.norm import vector_norm
+from .far_field import Tree, lengths
+from .fitting import Fitted, Side, fit
+from .kernel_oracle import as_points
+from .kernel_sampling import kernel_coefficients
+from .metric import weights_of_basis
+from .options import FITTED_REMEDY, Options, require_reachable
+from .oracle import Oracle
+from .probe import neighbour_entries
+from .widths import Trials
+
+_NORM_ROWS = 8  # enough for an order of magnitude
+_ALONGSIDE = 0.9  # of the sources must lie within a finest cluster's length of their points, for one basis to serve
+_RECORDED = 2**24  # entries; of a matrix up to here, fitting may read a good part, so none is asked for twice
+_RECORDED_SHARE = 0.5  # nor of a larger one, if sampling will read this much of it
+_UNRESOLVED_SHARE, _UNRESOLVED_FROM = 0.5, 2**22  # of the matrix, and its entries: noise is refused from there
+_FULL_SHARE, _FULL_FROM = 0.75, 2**26  # and from there, any form that would be about as large as the matrix
+_SURPRISE = 1.5  # a basis must cost this much more than a wider one's trial to be fitted again, as trials flatter
+_FITTING_PROGRESS, _CHECK_PROGRESS = 0.3, 0.2  # of the sampling's
+
+
+def placement_of(points: Any, sources: Any, shape: tuple[int, int], options: Options) -> Placement | None:
+    """Check a user's `points` and `sources`. Returns None if there are none, or a given basis has no use for them."""
+    if points is None:
+        if sources is not None:
+            raise ValueError("sources says where the columns lie, and needs points for the rows")
+        return None
+    x = as_points(points, "points", any_dimension=True)
+    y = x if sources is None else as_points(sources, "sources", any_dimension=True)
+    if len(x) != shape[0]:
+        raise ValueError(
+            f"points must have one point for each of the {shape[0]} rows, but has shape {x.shape}. Repeat a point for "
+            "each component of a vector unknown, as np.repeat(points, components, axis=0) does."
+        )
+    if len(y) != shape[1]:
+        given = "is not given" if sources is None else f"has shape {y.shape}"
+        raise ValueError(f"sources must have one point for each of the {shape[1]} columns, but {given}")
+    if x[0].size != y[0].size:
+        raise ValueError(f"points of shape {x.shape} and sources of shape {y.shape} differ in their dimension")
+    x, y = x.reshape(len(x), -1), y.reshape(len(y), -1)
+    if options.basis is None:
+        if options.wavelet is not None or options.boundary not in (None, "interval"):
+            raise ValueError("with points, the wavelets are fitted to the matrix: leave out wavelet and boundary")
+        return Placement(x, y, options.levels, None)
+    frame = options.frame(shape, Accuracy(None))
+    if not (isinstance(frame.rows, ClusterBasis) and isinstance(frame.columns, ClusterBasis)):
+        return None
+    weights = weights_of_basis(frame.rows, x), weights_of_basis(frame.columns, y)
+    return Placement(x * weights[len(y) > len(x)], y * weights[len(y) > len(x)], None, (frame.rows, frame.columns))
+
+
+class Placement:
+    """Where the rows and the columns of a matrix lie, as arrays of shape (m, d) and (n, d).
+
+    Attributes
+    ----------
+    frame : Frame
+        The `given` bases, or else bases that only put the points in order. Those are enough to choose a scaling.
+    """
+
+    def __init__(
+        self, x: np.ndarray, y: np.ndarray, levels: Any, given: tuple[ClusterBasis, ClusterBasis] | None
+    ) -> None:
+        sides = np.maximum(x.max(axis=0), y.max(axis=0)) - np.minimum(x.min(axis=0), y.min(axis=0))
+        axes, exponent = (sides > 0) | (sides == sides.max()), -np.frexp(sides.max())[1]
+        self._x = np.ldexp(x[:, axes], exponent)  # so that squares neither overflow nor vanish
+        self._y = self._x if np.array_equal(x, y) else np.ldexp(y[:, axes], exponent)
+        deepest = full_depth(max(len(x), len(y)), TILE)
+        self._given, self._levels = given, deepest if levels is None else whole_number(levels, "levels", 0)
+        if self._levels > deepest:
+            raise ValueError(f"a basis for {max(len(x), len(y))} points has at most {deepest} levels, not {levels}")
+        require_room_for_basis(max(len(x), len(y)), TILE)
+        rows = Tree(self._x, given[0].order if given else cluster_order(self._x, TILE))
+        shared = given[0] is given[1] if given else self._y is self._x or _alongside(rows, self._y)
+        columns = rows if shared else Tree(self._y, given[1].order if given else cluster_order(self._y, TILE))
+        self._trees = rows, columns
+        self.frame = Frame(*(given or [ClusterBasis(tree.order, tree.dimension, TILE, []) for tree in self._trees]))
+
+    @property
+    def has_scales(self) -> bool:
+        """Whether the bases will have any wavelets, without which nothing can be sampled."""
+        return self.frame.depth > 0 if self._given else self._levels != 0
+
+    def frame_for(self, matrix: Any, accuracy: Accuracy) -> Frame:
+        """The bases for an ndarray or a sparse array."""
+        if self._given:
+            return self.frame
+        fitted = self._fitted(self._trials(Oracle.of_matrix(matrix), accuracy), no_progress)
+        return Frame(fitted[0].basis, fitted[-1].basis)
+
+    def sampled(self, oracle: Oracle, progress: bool, accuracy: Accuracy) -> Approximation:
+        """The coefficients of a callback's matrix."""
+        if oracle.shape[0] * oracle.shape[1] <= _RECORDED:
+            self._record(oracle)
+        with progress_bar(progress, "from_entries", _FITTING_PROGRESS + 1 + _CHECK_PROGRESS) as advance:
+            trials = self._trials(oracle, accuracy)
+            if not (self._given or accuracy.keeps_all):
+                _require_compression(trials)
+                if any(each.best().read > _RECORDED_SHARE * each.side.other.n for each in trials):
+                    self._record(oracle)
+            fitted = self._fitted(trials, lambda share: advance(_FITTING_PROGRESS * share / len(trials)))
+            rows, columns = fitted[0], fitted[-1]
+            bases, reaches = (rows.basis, columns.basis), (rows.reach, columns.reach)
+            return kernel_coefficients(oracle, bases, (self._x, self._y), advance, accuracy, reaches)
+
+    def _record(self, oracle: Oracle) -> None:
+        if oracle.record.fits:
+            oracle.record.expand((self._trees[0].order, self._trees[1].order))
+
+    def _trials(self, oracle: Oracle, accuracy: Accuracy) -> list[Trials]:
+        """For each basis. Under a symmetry the columns have the rows' fields."""
+        rows, columns = self._trees
+        if rows is columns:
+            mirrored = rows.n > 1 and neighbour_entries(oracle, rows.order)[1]
+            sides = [Side(oracle, rows, rows, (0,) if mirrored else (0, 1))]
+        else:
+            sides = [Side(oracle, rows, columns, (0,)), Side(oracle, columns, rows, (1,))]
+        norm = _rough_norm(sides[0])
+        require_reachable(accuracy, norm / _NORM_ROWS)
+        return [Trials(side, accuracy.cut(norm, self.frame.cut_factor)) for side in sides]
+
+    def _fitted(self, trials: list[Trials], advance: Advance) -> list[Fitted]:
+        """Both bases get one width, so that the clusters of a pair hold equally many points.
+
+        A trial may have missed the hard places. Fitting meets them all, and is repeated while more width pays.
+        """
+        if self._given:
+            pairs = zip(trials, self._given, strict=False)
+            return [fit(each.side, basis.width, basis.levels, each.cut, advance, basis) for each, basis in pairs]
+        width = max(each.best().width for each in trials)
+        best = self._fitted_at(width, trials, advance)
+        for wider in (wider for wider in min((each.widths for each in trials), key=len) if wider > width):
+            cost = sum(fitted.outlook.cost for fitted in best)
+            if cost <= _SURPRISE * sum(each.outlook(wider).cost for each in trials):
+                break
+            found = self._fitted_at(wider, trials, no_progress)
+            if sum(fitted.outlook.cost for fitted in found) >= cost:
+                break
+            best = found
+        return best
+
+    def _fitted_at(self, width: int, trials: list[Trials], advance: Advance) -> list[Fitted]:
+        require_room_for_basis(max(self.frame.shape), width)
+        # Only clusters of a power of 2 are runs of the trees at hand.
+        trees = {tree: tree.reordered(width) if width & (width - 1) else tree for tree in set(self._trees)}
+        found = []
+        for each in trials:
+            side = replace(each.side, own=trees[each.side.own], other=trees[each.side.other])
+            found.append(fit(side, width, min(self._levels, full_depth(side.own.n, width)), each.cut, advance))
+        return found
+
+
+def _alongside(rows: Tree, sources: np.ndarray) -> bool:
+    """Whether each source lies by the point of its own number, as a panel's middle does by its collocation point."""
+    if len(sources) != rows.n:
+        return False
+    low, high = boxes(rows.points, 2 * TILE)
+    allowed = lengths(high - low).repeat(2 * TILE)[: rows.n]
+    return bool(np.mean(lengths(sources[rows.order] - rows.points) <= allowed) >= _ALONGSIDE)
+
+
+def _rough_norm(side: Side) -> float:
+    """The 2-norm within a small factor: that of a row, or of what a few rows from all over have in common."""
+    m = side.own.n
+    indices = side.own.order[np.unique((np.arange(_NORM_ROWS) * 2 + 1) * m // (2 * _NORM_ROWS))]
+    rows = side.oracle.fibres(0, indices)
+    longest = max(map(vector_norm, rows))
+    if not longest or len(rows) == 1:
+        return longest
+    gram = (rows := rows / longest) @ rows.conj().T
+    np.fill_diagonal(gram, 0)
+    return longest * float(np.sqrt(max(np.linalg.eigvalsh(gram)[-1] * m / (len(rows) - 1), 1)))
+
+
+def _require_compression(trials: list[Trials]) -> None:
+    m, n = trials[0].side.oracle.shape
+    unresolved = min(each.best().unresolved for each in trials)
+    share = min(each.best().kept / each.side.other.n for each in trials)
+    if (unresolved > _UNRESOLVED_SHARE and m * n > _UNRESOLVED_FROM) or (share > _FULL_SHARE and m * n > _FULL_FROM):
+        raise CompressionError(
+            f"this {m} x {n} matrix does not compress: a trial shows that the form would keep about "
+            f"{min(share, 1):.0%} as many numbers. {FITTED_REMEDY}"
+        )
