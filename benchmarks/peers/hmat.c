@@ -7,6 +7,7 @@ typedef struct {
     hmat_matrix_t *matrix;
     const int *order; /* the caller's index of each point, in cluster order */
     double *points;   /* in cluster order, one coordinate after another, padded to three */
+    double *dipoles;  /* NULL, or a double layer's normals times their weights, laid out as the points are */
     int n, symmetric;
     double scale, diagonal;
 } Operator;
@@ -24,10 +25,27 @@ static void prepare(int row, int rows, int column, int columns, int *a, int *b, 
     info->release_user_data = free;
 }
 
-/* Entries from point j to points first, first + 1, ...: exp(-scale |x - y|) if symmetric, else scale / (x - y). */
+/* A double layer's entries in column j (sign 1) or in row j (sign -1). */
+static void layer(const Operator *op, int first, int count, int j, double sign, double *restrict out) {
+    const double *x = op->points, *y = x + op->n, *z = y + op->n, *u = op->dipoles, *v = u + op->n, *w = v + op->n;
+    if (sign > 0)
+        for (int i = first; i < first + count; i++) {
+            double dx = x[i] - x[j], dy = y[i] - y[j], dz = z[i] - z[j], r2 = dx * dx + dy * dy + dz * dz + (i == j);
+            out[i - first] = (dx * u[j] + dy * v[j] + dz * w[j]) / (r2 * sqrt(r2));
+        }
+    else
+        for (int i = first; i < first + count; i++) {
+            double dx = x[j] - x[i], dy = y[j] - y[i], dz = z[j] - z[i], r2 = dx * dx + dy * dy + dz * dz + (i == j);
+            out[i - first] = (dx * u[i] + dy * v[i] + dz * w[i]) / (r2 * sqrt(r2));
+        }
+}
+
+/* Entries from point j to points first, first + 1, ...: a double layer's, exp(-scale |x - y|), or scale / (x - y). */
 static void line(const Operator *op, int first, int count, int j, double sign, double *restrict out) {
     const double *x = op->points, *y = x + op->n, *z = y + op->n, scale = op->scale;
-    if (op->symmetric)
+    if (op->dipoles)
+        layer(op, first, count, j, sign, out);
+    else if (op->symmetric)
         for (int k = 0; k < count; k++) {
             double dx = x[first + k] - x[j], dy = y[first + k] - y[j], dz = z[first + k] - z[j];
             out[k] = exp(-scale * sqrt(dx * dx + dy * dy + dz * dz));
@@ -51,12 +69,20 @@ static void compute(void *data, int row, int rows, int column, int columns, void
 void destroy(Operator *op) {
     op->api.destroy(op->matrix);
     free(op->points);
+    free(op->dipoles);
     free(op);
 }
 
+static double *in_cluster_order(const Operator *op, const double *vectors, int dim) {
+    double *planes = calloc(3 * (size_t)op->n, sizeof(double));
+    for (int k = 0; k < dim; k++)
+        for (int i = 0; i < op->n; i++) planes[k * op->n + i] = vectors[op->order[i] * dim + k];
+    return planes;
+}
+
 /* eta = 0 asks for HODLR admissibility. Returns NULL on failure. */
-Operator *build(double *points, int n, int dim, int symmetric, double scale, double diagonal, double epsilon,
-                double eta, int leaf) {
+Operator *build(double *points, double *dipoles, int n, int dim, int symmetric, double scale, double diagonal,
+                double epsilon, double eta, int leaf) {
     Operator *op = malloc(sizeof *op);
     *op = (Operator){.n = n, .symmetric = symmetric, .scale = scale, .diagonal = diagonal};
     hmat_init_default_interface(&op->api, sizeof(REAL) == 4 ? HMAT_SIMPLE_PRECISION : HMAT_DOUBLE_PRECISION);
@@ -68,9 +94,8 @@ Operator *build(double *points, int n, int dim, int symmetric, double scale, dou
     hmat_delete_clustering(clustering);
     hmat_delete_clustering(median);
     op->order = hmat_cluster_get_indices(tree);
-    op->points = calloc(3 * (size_t)n, sizeof(double));
-    for (int k = 0; k < dim; k++)
-        for (int i = 0; i < n; i++) op->points[k * n + i] = points[op->order[i] * dim + k];
+    op->points = in_cluster_order(op, points, dim);
+    if (dipoles) op->dipoles = in_cluster_order(op, dipoles, dim);
 
     hmat_admissibility_t *rule = eta ? hmat_create_admissibility_standard(eta) : hmat_create_admissibility_hodlr();
     op->matrix = op->api.create_empty_hmatrix_admissibility(tree, tree, symmetric, rule);

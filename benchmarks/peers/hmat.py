@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
 
+from benchmarks.elements import DoubleLayer
 from benchmarks.problems import CORRELATION_LENGTH, Problem
 
 INSTALL = "apt-get install gcc libhmat-oss-dev libopenblas0"
@@ -37,7 +38,7 @@ def _library(real: str) -> ctypes.CDLL:
     if all(pool["user_api"] != "blas" or "scipy" in pool["prefix"] for pool in threadpool_info()):
         pytest.skip(f"hmat-oss has only the slow reference BLAS: {INSTALL}")
     for name, result, arguments in (
-        ("build", c_void_p, [c_void_p, *[c_int] * 3, *[c_double] * 4, c_int]),
+        ("build", c_void_p, [c_void_p, c_void_p, *[c_int] * 3, *[c_double] * 4, c_int]),
         ("destroy", None, [c_void_p]),
         ("order", POINTER(c_int), [c_void_p]),
         ("stored", c_size_t, [c_void_p]),
@@ -51,7 +52,7 @@ def _library(real: str) -> ctypes.CDLL:
 
 
 class Hmat:
-    """An H-matrix of Cauchy, Warped or Covariance, by ACA+. Covariance is stored as one triangle.
+    """An H-matrix of Cauchy, Warped, Covariance or Double layer, by ACA+. Covariance is stored as one triangle.
 
     Parameters
     ----------
@@ -68,7 +69,7 @@ class Hmat:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Problem | DoubleLayer,
         epsilon: float = 1e-7,
         *,
         eta: float | None = None,
@@ -83,9 +84,12 @@ class Hmat:
         dim = points.shape[1]
         if eta is None:
             eta = 0 if dim == 1 else 1000
-        scale = {"cauchy": 1, "warped": 1 / n, "covariance": 1 / CORRELATION_LENGTH}[problem.name]
+        scale = {"cauchy": 1, "warped": 1 / n, "covariance": 1 / CORRELATION_LENGTH}.get(problem.name, 1)
+        dipoles = problem.dipoles.ctypes.data if isinstance(problem, DoubleLayer) else None
         symmetric = problem.name == "covariance"
-        self._op = self._lib.build(points.ctypes.data, n, dim, symmetric, scale, problem.diagonal, epsilon, eta, leaf)
+        self._op = self._lib.build(
+            points.ctypes.data, dipoles, n, dim, symmetric, scale, problem.diagonal, epsilon, eta, leaf
+        )
         if not self._op:
             raise RuntimeError("hmat-oss could not assemble the matrix")
         weakref.finalize(self, self._lib.destroy, self._op)
