@@ -205,15 +205,3 @@ def finish_samples(row: Array, col: Array, data: Array, row_nodes: Array, col_no
             if not tile_is_finite(load_tile(data, 64 * (planes * t + p))):
                 return t
     return -1
-
-
-@kernel
-def mark(data: Array, slot: Array, cut: Array, bits: Array, target: Array, marks: Array) -> None:
-    """``marks[target[t]] |= bits[r, c]`` for each entry (r, c) of each tile t that is above ``cut[t]``."""
-    for t in range(slot.size):
-        tile, found = np.uintp(slot[t]), 0
-        for p in range(data.shape[1]):
-            for r in range(8):
-                for c in range(8):
-                    found |= bits[r, c] * (abs(data[tile, p, r, c]) > cut[t])
-        marks[target[t]] |= found

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from .. import wavelets
+from .._caching import cached_property
 from .._inputs import whole_number
+from .basis import Basis
 from .filtered import FilteredBasis, require_boundary
 from .interval import interval_depth, interval_steps
 from .periodic import periodic_depth, periodic_steps
 from .step import KEPT_BASES, Step
+from .transform import Transform
 
 _LARGEST = 2**32  # tile indices are 32-bit
 
@@ -39,11 +42,20 @@ class LineBasis(FilteredBasis):
         super().__init__(n, steps)
         self._set_wavelet(wavelet, boundary)
 
+    @cached_property
+    def transform(self) -> Transform:
+        return _transform(self.n, tuple(self.steps))
+
     def resized(self, n: int) -> "LineBasis":
         return self if n == self.n else LineBasis(n, self.wavelet, self.boundary)
 
     def __repr__(self) -> str:
         return f"WaveletBasis({self.n}, {self.wavelet_name!r}, boundary={self.boundary!r}, levels={self.levels})"
+
+
+@lru_cache(maxsize=KEPT_BASES)
+def _transform(n: int, steps: tuple[Step, ...]) -> Transform:
+    return Basis(n, steps).transform
 
 
 @lru_cache(maxsize=KEPT_BASES)

@@ -30,6 +30,13 @@ def add_packed(*terms: Packed) -> Packed:
     return replace(base, store=_added(base.store, others)).consolidated()
 
 
+def overlaid(first: Packed, *others: Packed) -> Packed:
+    """The sum of matrices with one factor, flags and mirror. Its tiles may overlap, so it can only be applied."""
+    stores = [term.store for term in (first, *others)]
+    groups, stencils = [g for store in stores for g in store.groups], [s for store in stores for s in store.stencils]
+    return replace(first, store=Store(groups, stencils, first.store.mirror))
+
+
 def _as_stored_in(base: Packed, term: Packed) -> Packed:
     term = replace(term, factor=term.factor / base.factor)
     term = term.transpose() if base.transposed else term

@@ -6,29 +6,32 @@ were computed. Elsewhere the matrix was smooth on all finer scales, and a quadra
 
 The sites are those of the seeds, those above anything significant on a finer scale, and then, until there
 are none, the neighbours of any site whose significant coefficients come near its edge.
+
+Under a symmetry, sites and tiles below the diagonal are *folded* onto their images above it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator, Sequence
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
-from .._kernels import tiles as kernels
+from .._kernels.sites import judge
 from .._memory import aligned_empty, require_memory
 from .._progress import Advance
 from ..bases.scale import Scale
 from ..bases.step import Step
 from ..bases.wavelet import LineBasis
+from ..blocks.mirror import Mirror
 from ..blocks.pattern import contains, distinct, keys_of, positions
-from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count, tiles_of
+from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count
 from ..forms.accuracy import NEGLIGIBLE, STEP_ROUNDING, TILE_MARGIN, Accuracy
-from ..forms.frame import Frame, separate
+from ..forms.frame import Frame
 from ..forms.telescope import telescope
+from .filters import NOTHING, Filter, Part, filter_of, reach, sandwich, signs_of
 from .oracle import Oracle
-from .quadrature import Rule, integrate, sandwich
+from .quadrature import Quadrature, rules_of
 
 INCOMPRESSIBLE = (
     "If its rows or columns carry rough weights or components, or are out of order, say where they lie with points=. "
@@ -39,12 +42,15 @@ _WHOLE_UP_TO, _WHOLE_FILTERS = 128, 8  # a T of this size, or this many filters 
 _NEAR = 3  # sites from the diagonal, within which coefficients still fall off too quickly to add up
 _TILES_PER_SITE = 4
 _CHUNK = 2048  # sites at a time, so that their inputs stay in cache
+_SPARE = 1.5  # times the sites so far, for which the next T has room. Pages that stay unused cost nothing.
 _MARGIN = 3  # significant coefficients this near the edge of a site call for its neighbour
 _DIRECTIONS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1)]
 _lane = np.arange(TILE)
 _near = {-1: _lane < _MARGIN, 0: _lane >= 0, 1: _lane >= TILE - _MARGIN}
 #: For each entry of a tile, a bit for each direction in which it calls for a site.
-_CALLS = sum(np.outer(_near[d], _near[a]) << bit for bit, (d, a) in enumerate(_DIRECTIONS))
+_CALLS = np.ravel(sum(np.outer(_near[d], _near[a]) << bit for bit, (d, a) in enumerate(_DIRECTIONS)))
+_BITS, _OFFSETS = 1 << np.arange(len(_DIRECTIONS)), np.array(_DIRECTIONS).T
+_BITS[_DIRECTIONS.index((0, 0))] = 0  # the site itself
 
 
 def sampled_depth(frame: Frame) -> int:
@@ -74,104 +80,118 @@ class Sampler:
         For each sampled level, the sites to start from.
     slope : float
         The diagonal is where ``column = slope * row``.
+    mirror : Mirror, optional
+        A symmetry of the matrix. Only the tiles on and above the diagonal are then computed.
     """
 
     def __init__(
-        self, oracle: Oracle, frame: Frame, cuts: np.ndarray, seeds: Sequence[np.ndarray], slope: float
+        self,
+        oracle: Oracle,
+        frame: Frame,
+        cuts: np.ndarray,
+        seeds: Sequence[np.ndarray],
+        slope: float,
+        mirror: Mirror | None = None,
     ) -> None:
-        self.oracle, self.frame, self.cuts, self.seeds, self.slope = oracle, frame, cuts, seeds, slope
-        self.rules = [Rule.finest(cast(LineBasis, basis)) for basis in (frame.rows, frame.columns)]
-        self.level = self.held = 0
-        self.known = Tiles.zeros()  # the exact tiles of the current T, sorted
-        self.known_keys = self.known.keys
+        self.oracle, self.frame, self.cuts, self.seeds = oracle, frame, cuts, seeds
+        self.slope, self.mirror, self.level, self.held = slope, mirror, 0, 0
+        rules = (rules_of(cast(LineBasis, basis), len(seeds)) for basis in (frame.rows, frame.columns))
+        self.quadratures = [Quadrature(oracle, down, across, mirror) for down, across in zip(*rules, strict=True)]
+        self.known = NOTHING  # the exact tiles of the current T, counted from its own corner
 
     def run(self, accuracy: Accuracy, advance: Advance) -> Iterator[Tiles]:
         """All the coefficients that matter, and some more."""
         rough = np.empty(0, np.int64)  # the sites of the last level with something significant, or finer, in them
         for seeds in self.seeds:
-            # Copies, so that their O(N) tiled matrices do not outlive the pass.
-            rows, columns = (replace(scale) for scale in self.frame.scale(self.level))
-            above = rough + keys_of(np.array(rows.finer.start // TILE), np.array(columns.finer.start // TILE))
-            above = Tiles.zeros(columns.transpose.spread(rows.transpose.spread(above, 0), 1))
-            above = separate(above, rows, columns)[1].shifted(-rows.s.start, -columns.s.start)
-            sites = self._with_ends(distinct(seeds, above.keys), rows, columns)
-            significant = yield from self._explore(rows, columns, sites, advance)
+            left, right = self._filters()
+            down = left.transposed_pattern() if rough.size else left
+            across = right.transposed_pattern() if rough.size and right is not left else down
+            above = reach(rough, down, across, folded=bool(self.mirror))
+            significant = yield from self._explore(self._with_ends(distinct(self._folded(seeds), above)), advance)
             rough = distinct(significant, keys_of(*(index // 2 for index in positions(rough))))
-            same = self.frame.rows is self.frame.columns
-            self.rules = [self.rules[0].coarser()] * 2 if same else [rule.coarser() for rule in self.rules]
             self.level += 1
-        yield from telescope(self._whole(), self.frame, accuracy, self.level)
+        while all(scale.step for scale in self.frame.scale(self.level)):
+            sites = self._everywhere([scale.s for scale in self.frame.scale(self.level)])
+            yield from self._explore(sites, advance, whole=True)
+            self.level += 1
+        rows, columns = (scale.finer for scale in self.frame.scale(self.level))
+        keys, step = self._everywhere([rows, columns]), _TILES_PER_SITE * _CHUNK
+        keys = keys[~contains(self.known.keys, keys)]
+        parts = [self.known, *(self.unknown(keys[k : k + step]) for k in range(0, keys.size, step))]
+        block = Tiles.union([part.tiles() for part in parts]).shifted(rows.start, columns.start)
+        yield from telescope(block, self.frame, accuracy, self.level)
 
-    def _with_ends(self, sites: np.ndarray, rows: Scale, columns: Scale) -> np.ndarray:
+    def wanted(self, sites: np.ndarray) -> np.ndarray:
+        """Which of these sites this sampler is responsible for."""
+        return np.ones(sites.shape, bool)
+
+    def unknown(self, keys: np.ndarray) -> Part:
+        """Tiles of the current T whose sites were not computed."""
+        return self.quadratures[self.level](keys)
+
+    def _filters(self) -> list[Filter]:
+        return [filter_of(cast(Step, scale.step)) for scale in self.frame.scale(self.level)]
+
+    def _folded(self, keys: np.ndarray) -> np.ndarray:
+        return np.minimum(keys, keys_of(*positions(keys)[::-1])) if self.mirror else keys
+
+    def _everywhere(self, spans: Sequence[range]) -> np.ndarray:
+        """All the sites of a block that is formed whole."""
+        row, col = (np.arange(tile_count(len(span))) for span in spans)
+        require_memory(self.held + 2 * row.size * col.size * TILE_BYTES, "The coarse block", "Try more levels")
+        keys = keys_of(row[:, None], col)
+        return keys[row[:, None] <= col] if self.mirror else keys.ravel()
+
+    def _with_ends(self, sites: np.ndarray) -> np.ndarray:
         """`sites`, the corners of a basis that wraps, and the rest of each end that any of them is in.
 
         The quadrature of the functions at an end reaches over all of them, past their own supports. So it
         would meet what is rough there even for a site in which nothing is significant.
         """
         wraps, ends = self.frame.rows.wraps or self.frame.columns.wraps, []
-        for scale in (rows, columns):
+        for scale in self.frame.scale(self.level):
             tiles, length = np.arange(tile_count(len(scale.s))), tile_count(cast(Step, scale.step).h.size)
             first, last = tiles[: 2 * length], tiles[-(2 + wraps) * length :]
-            ends.append([np.r_[first, last]] if wraps else [first, last])
-        found = [sites, *(keys_of(row[:, None], col).ravel() for row, col in zip(*ends, strict=True))]
+            ends.append([np.append(first, last)] if wraps else [first, last])
+        found = [keys_of(row[:, None], col).ravel() for row, col in zip(*ends, strict=True)]
         places = positions(sites)
         for axis, basis in enumerate((self.frame.rows, self.frame.columns)):
             regular = basis.regular_tiles[self.level + 1]
             for end in ends[axis]:
                 end = end[(TILE * end < regular.start) | (TILE * end >= regular.stop)]
-                pair = end[:, None], np.unique(places[1 - axis][np.isin(places[axis], end)])
+                inside = np.zeros(max(places[axis].max(initial=0), end.max(initial=0)) + 1, bool)
+                inside[end] = True
+                pair = end[:, None], distinct(places[1 - axis][inside[places[axis]]])
                 found.append(keys_of(*(pair[::-1] if axis else pair)).ravel())
-        return distinct(*found)
+        return distinct(sites, self._folded(np.concatenate(found)))
 
-    def wanted(self, sites: np.ndarray) -> np.ndarray:
-        """Which of these sites this sampler is responsible for."""
-        return np.ones(sites.shape, bool)
+    def _explore(self, sites: np.ndarray, advance: Advance, whole: bool = False) -> Generator[Tiles, None, np.ndarray]:
+        """Yield the details of `sites` and of all that they call for. Returns the significant sites.
 
-    def unknown(self, keys: np.ndarray) -> Tiles:
-        """Tiles of the current T whose sites were not computed."""
-        return integrate(self.oracle, self.rules[0], self.rules[1], keys)
-
-    def _fetch(self, keys: np.ndarray) -> list[Tiles]:
-        """Some tiles of the current T, as a sum."""
-        exact = contains(self.known_keys, keys)
-        parts = [self.known.select(np.searchsorted(self.known_keys, keys[exact]))] if exact.any() else []
-        return parts if exact.all() else [*parts, self.unknown(keys[~exact])]
-
-    def _whole(self) -> Tiles:
-        spans = (scale.finer for scale in self.frame.scale(self.level))
-        row, col = (tiles_of(span) for span in spans)
-        require_memory(self.held + 2 * row.size * col.size * TILE_BYTES, "The coarse block", "Try more levels")
-        keys, step = keys_of(row[:, None], col).ravel(), _TILES_PER_SITE * _CHUNK
-        return Tiles.union([part for k in range(0, keys.size, step) for part in self._fetch(keys[k : k + step])])
-
-    def _explore(
-        self, rows: Scale, columns: Scale, sites: np.ndarray, advance: Advance
-    ) -> Generator[Tiles, None, np.ndarray]:
-        """Yield the details of `sites` and of all that they call for. Returns the significant sites."""
+        If the sites are the `whole` level, all of their details are kept.
+        """
+        rows, columns = self.frame.scale(self.level)
         limits = np.array([[tile_count(len(rows.s))], [tile_count(len(columns.s))]])
         row, col = positions(sites)
-        done = sites = sites[(row < limits[0]) & (col < limits[1]) & self.wanted(sites)]
+        done = sites = sites if whole else sites[(row < limits[0]) & (col < limits[1]) & self.wanted(sites)]
         origins, share = np.array(positions(sites)), 0.5 ** (self.level + 1) / max(sites.size, 1)
-        coarser: list[Tiles] = []
-        significant = [sites[:0]]
+        computed, significant, count = [sites[:0]], [sites[:0]], 0
+        smooth = aligned_empty((0, 1, TILE, TILE))  # the next T, in the order computed
         while sites.size:
             require_memory(self.held + _TILES_PER_SITE * sites.size * TILE_BYTES, "This matrix", INCOMPRESSIBLE)
-            calls = np.zeros(sites.size, np.int64)
-            data = aligned_empty((sites.size, 1 + (self.oracle.dtype.kind == "c"), TILE, TILE))
+            calls, needed = np.empty(sites.size, np.int64), count + sites.size
             for part in (slice(k, k + _CHUNK) for k in range(0, sites.size, _CHUNK)):
-                detail, smooth = self._compute(rows, columns, sites[part], calls[part])
-                if smooth.planes > data.shape[1]:  # the callback has just turned complex
-                    data = np.concatenate([data, np.zeros_like(data)], axis=1)
-                smooth.copy_to(data[part])
-                self.held += detail.nbytes
-                advance(share * len(smooth))
-                yield detail
-            coarser.append(Tiles(*positions(sites), data).shifted(rows.s.start, columns.s.start))
+                data = self._compute(sites[part])
+                if needed > len(smooth) or data.shape[3] != smooth.shape[1]:  # the callback may have turned complex
+                    smooth = _enlarged(smooth[:count], needed, data.shape[3])
+                yield self._details(sites[part], data, smooth[count:], calls[part], whole)
+                count += len(data)
+                advance(share * len(data))
+            computed.append(sites)
             significant.append(sites[calls != 0])
-            sites, origins = self._frontier(sites, origins, calls, done, limits)
-            done, share = distinct(done, sites), 0.0
-        self.known = coarser[0] if len(coarser) == 1 else Tiles.sum(coarser)
-        self.known_keys = self.known.keys
+            sites, origins = (sites[:0], origins) if whole else self._frontier(sites, origins, calls, done, limits)
+            done, share = distinct(done, sites) if sites.size else done, 0.0
+        self.known = Part(done, np.argsort(np.concatenate(computed), kind="stable").astype(np.int32), smooth[:count])
         return distinct(*significant)
 
     def _frontier(
@@ -183,47 +203,72 @@ class Sampler:
         """
 
         def fresh(places: np.ndarray) -> np.ndarray:
-            keys = keys_of(*places)
-            return ((places >= 0) & (places < limits)).all(axis=0) & ~contains(done, keys) & self.wanted(keys)
+            """Of these places, the numbers of those that are still to be computed."""
+            new = np.flatnonzero(~contains(done, keys := self._folded(keys_of(*places))))
+            inside = ((places[:, new] >= 0) & (places[:, new] < limits)).all(axis=0)
+            return new[inside & self.wanted(keys[new])]
 
-        places, growing = np.array(positions(sites)), np.zeros(sites.size, bool)
-        wraps = np.array([[self.frame.rows.wraps], [self.frame.columns.wraps]])
-        found, starts = [], []
-        for bit, direction in enumerate(_DIRECTIONS):
-            callers = np.flatnonzero((calls >> bit) & any(direction))  # none for (0, 0), which is the site itself
-            offset = keys_of(np.array(direction[0]), np.array(0)) + direction[1]
-            callers = callers[~contains(done, sites[callers] + offset)]
-            neighbours = places[:, callers] + np.array(direction)[:, None]
-            neighbours = np.where(wraps, neighbours % limits, neighbours) if wraps.any() else neighbours
-            new = fresh(neighbours)
-            found.append(neighbours[:, new])
-            starts.append(origins[:, callers[new]])
-            growing[callers[new]] = True
+        direction, callers = np.nonzero(calls & _BITS[:, None])
+        places = np.array(positions(sites))
+        neighbours = places.take(callers, axis=1) + _OFFSETS.take(direction, axis=1)
+        for axis, basis in enumerate((self.frame.rows, self.frame.columns)):
+            if basis.wraps:
+                neighbours[axis] %= limits[axis]
+        new = fresh(neighbours)
+        if not new.size:
+            return sites[:0], origins
+        growing = distinct(callers[new])
         stride = places[:, growing] - origins[:, growing]
         leaps = places[:, growing] + 2 * stride
-        new = fresh(leaps) & (np.abs(stride).max(axis=0) > 2)
-        keys, first = np.unique(keys_of(*np.hstack([leaps[:, new], *found])), return_index=True)
-        return keys, np.hstack([places[:, growing][:, new], *starts])[:, first]
+        far = fresh(leaps)
+        far = far[np.abs(stride[:, far]).max(axis=0) > 2]
+        found = keys_of(*np.hstack([leaps[:, far], neighbours[:, new]]))
+        starts, folded = np.hstack([places[:, growing[far]], origins[:, callers[new]]]), self._folded(found)
+        keys, first = np.unique(folded, return_index=True)
+        return keys, np.where(found == folded, starts, starts[::-1])[:, first]
 
-    def _compute(self, rows: Scale, columns: Scale, sites: np.ndarray, calls: np.ndarray) -> tuple[Tiles, Tiles]:
-        """The details of `sites` and their T. Notes which neighbours they call for."""
-        row, col = positions(sites)
-        own = keys_of(row + rows.s.start // TILE, col + columns.s.start // TILE)
-        half = columns.matrix.spread(own, 1)
-        block = self._fetch(rows.matrix.spread(half, 0))
-        keys = _with_wavelets(_with_wavelets(own, columns, 1), rows, 0)
-        both = sandwich(rows.matrix, block, columns.transpose, _with_wavelets(half, rows, 0), keys)
-        detail, smooth = separate(both, rows, columns)
-        site = np.searchsorted(sites, keys_of(rows.within_part(detail.row), columns.within_part(detail.col)))
-        significant = TILE_MARGIN * self.cuts[self.level] * far_cut_factor(col - self.slope * row)
-        rounding = STEP_ROUNDING * smooth.peaks
-        cuts = np.maximum(significant, rounding)[site]
-        kernels.mark(detail.data, detail.slot, cuts, _CALLS, site, calls)
-        return detail.select(detail.peaks > NEGLIGIBLE * cuts), smooth
+    def _compute(self, sites: np.ndarray) -> np.ndarray:
+        """``[[T, gamma], [beta, alpha]]`` for each site."""
+        left, right = self._filters()
+        missing = reach(sites, left, right, self.known.keys, bool(self.mirror))
+        rest = self.unknown(missing) if missing.size else NOTHING
+        data = sandwich(sites, left, right, self.known, rest, self.mirror)
+        if data.shape[3] == 1 and self.oracle.dtype.kind == "c":  # by other sites of this level
+            data = np.concatenate([data, np.zeros_like(data)], axis=3)
+        return data
+
+    def _details(
+        self, sites: np.ndarray, data: np.ndarray, smooth: np.ndarray, calls: np.ndarray, whole: bool
+    ) -> Tiles:
+        """What the form takes from the `data` of some sites. Notes their T, and which neighbours they call for."""
+        (rows, columns), (row, col) = self.frame.scale(self.level), positions(sites)
+        cuts, peaks = (
+            TILE_MARGIN * self.cuts[self.level] * far_cut_factor(col - self.slope * row),
+            np.empty((row.size, 4)),
+        )
+        judge(data, cuts, STEP_ROUNDING, _CALLS, signs_of(self.mirror), smooth, peaks, calls)
+        kept = peaks > (0 if whole else NEGLIGIBLE * cuts[:, None])
+        kept[:, 0] = False
+        down, across = row[:, None] + _starts(rows)[[0, 0, 1, 1]], col[:, None] + _starts(columns)[[0, 1, 0, 1]]
+        if self.mirror:  # gamma has become the beta of the site's image
+            kept[row == col, 1] = False
+            down[:, 1], across[:, 1] = across[:, 1].copy(), down[:, 1].copy()
+        slot = np.flatnonzero(kept)
+        slot = slot[np.argsort(down.take(slot), kind="stable")]
+        details = Tiles(down.take(slot), across.take(slot), data.reshape(-1, *data.shape[3:]), slot)
+        details.peaks = peaks.take(slot)
+        self.held += details.nbytes
+        return details
 
 
-def _with_wavelets(keys: np.ndarray, scale: Scale, axis: int) -> np.ndarray:
-    """A pattern on the scaling functions of one axis, and the same on the wavelets beside them."""
-    place = list(positions(keys))
-    place[axis] = place[axis] - (scale.s.start - scale.d.start) // TILE
-    return distinct(keys, keys_of(*place)[place[axis] < tile_count(scale.d.stop)])
+def _starts(scale: Scale) -> np.ndarray:
+    """The first tile of the scaling functions, and of the wavelets."""
+    return np.array([scale.s.start // TILE, scale.d.start // TILE], np.int32)
+
+
+def _enlarged(tiles: np.ndarray, count: int, planes: int) -> np.ndarray:
+    """A copy with room for `count` tiles of this many planes, and for what their neighbours usually add."""
+    larger = aligned_empty((int(_SPARE * count) + _CHUNK // TILE, planes, TILE, TILE))
+    larger[: len(tiles), tiles.shape[1] :] = 0
+    larger[: len(tiles), : tiles.shape[1]] = tiles
+    return larger

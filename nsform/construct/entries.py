@@ -1,6 +1,7 @@
 """Forms of matrices that are given entry by entry."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ from .._inputs import whole_number
 from .._memory import metered, require_memory
 from .._progress import progress_bar
 from ..bases.wavelet import LineBasis
+from ..blocks.mirror import Mirror
 from ..forms.accuracy import Accuracy
 from ..forms.error import Approximation
 from ..forms.frame import Frame
@@ -20,13 +22,16 @@ from .matrix import from_any_matrix, from_matrix
 from .options import SCALES_AND_CUT, Options, as_form
 from .oracle import Entries, Oracle
 from .placement import placement_of
+from .probe import mirrors_along, mirrors_of_diagonal
 from .record import DENSE_BYTES
 from .scaling import equilibrated
 from .seeds import Survey, plan_sampling
+from .symmetry import Asymmetric, mirrored
 
 READ_WHOLE = 2**20  # entries; up to here, reading all of them costs little more than sampling
 _FIBRE_BYTES = 400  # what the exact fibres and their work arrays take, for each row or column
 _WHOLE_SHARE = 1 / 2  # of the matrix; where sampling would read more, reading all is quicker, and misses nothing
+_PLACES, _NEIGHBOURS = 8, 4  # the rows, and the columns, whose crossings suggest a symmetry
 _LEEWAY = 1.25  # a sampler that reads this much more than was forecast has met something new
 _RECORDED_SHARE = 1 / 4  # where it would read more, a second pass could take it past the whole, so none is read twice
 
@@ -127,6 +132,7 @@ def from_oracle(oracle: Oracle, frame: Frame, accuracy: Accuracy, progress: bool
     plan = plan_sampling(frame, first, accuracy, 1.0)
     if oracle.record.fits and plan.entries > _WHOLE_SHARE * m * n:
         return from_matrix(oracle.dense(), frame, accuracy, progress)
+    kinds = _likely_mirrors(oracle, frame)
     if plan.entries < _RECORDED_SHARE * m * n:
         oracle.record_from = max(oracle.record_from, _LEEWAY * plan.entries)
     else:
@@ -134,9 +140,28 @@ def from_oracle(oracle: Oracle, frame: Frame, accuracy: Accuracy, progress: bool
 
     with progress_bar(progress, "from_entries", SCALES_AND_CUT) as advance:
 
-        def prepare(failed: Sequence[Fibres], factor: float) -> Source:
+        def prepare(kinds: list[Mirror], failed: Sequence[Fibres], factor: float) -> Source:
             surveys = [*first, *(Survey(oracle, frame, fibres) for fibres in failed)]
             peaks, cuts, seeds, slope, _ = plan if factor == 1 else plan_sampling(frame, surveys, accuracy, factor)
-            return Source(lambda: Sampler(oracle, frame, cuts, seeds, slope).run(accuracy, advance), peaks)
+            mirror = next(iter(mirrors_along(oracle, failed, kinds)), None)
+            sampler = partial(Sampler, oracle, frame, cuts, seeds, slope, mirror)
+            return Source(lambda: sampler().run(accuracy, advance), peaks, mirror=mirror)
 
-        return sample_and_verify(prepare, oracle, frame, accuracy, CHECKED)
+        if kinds:
+            with suppress(Asymmetric):
+                return sample_and_verify(partial(prepare, kinds), oracle, frame, accuracy, CHECKED)
+        return sample_and_verify(partial(prepare, []), oracle, frame, accuracy, CHECKED)
+
+
+def _likely_mirrors(oracle: Oracle, frame: Frame) -> list[Mirror]:
+    """The symmetries of a few entries near the diagonal and far from it, and of itself. Sampling tests them further."""
+    if frame.rows != frame.columns:
+        return []
+    places = np.linspace(0, frame.rows.n - _NEIGHBOURS, _PLACES).astype(int)
+    index = (places[:, None] + np.arange(_NEIGHBOURS)).ravel()
+    block = oracle(index[:, None], index[None])[None]
+    kinds = [kind for kind in Mirror if mirrored(kind, block, block.swapaxes(1, 2), index, index)]
+    if not kinds or kinds[0] is Mirror.SYMMETRIC:  # which any diagonal is
+        return kinds[:1]
+    allowed = mirrors_of_diagonal(oracle.diagonal_entries())
+    return [kind for kind in kinds if kind in allowed]

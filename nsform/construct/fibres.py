@@ -9,11 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import CompressionError
+from .._kernels.sites import tally
+from ..bases.basis import Basis
 from ..bases.transform import workspace
 from ..bases.wavelet import LineBasis
 from ..blocks.mirror import Mirror
 from ..blocks.stencil import Piece
-from ..blocks.sums import add_packed
+from ..blocks.sums import overlaid
+from ..blocks.tiles import TILE, tile_count
 from ..forms.accuracy import APPLY_ROUNDING, EPS, ERROR_PER_CUT, SAMPLING_SHARE, STEP_ROUNDING, Accuracy, Trial, refine
 from ..forms.coefficients import Coefficients
 from ..forms.cutting import cut_stream
@@ -66,15 +69,44 @@ class Fibres(NamedTuple):
         basis, scales = frame.columns if self.axis else frame.rows, np.arange(frame.depth + 1)
         if not basis.scattered and 0 < index < basis.n - 1:
             return 2.0**scales
-        squares = basis.forward(np.eye(1, basis.n, index)[0]) ** 2
-        on_each = [part.sum() for part in basis.by_scale(squares)]
+        on_each = spectra(basis, np.eye(1, basis.n, index)).squares[0]
         weights = np.cumsum(on_each[::-1])[::-1] * 2.0 ** np.arange(basis.levels + 1)  # near 1 for most points
         return 2.0**scales / np.maximum(weights, 1).take(scales, mode="clip")
 
-    def by_scale(self, frame: Frame, fibre: np.ndarray) -> list[np.ndarray]:
-        """The magnitudes of one fibre's wavelet coefficients on each scale, and then of its scaling coefficients."""
-        basis = frame.rows if self.axis else frame.columns
-        return basis.by_scale(np.abs(basis.forward(fibre)))
+    def along(self, frame: Frame) -> Basis:
+        """The basis that each of them is a vector in."""
+        return frame.rows if self.axis else frame.columns
+
+
+class Spectra(NamedTuple):
+    """The coefficients of some vectors in brief, with a row for each vector.
+
+    Attributes
+    ----------
+    sums, squares : arrays with a column for each scale, and one for the scaling coefficients
+        The sums of the magnitudes that count, and of all their squares.
+    peaks : array
+        The largest magnitude in each tile of the extended coordinates, where that is one of those.
+    """
+
+    sums: np.ndarray
+    squares: np.ndarray
+    peaks: np.ndarray
+
+
+def spectra(basis: Basis, vectors: np.ndarray, least: Sequence[float] | None = None) -> Spectra:
+    """Of the rows of `vectors`. In each, the magnitudes above its `least` count."""
+    spans = np.array([(part.start // TILE, tile_count(part.stop)) for part in basis.parts])
+    sums, peaks = np.empty((len(vectors), 2, len(spans))), np.empty((len(vectors), basis.extent // TILE))
+    work, other = workspace(2 * basis.extent).reshape(2, -1)
+    for k, vector in enumerate(vectors):
+        basis.analyse(vector.real, work)
+        if vector.dtype.kind == "c":
+            basis.analyse(vector.imag, other)
+            for start, stop in TILE * spans:
+                np.hypot(work[start:stop], other[start:stop], out=work[start:stop])
+        tally(work, spans, 0.0 if least is None else float(least[k]), peaks[k], sums[k])
+    return Spectra(sums[:, 0], sums[:, 1], peaks)
 
 
 def draw_fibres(shape: tuple[int, int], rng: np.random.Generator, count: int) -> Iterator[Fibres]:
@@ -108,24 +140,22 @@ def sampling_cuts(cuts: np.ndarray, peak: float) -> np.ndarray:
 def _fibre_errors(oracle: Oracle, parts: Sequence[Coefficients], fibres: Fibres) -> tuple[np.ndarray, list[float]]:
     """The exact fibres less those of a sum of forms, and their norms."""
     parts = [part if fibres.axis else part.transposed() for part in parts]
-    basis, unit = parts[0].frame.columns, np.zeros(oracle.shape[fibres.axis])
+    frame, packed, unit = parts[0].frame, [part.packed for part in parts], np.zeros(oracle.shape[fibres.axis])
     if fibres.indices.size > 2:  # for fewer, picking out the tiles costs more than it saves
         unit[fibres.indices] = 1 + np.sin(fibres.indices) / 2
-        basis.analyse(unit, work := workspace(basis.extent))
+        frame.columns.analyse(unit, work := workspace(frame.columns.extent))
         met = (work != 0).view(np.uint64) != 0  # the tiles in which `unit` has a coefficient
-        few = (part.packed.restricted(lambda _, col: met[col]) for part in parts)
-        parts = [Coefficients(parts[0].frame, add_packed(*few))]
-    errors = oracle.fibres(*fibres)
+        packed = [part.restricted(lambda _, col: met[col]) for part in packed]
+    errors, both = oracle.fibres(*fibres), Coefficients(frame, overlaid(*packed))
     norms = [vector_norm(fibre) for fibre in errors]
     for error, index in zip(errors, fibres.indices, strict=True):
         unit[fibres.indices] = fibres.indices == index
-        for part in parts:
-            error -= part.apply(unit)
+        error -= both.apply(unit)
     return errors, norms
 
 
 def unseen_error(oracle: Oracle, parts: Sequence[Coefficients], fibres: Fibres) -> tuple[float, tuple[int, int]]:
-    """The 2-norm error of a sum of forms, if all fibres are like these. Also returns the worst entry."""
+    """The 2-norm error of what `cut_stream` kept and lost, if all fibres are like these, and the worst entry."""
     (errors, norms), count = _fibre_errors(oracle, parts, fibres), oracle.shape[fibres.axis]
     peak, index, along = max(
         (abs(error[at := int(np.abs(error).argmax())]), int(index), at)
@@ -138,11 +168,9 @@ def unseen_error(oracle: Oracle, parts: Sequence[Coefficients], fibres: Fibres) 
     frame = parts[0].frame
     # An error on scale j is shared by neighbouring fibres. This is Schur's test on that scale's block.
     # It leaves out rounding errors, which have random signs and do not add up as it assumes.
-    local = max(
-        d.sum(where=d * peak > EPS * norm) * np.sqrt(sharing * count / error.size)
-        for error, index, norm in zip(errors, fibres.indices, norms, strict=True)
-        for sharing, d in zip(fibres.sharing(frame, index), fibres.by_scale(frame, error), strict=False)
-    )
+    sums = spectra(fibres.along(frame), errors, [EPS * norm / peak for norm in norms]).sums
+    sharing = np.array([fibres.sharing(frame, index) for index in fibres.indices])[:, : sums.shape[1]]
+    local = (sums * np.sqrt(sharing * count / errors.shape[1])).max()
     # An error that most fibres have in common has a norm that grows with their number.
     gram = np.abs(errors @ errors.conj().T)
     shared = np.sort(gram / np.sqrt(np.maximum(gram.diagonal(), EPS)), axis=0)[:-1]

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import coo_copy, is_sparse, numeric_array, require_finite, require_two_dimensions, working_dtype
+from .._inputs import coo_copy, is_sparse, numeric_array, require_finite, require_two_dimensions, widened, working_dtype
 from .._memory import metered
 from .._progress import progress_bar
+from ..blocks.mirror import Mirror
 from ..blocks.tiles import Tiles
 from ..forms.accuracy import Accuracy
 from ..forms.cutting import cut_to_accuracy
@@ -17,7 +18,9 @@ from ..forms.outside import Outside
 from ..forms.telescope import in_samples, telescope
 from .options import SCALES_AND_CUT, Options, as_form, require_reachable, require_samples
 from .placement import Placement, placement_of
+from .probe import mirrors_of_diagonal
 from .scaling import equilibrated_matrix
+from .symmetry import matrix_mirrored
 
 
 @metered
@@ -114,7 +117,15 @@ def from_matrix(matrix: Any, frame: Frame, accuracy: Accuracy, progress: bool = 
     with progress_bar(progress, "compress", SCALES_AND_CUT) as advance:
         pieces = telescope(_finest_block(matrix, frame), frame, accuracy, advance=advance)
         require_reachable(accuracy, frame.peaks(pieces)[0])
-        return cut_to_accuracy(frame, pieces, accuracy)
+        return cut_to_accuracy(frame, pieces, accuracy, _mirror_of(matrix, frame))
+
+
+def _mirror_of(matrix: Any, frame: Frame) -> Mirror | None:
+    """A symmetry that the matrix has but for a constant diagonal, and so its coefficients too."""
+    kinds = mirrors_of_diagonal(widened(matrix.diagonal())) if frame.rows == frame.columns else []
+    if matrix.dtype.kind != "c":
+        kinds = [kind for kind in kinds if not kind.conjugates]
+    return next((kind for kind in kinds if matrix_mirrored(kind, matrix)), None)
 
 
 def _finest_block(matrix: Any, frame: Frame) -> Tiles:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
@@ -12,12 +12,16 @@ import scipy.sparse as sp
 from .._inputs import fits, numeric_array, require_finite, widened, working_dtype
 from .._kernels import tiles as kernels
 from .._memory import aligned_empty
+from ..blocks.mirror import Mirror
 from ..blocks.pattern import positions
 from ..blocks.tiles import TILE, Tiles
 from ..forms.outside import INSIDE
 from .record import BATCH, Record
+from .symmetry import Asymmetric, mirrored
 
 Entries = Callable[[np.ndarray, np.ndarray], Any]
+_STRIPS = 512  # tiles a call: the callback's temporaries, and the mirror images, stay in the second cache
+_RARE = 256  # tiles, up to which a call of their own costs more than their strips save
 _FORGETFUL_SHARE = 1 / 8  # of the matrix, that may be read with no record of it: several times what sampling takes
 
 
@@ -145,6 +149,13 @@ class Oracle:
             [self(i[None, k : k + BATCH], j[None, k : k + BATCH])[0] for k in range(0, i.size, BATCH)]
         )
 
+    def diagonal_entries(self) -> np.ndarray:
+        """The entries at ``i == j``. The callback is not asked if `diagonal` replaces them."""
+        count = min(self.shape)
+        if self.diagonal is None:
+            return self.pairs(*[np.arange(count)] * 2)
+        return np.broadcast_to(self.diagonal, count).astype(np.result_type(self.dtype, self.diagonal))
+
     def read_all(self) -> None:
         """Put the whole matrix on record."""
         self.record.fill(self._ask)
@@ -155,29 +166,38 @@ class Oracle:
         values, weights = self.record.whole(self._ask), self._weights_at(i, j)
         return self._with_diagonal(values if weights is None else values / weights, i, j)
 
-    def tiles(self, keys: np.ndarray, row_nodes: np.ndarray, col_nodes: np.ndarray) -> Tiles:
+    def tiles(
+        self,
+        keys: np.ndarray,
+        row_nodes: np.ndarray,
+        col_nodes: np.ndarray,
+        mirror: Mirror | None = None,
+        compared: slice = slice(None),
+    ) -> Tiles:
         """Some tiles of the submatrix on `row_nodes` and `col_nodes`, which have shape (tiles, 8).
 
         Tiles that lie side by side are evaluated as one strip, so that what the callback computes from
-        i alone is shared, and numpy's inner loops are long.
+        i alone is shared, and numpy's inner loops are long. The `compared` rows of each tile must have the `mirror`.
         """
         self.record.room = 0
         row, col = positions(keys)
-        first = np.flatnonzero((np.diff(keys, prepend=-2) != 1) | (col % (BATCH // TILE**2) == 0))
-        lengths = np.diff(first, append=keys.size)
         planes = 1 + (self.dtype.kind == "c")
         data = aligned_empty((keys.size, planes, TILE, TILE))
-        for length in np.flatnonzero(np.bincount(lengths)):
-            equal, step = first[lengths == length], BATCH // (length * TILE**2)
+        for length, equal in _strips(keys):
+            step = max(_STRIPS // length, 1)
             i = row_nodes.take(row[equal], axis=0)[:, :, None]
             j = col_nodes.take(col[equal, None] + np.arange(length), axis=0).reshape(equal.size, 1, -1)
             for batch in (slice(k, k + step) for k in range(0, equal.size, step)):
-                strips = self._read(i[batch], j[batch])
+                strips = self._read(i[batch].copy(), j[batch].copy())
                 if planes == 1 and strips.dtype.kind == "c":  # the callback has just turned complex
-                    return self.tiles(keys, row_nodes, col_nodes)
+                    return self.tiles(keys, row_nodes, col_nodes, mirror, compared)
                 for plane in range(planes):
                     part = np.require(strips.imag if plane else strips.real, float, ["C", "W"])
                     kernels.from_strips(part, equal[batch], plane, data)
+                if mirror:
+                    there, down = strips[:, compared].copy(), i[batch, compared]  # the callback may reuse its array
+                    if not mirrored(mirror, there, self._read(j[batch].copy(), down.copy()), down, j[batch]):
+                        raise Asymmetric
         diagonal = np.empty((0, 1))
         if self.diagonal is not None:
             diagonal = self.diagonal.view(float).reshape(self.diagonal.size, -1)
@@ -185,3 +205,17 @@ class Oracle:
             self(row_nodes[row[t], :, None], col_nodes[col[t], None, :])  # names the entry
             raise ValueError("entries(i, j) gave a value that is not finite, and then another for the same entry")
         return Tiles(row, col, data)
+
+
+def _strips(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Lengths of runs of tiles, each with the first tile of all its runs. Those of a rare length go singly."""
+    starts = np.ones(keys.size + 1, bool)
+    starts[1:-1] = (keys[1:] - keys[:-1] != 1) | (keys[1:] % _STRIPS == 0)
+    first = np.flatnonzero(starts)
+    first, lengths = first[:-1], first[1:] - first[:-1]
+    tiles = np.bincount(lengths, lengths, 2)
+    tiles[1] = 0
+    for length in np.flatnonzero(tiles >= _RARE):
+        yield int(length), first[lengths == length]
+    if (singles := np.flatnonzero(np.repeat(tiles[lengths] < _RARE, lengths))).size:
+        yield 1, singles

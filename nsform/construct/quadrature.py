@@ -8,20 +8,22 @@ spaced nodes. Those at the ends use Chebyshev nodes, because one-sided equal spa
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._caching import cached_property
+from ..bases.basis import Basis
 from ..bases.interpolation import chebyshev_nodes, lagrange
-from ..bases.step import padded
+from ..bases.step import KEPT_BASES, Step, padded
 from ..bases.wavelet import LineBasis
-from ..blocks.pattern import distinct
-from ..blocks.stencil import Stencil, merge
-from ..blocks.tiles import TILE, Tiles
+from ..blocks.mirror import Mirror
+from ..blocks.tiles import TILE
+from .filters import NOTHING, Filter, Part, reach, sandwich
 from .oracle import Oracle
 
 _NODES = TILE + 1  # the most that keep the rows of one tile of W within two tiles
+_COMPARED = slice(TILE // 2, TILE // 2 + 1)  # the row of a tile of samples that is compared with its image
 _SPARE_NODES = 3  # beyond the vanishing moments, so that the rule's error lies below the wavelets' coefficients
 _SPARE_EDGE_NODES = 4  # the same beyond the filter's length, for the wider functions at the ends
 
@@ -34,25 +36,18 @@ class Rule:
     ``edge_weights @ p(edge_nodes)``.
     """
 
-    basis: LineBasis
+    basis: Basis
+    moments: int
     level: int
     nodes: np.ndarray
     weights: np.ndarray
     edge_nodes: np.ndarray
     edge_weights: np.ndarray
 
-    @classmethod
-    def finest(cls, basis: LineBasis) -> Rule:
-        return cls(basis, 0, np.zeros(1, int), np.ones(1), np.empty(0, int), np.empty((0, 0)))
-
-    @property
-    def _span(self) -> range:
-        return self.basis.scale(self.level).finer
-
-    @property
+    @cached_property
     def _irregular(self) -> np.ndarray:
         regular = self.basis.regular[self.level]
-        return np.r_[: regular.start, regular.stop : len(self._span)]
+        return np.append(np.arange(regular.start), np.arange(regular.stop, len(self.basis.scale(self.level).finer)))
 
     def coarser(self) -> Rule:
         """The rule of the next level: each function's children, interpolated to its own nodes."""
@@ -60,15 +55,14 @@ class Rule:
         children = self.nodes + spacing * (step.shift + np.arange(step.h.size))[:, None]
         centre = step.h @ children @ self.weights / (step.h.sum() * self.weights.sum())
         # Nodes stay inside the support, so that they meet no singularity which the wavelets did not.
-        moments = self.basis.vanishing_moments
-        count = _NODES if moments < _NODES else moments + _SPARE_NODES
+        count = _NODES if self.moments < _NODES else self.moments + _SPARE_NODES
         start = step.shift * (2 * spacing - 1)
         stop = start + (step.h.size - 1) * (2 * spacing - 1)
         count = min(count, (stop - start) // (2 * spacing) + 1)
         first = np.clip(round(centre - spacing * (count - 1)), start, stop - 2 * spacing * (count - 1))
         nodes = first + 2 * spacing * np.arange(count)
         weights = step.h @ (self.weights @ lagrange(nodes, children))
-        return Rule(self.basis, self.level + 1, nodes, weights, *self._coarser_edges())
+        return Rule(self.basis, self.moments, self.level + 1, nodes, weights, *self._coarser_edges())
 
     def _coarser_edges(self) -> tuple[np.ndarray, np.ndarray]:
         step, regular = self.basis.steps[self.level], self.basis.regular[self.level + 1]
@@ -77,13 +71,14 @@ class Rule:
         scaling = i >= padded(step.wavelets)
         used, columns = np.unique(j[scaling], return_inverse=True)
         rows = np.searchsorted(irregular, i[scaling] - padded(step.wavelets))
-        h = sp.coo_array((values[scaling], (rows, columns)), shape=(irregular.size, used.size)).toarray()
+        np.add.at(h := np.zeros((irregular.size, used.size)), (rows, columns), values[scaling])
 
-        at_edge = np.isin(used, self._irregular)
+        finer = self.basis.regular[self.level]
+        at_edge = (used < finer.start) | (used >= finer.stop)
         inner = self.nodes + 2**self.level * used[~at_edge, None]
         points = np.r_[self.edge_nodes, inner.ravel()]
         edge = h[:, at_edge] @ self.edge_weights[np.searchsorted(self._irregular, used[at_edge])]
-        weights = np.hstack([edge, np.kron(h[:, ~at_edge], self.weights)])
+        weights = np.hstack([edge, (h[:, ~at_edge, None] * self.weights).reshape(len(h), inner.size)])
         sides = [(np.empty(0, int), np.empty((irregular.size, 0)))]
         for side in (points < self.basis.n / 2, points >= self.basis.n / 2):  # periodic functions touch both
             if side.any():
@@ -92,38 +87,59 @@ class Rule:
                 sides.append((nodes, weights[:, side] @ lagrange(nodes, points[side])))
         return np.concatenate([nodes for nodes, _ in sides]), np.hstack([weights for _, weights in sides])
 
-    @cached_property
     def tiled_nodes(self) -> np.ndarray:
         """The equally spaced nodes and then the others, eight to a row. What pads them is a valid index too."""
         count = padded(self.basis.regular[self.level].stop + self.nodes.size - 1)
-        uniform = np.clip(self.nodes[0] + 2**self.level * np.arange(count), 0, self.basis.n - 1)
-        return np.r_[uniform, np.resize(self.edge_nodes, padded(self.edge_nodes.size))].reshape(-1, TILE)
+        uniform = np.minimum(np.maximum(self.nodes[0] + 2**self.level * np.arange(count), 0), self.basis.n - 1)
+        return np.append(uniform, np.resize(self.edge_nodes, padded(self.edge_nodes.size))).reshape(-1, TILE)
 
     @cached_property
-    def matrices(self) -> tuple[Tiles, Tiles]:
-        """W, with its rows in extended coordinates, and ``W.T``."""
-        regular, start = self.basis.regular[self.level], self._span.start
-        count = regular.stop + self.nodes.size - 1
-        rows = range(start + regular.start, start + regular.stop)
-        i, j = np.indices(self.edge_weights.shape).reshape(2, -1)
-        edge = Tiles.from_coo(start + self._irregular[i], padded(count) + j, self.edge_weights.ravel())
-        matrix = merge([Stencil(rows, range(count), -start, self.weights), edge])
-        return matrix, matrix.transposed()
+    def filter(self) -> Filter:
+        """W, with its columns as in `tiled_nodes`."""
+        regular = self.basis.regular[self.level]
+        middle = range(padded(regular.start) // TILE, regular.stop // TILE)
+        rows = np.arange(regular.start, TILE * (middle.start + 1) if middle else regular.stop)
+        rows = np.append(rows, np.arange(TILE * middle.stop, regular.stop)) if middle else rows
+        down, across = np.indices(self.edge_weights.shape).reshape(2, -1)
+        i = np.append(np.repeat(rows, self.nodes.size), self._irregular[down])
+        j = np.append(rows[:, None] + np.arange(self.nodes.size), padded(regular.stop + self.nodes.size - 1) + across)
+        values = np.append(np.tile(self.weights, rows.size), self.edge_weights)
+        used = values != 0  # an end's functions have no weight at the other end
+        return Filter.of(i[used], j[used], values[used], np.zeros_like(i[used]), middle, 1)
 
 
-def sandwich(left: Tiles, terms: list[Tiles], right_transposed: Tiles, half: np.ndarray, keys: np.ndarray) -> Tiles:
-    """``left @ sum(terms) @ right.T`` on the pattern `keys`, which needs the first product on the pattern `half`."""
-    left, product = left.in_rows(distinct(half >> 32)), Tiles.zeros(half)
-    for term in terms:
-        product = left.times(term, plus=product, closed=True)
-    return product.times(right_transposed, plus=Tiles.zeros(keys), closed=True)
+def rules_of(basis: LineBasis, depth: int) -> list[Rule]:
+    """The rules of the levels from 0 to `depth`. Like the basis's steps, they take O(log N) bytes, and are cached."""
+    return _rules(basis.n, tuple(basis.steps[:depth]), basis.vanishing_moments)
 
 
-def integrate(oracle: Oracle, rows: Rule, columns: Rule, keys: np.ndarray) -> Tiles:
-    """Some tiles of T_j."""
-    if rows.level == 0:
-        return oracle.tiles(keys, rows.tiled_nodes, columns.tiled_nodes)
-    (left, _), (right, right_transposed) = rows.matrices, columns.matrices
-    half = right.spread(keys, 1)
-    samples = oracle.tiles(left.spread(half, 0), rows.tiled_nodes, columns.tiled_nodes)
-    return sandwich(left, [samples], right_transposed, half, keys)
+@lru_cache(maxsize=KEPT_BASES)
+def _rules(n: int, steps: tuple[Step, ...], moments: int) -> list[Rule]:
+    rules = [Rule(Basis(n, steps), moments, 0, np.zeros(1, int), np.ones(1), np.empty(0, int), np.empty((0, 0)))]
+    for _ in steps:
+        rules.append(rules[-1].coarser())
+    return rules
+
+
+class Quadrature:
+    """Tiles of one T_j, from the rules of its rows and its columns.
+
+    Under a `mirror`, each of the matrix's own entries is compared with its image, and so is one row in each tile of
+    samples on a coarser level: what is narrower than that, no rule integrates. A mismatch raises `Asymmetric`.
+    """
+
+    def __init__(self, oracle: Oracle, rows: Rule, columns: Rule, mirror: Mirror | None) -> None:
+        self.oracle, self.rows, self.columns, self.mirror = oracle, rows, columns, mirror
+
+    @cached_property
+    def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        down = self.rows.tiled_nodes()
+        return down, down if self.columns is self.rows else self.columns.tiled_nodes()
+
+    def __call__(self, keys: np.ndarray) -> Part:
+        if self.rows.level == 0:
+            return Part.of(self.oracle.tiles(keys, *self._nodes, self.mirror))
+        left, right = self.rows.filter, self.columns.filter
+        samples = self.oracle.tiles(reach(keys, left, right), *self._nodes, self.mirror, _COMPARED)
+        data = sandwich(keys, left, right, NOTHING, Part.of(samples))[:, 0, 0]
+        return Part(keys, np.arange(keys.size, dtype=np.int32), data)

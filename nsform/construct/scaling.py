@@ -176,7 +176,7 @@ class _Sample:
     def diagonal(self) -> np.ndarray:
         if sp.issparse(self.matrix):
             return widened(self.matrix.diagonal())
-        return self.oracle.pairs(*[np.arange(self.order.size)] * 2)
+        return self.oracle.diagonal_entries()
 
     @cached_property
     def neighbours(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """What a few exact rows and columns say about a matrix: its norm on each scale, and where it is rough."""
 
 from collections.abc import Sequence
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..blocks.tiles import TILE, TILE_BYTES, tile_count
 from ..forms.accuracy import APPLY_ROUNDING, TILE_MARGIN, Accuracy
 from ..forms.frame import Frame
 from .adaptive import INCOMPRESSIBLE, far_cut_factor, sampled_depth
-from .fibres import Fibres, sampling_cuts
+from .fibres import Fibres, sampling_cuts, spectra
 from .options import require_reachable
 from .oracle import Oracle
 
@@ -27,26 +28,16 @@ class Survey:
         self.fibres, values = fibres, oracle.fibres(*fibres)
         self.largest = np.array([np.abs(fibre).argmax() for fibre in values])
         self.peak = float(np.abs(values[np.arange(len(values)), self.largest]).max()) or 1.0
-        peaks, squares = [], []
-        for fibre in values:
-            scales = fibres.by_scale(frame, fibre / self.peak)
-            peaks.append([_tile_peaks(d) for d in scales])
-            squares.append([d @ d for d in scales])
-        self.peaks = [np.array(scale) for scale in zip(*peaks, strict=True)]
+        basis = fibres.along(frame)
+        _, squares, peaks = spectra(basis, np.divide(values, self.peak, out=values))
+        self.peaks = [peaks[:, part.start // TILE : tile_count(part.stop)] for part in basis.parts]
 
         # The root mean square of the singular values of A P_j, from the fibres' norms on scale j and up.
-        norms = np.sqrt(np.cumsum(np.transpose(squares)[::-1], axis=0))[::-1]
-        counts = np.cumsum([len(d) for d in scales[::-1]])[::-1]
+        norms = np.sqrt(np.cumsum(squares.T[::-1], axis=0))[::-1]
+        counts = np.cumsum(basis.sizes[::-1])[::-1]
         typical = np.quantile(norms, _TYPICAL, axis=1) * np.sqrt(oracle.shape[fibres.axis] / counts)
         bounds = self.peak * np.maximum(typical, norms.max(axis=1))
         self.norms = np.maximum.accumulate(bounds[::-1])[::-1].take(np.arange(frame.depth + 1), mode="clip")
-
-
-def _tile_peaks(magnitudes: np.ndarray) -> np.ndarray:
-    peaks = np.pad(magnitudes, (0, -magnitudes.size % TILE))
-    for _ in range(TILE.bit_length() - 1):
-        peaks = np.maximum(peaks[::2], peaks[1::2])
-    return peaks
 
 
 class Plan(NamedTuple):
@@ -79,10 +70,11 @@ def plan_sampling(frame: Frame, surveys: Sequence[Survey], accuracy: Accuracy, f
             distance = np.abs(col - slope * row)
             rough = peak[fibre, along] > cut * far_cut_factor(distance)
             found.append(keys_of(row[rough], col[rough]))
-            typical = np.median(np.bincount(fibre[rough], minlength=len(peak)))
+            typical = median(np.bincount(fibre[rough], minlength=len(peak)).tolist())
             counts.append(typical * (width if survey.fibres.axis else height))
             near = rough & (distance <= _WIDEST_BAND)
-            reaches.append(np.median([distance[near & (fibre == k)].max(initial=-1) for k in range(len(peak))]))
+            np.maximum.at(farthest := np.full(len(peak), -1.0), fibre[near], distance[near])
+            reaches.append(median(farthest.tolist()))
         # A site that is rough along both axes has three tiles of details, and along one, a single tile.
         tiles += 2 * min(counts) + max(counts)
         needed = 2 * (tiles + max(counts)) * TILE_BYTES  # with the next T, and what the cut drops

@@ -18,6 +18,7 @@ from .._inputs import numeric_array, require_finite, widened, working_dtype
 from .._memory import metered, require_memory
 from .._progress import progress_bar
 from ..bases.basis import Basis
+from ..blocks.mirror import Mirror
 from ..blocks.pattern import distinct, keys_of, positions
 from ..blocks.stencil import Stencil
 from ..blocks.tiles import TILE, Tiles, tile_count, to_planes
@@ -32,6 +33,7 @@ from .corners import Corners
 from .diagonals import descend, descend_circle, in_rectangle, outside_rectangle, placed
 from .entries import can_sample, from_oracle
 from .fibres import Fibres, Source, sample_and_verify, sampling_cuts
+from .filters import Part
 from .options import Options, as_form, require_reachable
 from .oracle import Oracle
 
@@ -156,6 +158,8 @@ def from_diagonals(
         require_reachable(accuracy, peaks[0])
         usual = accuracy.scale_cuts(peaks, accuracy.cut(peaks[0]))
         lowered = sampling_cuts(usual, peaks[0])
+        kinds = () if circular or corners or frame.rows != frame.columns else Mirror
+        mirror = next((k for k in kinds if np.array_equal(diagonals[n:], k.image(diagonals[n - 2 :: -1]))), None)
 
         def prepare(failed: Sequence[Fibres], factor: float) -> Source:
             levels, tails = [], np.zeros(frame.depth + 1)
@@ -170,11 +174,12 @@ def from_diagonals(
                 borders = _circulant_borders(levels, coarser[-1], frame, accuracy)
             else:
                 seeds = _border_seeds(frame, details, coarser, cuts)
-                borders = Tiles.sum(list(_BorderSampler(plain, frame, cuts, seeds, coarser).run(accuracy, advance)))
+                sampler = _BorderSampler(plain, frame, cuts, seeds, coarser, mirror)
+                borders = Tiles.sum(list(sampler.run(accuracy, advance)))
             tiles = corners.joined(borders, frame, cuts.min()) if corners else [borders]
             # Only the borders are sampled, and what a sampler misses is in proportion to its cuts.
             unexplained = 0.0 if circular else lowered[0] / usual[0] if usual[0] else 1.0
-            return Source(lambda: chain(stencils, tiles), peaks, False, Error(tails.max(), tails), unexplained)
+            return Source(lambda: chain(stencils, tiles), peaks, False, Error(tails.max(), tails), unexplained, mirror)
 
         result = sample_and_verify(prepare, oracle, frame, accuracy, 2, _CORNER_CUT if corners else 1)
     return result.plus_error(Error.anywhere(0.0 if accuracy.keeps_all else EPS * peaks[0]))
@@ -261,21 +266,25 @@ class _BorderSampler(Sampler):
     """Computes only the sites outside the regular rectangle, inside which each T is known by its diagonals."""
 
     def __init__(
-        self, oracle: Oracle, frame: Frame, cuts: np.ndarray, seeds: list[np.ndarray], coarser: list[Stencil]
+        self,
+        oracle: Oracle,
+        frame: Frame,
+        cuts: np.ndarray,
+        seeds: list[np.ndarray],
+        coarser: list[Stencil],
+        mirror: Mirror | None,
     ) -> None:
-        super().__init__(oracle, frame, cuts, seeds, 1.0)
+        super().__init__(oracle, frame, cuts, seeds, 1.0, mirror)
         self.coarser = coarser
 
     def wanted(self, sites: np.ndarray) -> np.ndarray:
         return ~in_rectangle(self.frame, *positions(sites), self.level + 1)
 
-    def unknown(self, keys: np.ndarray) -> Tiles:
+    def unknown(self, keys: np.ndarray) -> Part:
         if self.level == 0:
             return super().unknown(keys)
         row, col = positions(keys)
-        top, left = (scale.finer.start // TILE for scale in self.frame.scale(self.level))
-        regular = in_rectangle(self.frame, row - top, col - left, self.level)
-        diagonals = (col - left) - (row - top)
-        values = self.coarser[self.level].diagonal_tiles(diagonals[regular])
+        regular = in_rectangle(self.frame, row, col, self.level)
+        values = self.coarser[self.level].diagonal_tiles((col - row)[regular])
         inner = Tiles(row[regular], col[regular], to_planes([values]))
-        return inner if regular.all() else Tiles.union([inner, super().unknown(keys[~regular])])
+        return Part.of(inner if regular.all() else Tiles.sum([inner, super().unknown(keys[~regular]).tiles()]))

@@ -1,0 +1,57 @@
+"""Whether entries that were read on both sides of the diagonal are mirror images, but for rounding."""
+
+from typing import Any
+
+import numpy as np
+
+from .._kernels.sites import differ
+from ..blocks.mirror import Mirror
+from ..blocks.pattern import keys_of
+from ..forms.accuracy import STEP_ROUNDING
+
+_BAND = 32  # rows of a dense matrix that are compared at a time: a matrix with no symmetry shows it in the first
+
+
+class Asymmetric(Exception):
+    """A symmetry that the first few entries had has failed on others."""
+
+
+def mirrored(mirror: Mirror, there: np.ndarray, back: np.ndarray, i: np.ndarray, j: np.ndarray) -> bool:
+    """For stacks of blocks of one shape, with the rows ``i[block]`` and the columns ``j[block]``.
+
+    `back` holds the entries at (j, i). Those on the diagonal are not compared.
+    """
+    is_complex = there.dtype.kind == "c" or back.dtype.kind == "c"
+    i, j = (
+        np.array(index, np.int64, order="C").reshape(len(there), size)
+        for index, size in zip((i, j), there.shape[1:], strict=True)
+    )
+    sizes = _plain(np.abs(there) if is_complex else there)
+    planes = [(there.real, back.real), (there.imag, back.imag)] if is_complex else [(sizes, back)]
+    return not any(
+        differ(_plain(first), _plain(second), sign, sizes, STEP_ROUNDING, i, j)
+        for (first, second), sign in zip(planes, mirror.plane_signs, strict=False)
+    )
+
+
+def matrix_mirrored(mirror: Mirror, matrix: Any) -> bool:
+    """`mirrored` for all of a square ndarray, or of a COO array without repeats."""
+    if isinstance(matrix, np.ndarray):
+        index = np.arange(len(matrix))
+        bands = ((slice(k, k + _BAND), slice(k, None)) for k in range(0, index.size, _BAND))
+        return all(
+            mirrored(mirror, matrix[None, rows, rest], matrix[rest, rows].T[None], index[rows], index[rest])
+            for rows, rest in bands
+        )
+    above, below = (np.flatnonzero(side(matrix.row, matrix.col) & (matrix.data != 0)) for side in (np.less, np.greater))
+    there, back = keys_of(matrix.row[above], matrix.col[above]), keys_of(matrix.col[below], matrix.row[below])
+    first, second = np.argsort(there, kind="stable"), np.argsort(back, kind="stable")
+    if not np.array_equal(there[first], back[second]):
+        return False
+    values = matrix.data[None, None]
+    return mirrored(mirror, values[..., above[first]], values[..., below[second]], np.array([-1]), above)
+
+
+def _plain(values: np.ndarray) -> np.ndarray:
+    """The one kind of array that the kernel is compiled for."""
+    return values if values.dtype == float and values.flags.carray else np.array(values, float, order="C")
