@@ -31,7 +31,7 @@ from .line import (
 )
 from .multidimensional import derivative_on_grid, is_shape, laplacian_on_grid, valid_axis
 
-_KINDS = ("riemann-liouville", "caputo")
+_KINDS, _SIDES = ("riemann-liouville", "caputo"), ("left", "right")
 _TIGHTEST_AT_ENDS = 10 * TIGHTEST_TOL  # a tol that the user did not ask for must stay clear of rounding
 
 
@@ -129,6 +129,7 @@ def fractional_derivative(
     *,
     spacing: float = 1.0,
     kind: str = "riemann-liouville",
+    side: str = "left",
     tol: float | None = None,
     atol: float | None = None,
     threshold: float | None = None,
@@ -138,10 +139,14 @@ def fractional_derivative(
     basis: Any = None,
     progress: bool = False,
 ) -> NonStandardForm:
-    """The derivative or integral of any real order, from the first of n equally spaced samples.
+    """The derivative or integral of any real order, from the first or the last of n equally spaced samples.
 
-    The function must be smooth up to both ends, but need not vanish there. At the first sample, where the
+    The function must be smooth up to both ends, but need not vanish there. At the starting sample, where the
     Riemann-Liouville derivative may be infinite, the result is its finite part, zero.
+
+    The weights at the ends are made for accuracy, and impose no boundary condition. So the transpose is not the
+    derivative from the other side, and neither is stable in time stepping. For that, with zero ends, give
+    `derivative_coefficients` to `toeplitz`, as the manual's page on boundary-value problems shows.
 
     Parameters
     ----------
@@ -151,7 +156,10 @@ def fractional_derivative(
     spacing : float
         The distance between samples.
     kind : {"riemann-liouville", "caputo"}
-        Caputo's derivative first subtracts the Taylor polynomial of degree below `order` at the first sample.
+        Caputo's derivative first subtracts the Taylor polynomial of degree below `order` at the starting sample.
+    side : {"left", "right"}
+        The right-sided operator starts at the last sample, and is the mirror image of the left-sided one. So its
+        symbol is ``(-i xi)**order``, and an odd whole order gives minus `derivative`.
     tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. `tol` is relative to the norm, which grows as ``spacing**-order``. With
         ``boundary="periodic"`` both kinds are Weyl's derivative, with the symbol ``(i xi)**order`` and 0 at xi = 0.
@@ -164,11 +172,12 @@ def fractional_derivative(
     >>> bool(abs(half @ t - 2 * np.sqrt(t / np.pi)).max() < 1e-9)
     True
     """
-    if not isinstance(kind, str) or kind not in _KINDS:
-        raise ValueError(f"kind must be {_KINDS[0]!r} or {_KINDS[1]!r}, not {kind!r}")
+    for name, value, choices in (("kind", kind, _KINDS), ("side", side, _SIDES)):
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError(f"{name} must be {choices[0]!r} or {choices[1]!r}, not {value!r}")
     order, options = valid_order(order), Options(tol, threshold, wavelet, boundary, levels, basis, atol)
     skipped = max(math.ceil(order), 0) if kind == "caputo" else 0
-    return _homogeneous(n, PowerLaw.derivative, order, spacing, options, progress, skipped)
+    return _homogeneous(n, PowerLaw.derivative, order, spacing, options, progress, skipped, side == "right")
 
 
 @metered
@@ -258,21 +267,23 @@ def _homogeneous(
     options: Options,
     progress: bool,
     skipped: int | None = None,
+    mirrored: bool = False,
 ) -> NonStandardForm:
     """The form of ``law_of(order)``. Outside an interval the samples are zero, unless `skipped` is given.
 
-    Then the operator is a derivative, and `skipped` is as in `starting_weights`.
+    Then the operator is a derivative, and `skipped` is as in `starting_weights`. If `mirrored`, its rows and its
+    columns are both reversed.
     """
     spacing, line = positive_number(spacing, "spacing"), Line.requested(n, options, order)
     n, frame, accuracy = line.n, line.frame, line.accuracy
-    factor = spacing_factor(spacing, n, order)
+    factor, direction = spacing_factor(spacing, n, order), -1 if mirrored else 1
     if skipped is None and order <= -1 and not line.periodic:
         raise ValueError(
             f"on an interval the order must be above -1, not {order:g}, for abs(xi)**order to be integrable at 0. "
             "Use boundary='periodic', or nsform.convolution with the kernel that you mean."
         )
     if line.periodic and (order < 0 or not law_of(order).local):
-        diagonals = circulant_diagonals(factor * periodic_column(law_of, order, line.wavelet, n))
+        diagonals = circulant_diagonals(factor * periodic_column(law_of, order, line.wavelet, n))[::direction]
         result = from_diagonals(diagonals, frame, accuracy, progress)
         return line.form(with_rounding(result, stencil_rounding(order)))
 
@@ -282,9 +293,11 @@ def _homogeneous(
         if n <= (order if stencil.law.local else skipped):  # the polynomial through so few samples gives exactly 0
             factor = 0.0
         corners = _derivative_corners(stencil, n, skipped, factor)
+        if mirrored:
+            corners = Corners(n, corners.last[::-1, ::-1], corners.first[::-1, ::-1])
+    diagonals = factor * stencil.taps(stencil.reach if stencil.law.local else n - 1)[::-direction]
     if stencil.law.local:
-        return local_form(from_band(factor * stencil.taps(stencil.reach)[::-1], frame, corners, order), accuracy)
-    diagonals = factor * stencil.taps(n - 1)[::-1]
+        return local_form(from_band(diagonals, frame, corners, order), accuracy)
     tighter = _relative_to_stencil(accuracy, diagonals, corners) if corners and order > 0 else accuracy
     result = from_diagonals(diagonals, frame, tighter, progress, corners, order)
     return line.form(with_rounding(result, stencil_rounding(order)))

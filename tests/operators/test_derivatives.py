@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
+import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.special import dawsn, erf, gamma, hyp1f1, rgamma
+from scipy.special import binom, dawsn, erf, gamma, hyp1f1, rgamma
 
 import nsform
 from tests.problems import assert_adjoint, assert_close, error, random
@@ -307,3 +308,43 @@ def test_fractional_derivatives_next_to_whole_orders(order, offset):
     found = nsform.fractional_derivative(n, near, spacing=t[1], tol=1e-13) @ t**5
     exact = 120 / math.gamma(6 - near) * t ** (5 - near)
     assert np.abs(found - exact).max() <= 1e-11 * max(np.pi * n, 1) ** max(order, 0)
+
+
+@pytest.mark.parametrize("order", [-1.5, -0.5, 0.5, 1, 1.7, 2])
+@pytest.mark.parametrize("kind", ["riemann-liouville", "caputo"])
+def test_the_right_side_is_right_up_to_both_ends(order, kind):
+    t, h = np.linspace(0, 1, 301, retstep=True)
+    left, k = (1 - t)[:-1, None], np.arange(max(math.ceil(order), 0) if kind == "caputo" else 0, 25)
+    expected = (left ** (k - order) * rgamma(k + 1 - order)).sum(axis=1)  # of exp(1 - t), term by term
+    found = nsform.fractional_derivative(301, order, spacing=h, kind=kind, side="right", tol=1e-13) @ np.exp(1 - t)
+    np.testing.assert_allclose(found[:-1], expected, rtol=1e-7, atol=1e-7)
+    assert found[-1] == pytest.approx({1: 1, 2: 1}.get(order, 0), abs=1e-7)
+
+
+@pytest.mark.parametrize(("n", "boundary"), [(3, "interval"), (1501, "interval"), (512, "periodic")])
+@pytest.mark.parametrize("order", [-0.7, 1, 1.5])
+def test_the_right_side_is_the_mirror_image(n, boundary, order):
+    left, right = (nsform.fractional_derivative(n, order, side=side, boundary=boundary) for side in ("left", "right"))
+    x = random(n, 4)
+    assert_close(right @ x, (left @ x[::-1])[::-1], 1e-7)
+
+
+def test_an_unknown_side():
+    with pytest.raises(ValueError, match="side must be 'left' or 'right'"):
+        nsform.fractional_derivative(10, 0.5, side="both")
+
+
+@pytest.mark.parametrize("order", [1.05, 1.5, 1.95])
+def test_the_two_sided_operators_with_zero_ends_are_stable(order):
+    """The two of the manual: Gruenwald's for any coefficients, and the wavelet's for constant ones."""
+    n = 120
+    x, g = np.arange(1, n + 1) / (n + 1), (-1) ** np.arange(n + 1) * binom(order, np.arange(n + 1))
+    left = nsform.toeplitz(g[1:], np.r_[g[1], g[0], np.zeros(n - 2)])
+    step, rough = 1.01 - (x > 0.5), random(2, n) ** 2
+    for plus, minus in [(1 + 0 * x, 0 * x), (x**order, (1 - x) ** order), (step, step[::-1]), rough]:
+        operator = (sp.diags_array(plus) @ left + sp.diags_array(minus) @ left.T).toarray()
+        assert np.linalg.eigvals(operator).real.max() < 0
+        assert np.linalg.norm(np.linalg.inv(np.eye(n) - 10 * operator), np.inf) <= 1 + 1e-6
+    _, r = nsform.derivative_coefficients("sym8", order, extent=n - 1)
+    left = nsform.toeplitz(r[n - 1 :], r[n - 1 :: -1]).toarray()
+    assert np.linalg.eigvalsh(left + left.T).max() < 0
