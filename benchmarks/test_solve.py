@@ -61,7 +61,9 @@ def test_factor_peak_memory(benchmark, record, n):
     record(peak_gb=benchmark.pedantic(peak_memory, (code,)) / 1e9)
 
 
-@pytest.mark.parametrize("method", ["solve_banded", "first_solve", "later_solve", "green_build", "green_apply"])
+@pytest.mark.parametrize(
+    "method", ["solve_banded", "first_solve", "layers", "later_solve", "green_build", "green_apply"]
+)
 def test_local_problem(measure, record, method):
     """-u'' = 2 with zero ends, where the scheme is exact."""
     n = 2**16
@@ -70,7 +72,11 @@ def test_local_problem(measure, record, method):
     if method == "solve_banded":
         u = measure(lambda: scipy.linalg.solve_banded((1, 1), bands, f), n)
     elif method == "first_solve":
-        u = measure(lambda: Problem(n).solve(f), n, rounds=5)
+        u = measure(lambda: Problem(n).solve(f), n)
+    elif method == "layers":
+        options = {"p": lambda x: np.where(x < 0.5, 1, 10), "q": lambda x: 1 + x, "convection": 1}
+        measure(lambda: Problem(n, **options).solve(f), n)
+        return
     elif method == "later_solve":
         u = measure(lambda: problem.solve(f), n)
     elif method == "green_build":

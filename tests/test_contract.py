@@ -79,6 +79,9 @@ FACTORIZATIONS = {
 OTHERS = {
     "new problem": lambda: Problem(N, p=lambda x: 1 + x, q=lambda x: x, right=Neumann(1)),
     "solved problem": lambda: solved(Problem(N, p=lambda x: 1 + x, q=1j)),
+    "layered flow": lambda: solved(
+        Problem(N, p=lambda x: 1 - 0.99 * (abs(x - 0.3) < 1e-4), convection=np.cos, breakpoints=[0.2999, 0.3001])
+    ),
     "solved nonlocal problem": lambda: solved(Problem(N, q=lambda x: x, nonlocal_term=made("non-standard"))),
     "coefficients": lambda: made("non-standard").matrix,
 }
@@ -103,7 +106,7 @@ def width(subject):
 def use(subject, x):
     """All that the object does with a vector or with columns, as one array."""
     if isinstance(subject, Problem):
-        return np.concatenate([subject.solve(x), subject.operator @ x])
+        return np.concatenate([subject.solve(x), subject.operator @ x * (1 + subject.error(np.cos))])
     if isinstance(subject, nsform.Factorization):
         return np.concatenate([subject.solve(x, trans) for trans in "NTH"]) * subject.slogdet().sign
     y = subject @ x

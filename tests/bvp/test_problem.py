@@ -176,6 +176,9 @@ def test_bad_conditions():
 )
 def test_the_operator_of_a_wide_range_of_p_is_not_singular(p):
     n = 2000
-    faces = p((np.arange(n + 1) + 0.5) / (n + 1)) * (n + 1) ** 2
+    faces = p((np.arange(n + 1) + 0.5) / (n + 1))
+    faces[n // 2] = 2 / (1 / p(0.5 - 1e-9) + 1 / p(0.5))  # the harmonic mean, where the layers meet
+    faces *= (n + 1) ** 2
     expected = solve_banded((1, 1), [-faces[:-1], faces[:-1] + faces[1:], -faces[1:]], np.ones(n))
     assert_close(nsform.solve(Problem(n, p=p).operator, np.ones(n)), expected, 1e-6)
+    assert_close(Problem(n, p=p).solve(1), expected, 1e-9)

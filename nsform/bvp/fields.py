@@ -1,0 +1,157 @@
+"""A coefficient or a right-hand side, whether it was given as a number, as samples or as a function."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._inputs import numeric_array, require_finite, widened
+from .grid import Grid
+from .jumps import LEAST_JUMP, Function, find_jumps, near_ends
+
+NOWHERE = np.empty(0)
+_LINEAR = 1.9  # a function that grows this much when the distance from an end doubles vanishes linearly there
+_CUBIC = 4  # samples, so that interpolating adds next to nothing to an error of second order
+_STEEP = 8.0  # samples jump at a breakpoint if they change this many times faster across it than on either side
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Values on a grid, and what is known between them.
+
+    Attributes
+    ----------
+    values : array
+        One for each unknown, or a single one of shape ().
+    breakpoints, jumps : array
+        The places that the user has named, and those where this field is seen to jump.
+    function : callable or None
+    halfway : array or None
+        A diffusivity's function half a step from the unknowns: one value for each link.
+    diffusivity : bool
+        Whether it is p, which keeps one sign however it is interpolated.
+    """
+
+    name: str
+    grid: Grid
+    values: np.ndarray
+    breakpoints: np.ndarray
+    jumps: np.ndarray
+    function: Function | None = None
+    halfway: np.ndarray | None = None
+    diffusivity: bool = False
+
+    @classmethod
+    def of(cls, given: Any, name: str, grid: Grid, breakpoints: np.ndarray, diffusivity: bool = False) -> Field:
+        places = grid.half_steps() if diffusivity and callable(given) else grid.x
+        values = _checked(given(places.copy()) if callable(given) else given, places, name)
+        if not values.ndim:
+            return cls(name, grid, values, breakpoints, NOWHERE, diffusivity=diffusivity)
+        field = cls(name, grid, values, breakpoints, NOWHERE, diffusivity=diffusivity)
+        if places.size > grid.n:
+            field = replace(field, values=values[-2 * grid.n :: 2], halfway=values[grid.periodic :: 2])
+        if not (callable(given) and _is_pointwise(given, grid, places, values)):
+            return replace(field, jumps=field._jumps_of_samples())
+        with np.errstate(all="ignore"):
+            jumps = find_jumps(partial(_evaluated, given), grid, places, values)
+        return replace(field, jumps=jumps, function=given)
+
+    def at(self, places: np.ndarray, samples: int = 1) -> np.ndarray:
+        """The values anywhere. Without a function, they come from so many samples between the same breakpoints."""
+        if self.function is not None and places.size:
+            return np.broadcast_to(_checked(self.function(places.copy()), places, self.name), places.shape)
+        if not (self.values.ndim and places.size):
+            return np.full(places.shape, self.values.flat[0])
+        if self.diffusivity and samples > 1 and self.values.all():
+            return np.sign(self.values[0]) * np.exp(self._interpolated(np.log(np.abs(self.values)), places, samples))
+        return self._interpolated(self.values, places, samples)
+
+    def on(self, grid: Grid) -> Field:
+        """The same field on another grid. A function may since have changed, as a closure in a loop does."""
+        given: Any = self.function
+        if given is None or not _is_pointwise(given, self.grid, self.grid.x, self.values):
+            given = replace(self, function=None).at(grid.x, _CUBIC) if self.values.ndim else self.values
+        return Field.of(given, self.name, grid, self.breakpoints, self.diffusivity)
+
+    def vanishes_at_ends(self) -> np.ndarray:
+        """Whether a diffusivity falls to 0 towards each end so fast that the integral of its reciprocal is infinite."""
+        if self.function is None or self.grid.periodic:
+            return np.zeros(2, bool)
+        near = near_ends(self.grid)
+        with np.errstate(all="ignore"):
+            values = np.abs(_evaluated(self.function, np.concatenate([near, 2 * near - self.grid.interval])))
+        return _LINEAR * values[:2] < values[2:]
+
+    def on_links(self) -> np.ndarray:
+        """One value for each link, or a single one. That of a diffusivity is a harmonic mean."""
+        if self.halfway is not None or not self.values.ndim:
+            return self.values if self.halfway is None else self.halfway
+        nodes, periodic = self.values, self.grid.periodic
+        padded = np.concatenate([nodes, nodes[:1]] if periodic else [nodes[:1], nodes, nodes[-1:]])
+        if not (self.diffusivity and nodes.all()):
+            return (padded[1:] + padded[:-1]) / 2
+        np.reciprocal(padded, out=padded)
+        links = 2 / (padded[1:] + padded[:-1])
+        if not periodic:  # beyond the ends, a constant ratio
+            ends = nodes[[0, -1]]
+            links[[0, -1]] = ends * np.sqrt(np.abs(ends / nodes.take([1, nodes.size - 2], mode="clip")))
+        return links
+
+    def _layers(self) -> tuple[np.ndarray, np.ndarray]:
+        """The range of the samples in each layer between breakpoints. One on a breakpoint is in neither."""
+        x, margin = self.grid.x, 2 * self.grid.rounding
+        starts, stops = np.searchsorted(x, self.breakpoints + margin), np.searchsorted(x, self.breakpoints - margin)
+        return np.append(0, starts), np.append(stops, x.size)
+
+    def _jumps_of_samples(self) -> np.ndarray:
+        if not self.breakpoints.size:
+            return NOWHERE
+        starts, stops = self._layers()
+        around = np.array([stops[:-1] - 2, stops[:-1] - 1, starts[1:], starts[1:] + 1])
+        a, b, c, d = self.values.take(around, mode="wrap" if self.grid.periodic else "clip")
+        return self.breakpoints[np.abs(c - b) > _STEEP * np.maximum(np.abs(b - a), np.abs(d - c))]
+
+    def _interpolated(self, values: np.ndarray, places: np.ndarray, samples: int) -> np.ndarray:
+        """Lagrange's polynomial through the nearest samples of each place's layer, or else the nearest of all."""
+        layer, t = np.searchsorted(self.breakpoints, places), (places - self.grid.x[0]) / self.grid.spacing
+        start, stop = (bound[layer] for bound in self._layers())
+        empty, count = stop <= start, np.clip(stop - start, 1, samples)
+        start, stop = np.where(empty, 0, start), np.where(empty, values.size, stop)
+        first = np.clip(np.ceil(t - count / 2).astype(int), start, stop - count)
+        t -= first
+        result = np.zeros(places.shape, values.dtype)
+        for j in range(samples):
+            weight = 1.0 * (j < count)
+            for k in set(range(samples)) - {j}:
+                weight *= np.where(k < count, (t - k) / (j - k), 1)
+            result += weight * values.take(first + j, mode="clip")
+        return result
+
+
+def _checked(values: Any, places: np.ndarray, name: str) -> np.ndarray:
+    """A number, or one for each place, as a new array in double precision."""
+    array = numeric_array(values, name)
+    if array.shape not in ((), places.shape):
+        raise ValueError(
+            f"{name} must be a number, or give one for each of {places.size} points, not shape {array.shape}"
+        )
+    require_finite(array, name)
+    return np.array(widened(array))
+
+
+def _evaluated(function: Function, places: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(widened(np.asarray(function(places.copy()))), places.shape)
+
+
+def _is_pointwise(function: Function, grid: Grid, places: np.ndarray, values: np.ndarray) -> bool:
+    """Whether it takes any places in the interval, and repeats its values. If not, those count as samples."""
+    k = [0, places.size // 3, -1]
+    try:
+        with np.errstate(all="ignore"):
+            again = _evaluated(function, np.concatenate([places[k], near_ends(grid)]))[: len(k)]
+    except (ValueError, TypeError, LookupError, ArithmeticError):
+        return False
+    return bool(np.all(np.abs(again - values[k]) <= LEAST_JUMP * np.abs(values[k])))

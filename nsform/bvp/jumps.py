@@ -1,0 +1,86 @@
+"""Where a function jumps, found to rounding from its samples and a few more values.
+
+A jump stands out in the third differences of the samples. Each suspect interval is cut into sections again and again,
+and a section is followed while its increment stands out from the others. What the function does wholly between two
+samples stays unseen.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .grid import Grid
+
+#: The least jump, relative to the value. Smaller ones may be the roundings of single precision.
+LEAST_JUMP = 1e-6
+_SUSPECT = 1 / 64  # third difference over first. A jump that this lets pass does less harm than the scheme's own error.
+_SECTIONS = np.linspace(0, 1, 17)  # 16 at a time, as a call costs more than its values do
+_MIDDLE = _SECTIONS.size // 2
+_STANDS_OUT = 4.0  # times the median deviation. A parabola's increments deviate by at most twice that.
+_TESTS = 3  # rounds that a jump must last: what is narrower than 16**-3 of a step acts as one
+_INSIDE = 2.0**-20  # of a step: how near to an end the search goes, where a function may be infinite
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+def near_ends(grid: Grid) -> np.ndarray:
+    """The first and the last place at which a function is searched."""
+    return np.add(grid.interval, np.array([1, -1]) * max(_INSIDE * grid.spacing, grid.rounding))
+
+
+def find_jumps(function: Function, grid: Grid, places: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The jumps of a function that has these values at equally spaced places. It may give nan or inf elsewhere."""
+    (first, last), k = near_ends(grid), _suspects(values)
+    lower, upper = np.append(places[k], [first, places[-1]]), np.append(places[k + 1], [places[0], last])
+    spans, height = np.array([lower, upper])[:, lower < upper], np.zeros(np.count_nonzero(lower < upper))
+    for _ in range(_TESTS):
+        if not height.size:
+            break
+        edges, deviation, size = _sections(function, spans)
+        typical = np.sort(deviation, axis=1)[:, _MIDDLE, None]
+        least = np.maximum(np.maximum(_STANDS_OUT * typical, LEAST_JUMP * size), height[:, None] / 2)
+        row, column = np.nonzero(deviation > least)
+        spans, height = np.array([edges[row, column], edges[row, column + 1]]), deviation[row, column]
+    if height.size:
+        widest = max(np.ptp(spans, axis=0).max(), grid.rounding)
+        for _ in range(math.ceil(math.log(widest / grid.rounding, _SECTIONS.size - 1)) + 1):
+            edges, deviation, _size = _sections(function, spans)
+            row, column = np.arange(height.size), deviation.argmax(axis=1)
+            spans = np.array([edges[row, column], edges[row, column + 1]])
+    # A singularity at an end draws the search to where it must stop.
+    found = spans[1][(spans[1] > 2 * first - grid.interval[0]) & (spans[1] < 2 * last - grid.interval[1])]
+    if grid.periodic and _jumps_at_seam(function(np.array([first, last])), values):
+        found = np.append(found, grid.interval[0])
+    return np.sort(found)
+
+
+def _suspects(values: np.ndarray) -> np.ndarray:
+    """The intervals between samples that may hold a jump. The first and the last lack a neighbour to tell by."""
+    steps = values[1:] - values[:-1]
+    third = steps[2:] + steps[:-2]
+    third /= 2
+    third -= steps[1:-1]
+    third, slope = np.abs(third), np.abs(steps[1:-1])
+    slope *= _SUSPECT / 2
+    k = np.flatnonzero(third > slope) + 1
+    k = k[third[k - 1] > LEAST_JUMP * np.minimum(np.abs(values[k]), np.abs(values[k + 1]))]
+    return np.concatenate([k, [0, steps.size - 1][: steps.size]]).astype(int)
+
+
+def _sections(function: Function, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each span a row: the edges of its sections, their increments' distance from the median, and their values."""
+    edges = spans[0][:, None] + (spans[1] - spans[0])[:, None] * _SECTIONS
+    edges[:, -1] = spans[1]
+    values = function(edges.ravel()).reshape(edges.shape)
+    steps, size = values[:, 1:] - values[:, :-1], np.abs(values)
+    deviation = np.abs(steps - np.sort(steps, axis=1)[:, _MIDDLE, None])
+    return edges, np.where(np.isfinite(deviation), deviation, 0), np.minimum(size[:, 1:], size[:, :-1])
+
+
+def _jumps_at_seam(ends: np.ndarray, values: np.ndarray) -> bool:
+    """Whether the values next to the two ends of a ring differ by more than the slopes there explain."""
+    slope = np.abs(np.diff(values[:2])).sum() + np.abs(np.diff(values[-2:])).sum()
+    return bool(np.inf > abs(ends[0] - ends[1]) > _SUSPECT * slope + LEAST_JUMP * np.abs(values).max())

@@ -1,0 +1,105 @@
+"""What one link adds to the balance of the unknown at either end of it.
+
+Where p and c are constant, ``-(p u')' + c u' = g`` is solved exactly for a constant g. So the flux at each end is
+
+    coupling * (its u - the other u) - share * g,
+
+which is the scheme of Allen, Southwell and Il'in. No coupling is negative, so no solution oscillates. A link with
+jumps inside is cut into pieces of that kind, and the unknowns between them are eliminated.
+
+Arrays have two rows, for the left and the right end. Lengths are in steps.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..blocks.elimination import Breakdown
+from .chain import Chain
+from .grid import Grid
+
+#: The most that a link is taken to damp a signal that runs against the flow, as an exponent. More would underflow.
+STEEPEST = 500.0
+_SERIES_BELOW = 0.02  # the Peclet number up to which three terms of a share's series are right to rounding
+
+
+def uniform_links(p: np.ndarray, c: np.ndarray, length: np.ndarray, h: float) -> tuple[np.ndarray, np.ndarray]:
+    """The couplings and the shares of links with these coefficients, which broadcast against each other."""
+    conductance = p / (length * h * h)
+    if not c.any():
+        return np.array([conductance, conductance]), np.array([length / 2, length / 2])
+    z = c * (length * h) / p
+    small = np.abs(z) < _SERIES_BELOW
+    mild = z if small.all() else np.where(small, z, 0)
+    square = mild * mild
+    tilt = mild * (1 / 12 - square * (1 / 720 - square / 30240))  # coth(z / 2) / 2 - 1 / z
+    shares = np.array([0.5 - tilt, 0.5 + tilt])
+    factors = np.array([1 - mild * shares[0], 1 + mild * shares[1]])
+    if not small.all():
+        forward = z.real > 0
+        size = np.where(small, 1, np.where(forward, z, -z))
+        against = size / np.expm1(np.where(size.real > STEEPEST, STEEPEST, size))
+        upstream = (1 - against) / size
+        for rows, pair in ((factors, (against, against + size)), (shares, (upstream, 1 - upstream))):
+            rows[...] = np.where(small, rows, np.where(forward, pair, pair[::-1]))
+    return conductance * factors, length * shares
+
+
+class Pieces(NamedTuple):
+    """Some links, cut up. Each piece has its link and its two ends, and they are in order."""
+
+    link: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def of(cls, grid: Grid, links: np.ndarray, cuts: np.ndarray) -> Pieces:
+        edges = np.unique(np.r_[grid.vertices[links], grid.vertices[links + 1], cuts])
+        link = np.searchsorted(grid.vertices, edges[:-1], side="right") - 1
+        kept = np.isin(link, links)
+        return cls(link[kept], edges[:-1][kept], edges[1:][kept])
+
+    @property
+    def middle(self) -> np.ndarray:
+        return self.lower + (self.upper - self.lower) / 2
+
+    @property
+    def first(self) -> np.ndarray:
+        """Whether each is the first of its link."""
+        return np.diff(self.link, prepend=-1) > 0
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Over each link, along the last axis."""
+        return np.add.reduceat(values, np.flatnonzero(self.first), axis=-1)
+
+    def linear_shares(self, grid: Grid) -> np.ndarray:
+        """The share of each piece in the balance at either end of its link, if p were constant and c were 0."""
+        start, stop = grid.vertices[self.link], grid.vertices[self.link + 1]
+        along = (self.middle - start) / (stop - start)
+        return np.array([1 - along, along]) * (self.upper - self.lower) / grid.spacing
+
+    def joined(self, p: np.ndarray, c: np.ndarray, q: np.ndarray, h: float) -> tuple[np.ndarray, np.ndarray]:
+        """The couplings of each link, and the shares of each piece, which has these coefficients.
+
+        A load between two pieces reaches an end of the link as much as the adjoint problem, with 1 at that end and
+        0 at the other, has there. The unknown at a piece's lower edge stands for it, or for nothing if it is first.
+        """
+        couplings, shares = uniform_links(p, c, (self.upper - self.lower) / h, h)
+        first = self.first
+        last, second = np.roll(first, -1), np.roll(first, 1) & ~first
+        back, forth = np.roll(couplings[1], 1), couplings[0]
+        own = np.roll(shares[1] * q, 1) + shares[0] * q + back * second + forth * last
+        chain = Chain(back * ~(first | second), forth * ~(first | last), np.where(first, 1, own))
+        try:
+            solve = chain.open_solver("T")
+        except Breakdown:
+            raise ValueError(
+                "q is so negative that a film resonates by itself, which this grid cannot resolve"
+            ) from None
+        lower = np.array([solve(np.roll(couplings[0], 1) * second), solve(couplings[1] * (last & ~first))])
+        upper = np.where(last, [[0], [1]], np.roll(lower, -1, axis=1))
+        lower[0, first] = 1
+        ends = np.array([(lower[0] * couplings[0])[last], (upper[1] * couplings[1])[first]])
+        return ends, lower * shares[0] + upper * shares[1]

@@ -1,0 +1,333 @@
+"""The face of a boundary-value problem: its arguments, its solver, and what it says when there is no solution."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import LinAlgWarning
+
+from .._caching import cached_property
+from .._errors import warn
+from .._inputs import dense_operand, numeric_array, require_finite, whole_number
+from .._memory import metered, require_memory
+from .._progress import no_progress
+from ..bases.periodic import can_halve
+from ..blocks.elimination import Breakdown
+from ..construct.options import Options
+from ..construct.scaling import equilibrated_matrix
+from ..forms.accuracy import APPLY_ROUNDING, DEFAULT_TOL, NEGLIGIBLE, NO_DIGIT, SHORTFALL
+from ..forms.contents import Contents
+from ..forms.form import Form, contents_of
+from ..forms.kinds import NonStandardForm
+from ..forms.norm import vector_norm
+from ..forms.telescope import sparse_operand
+from ..linalg.factored import factor_form
+from ..linalg.factorization import warn_of_lost_digits
+from ..linalg.inverse import inv
+from ..linalg.operands import square_contents
+from ..linalg.selection import refined
+from .conditions import Condition, Dirichlet
+from .fields import NOWHERE, Field
+from .grid import REFINEMENT, Grid
+from .links import STEEPEST
+from .scheme import Coefficients, Scheme
+from .truncation import System
+
+_UNKNOWN_BYTES = 200  # the grid, the coefficients, the banded matrix and its factors
+_ENFORCING = 0.1  # q h**2 / p next to an end. It stays above this only if q grows there as fast as p / x**2.
+_ZERO = Dirichlet(0)
+_UPSTREAM = (
+    "Where the flow enters at an end without a Dirichlet condition, or runs apart inside, the solution grows as the "
+    "exponential of the integral of convection / p. Give the value at the inflow, or a positive q."
+)
+
+
+class Problem:
+    """The problem ``-(p u')' + c u' + q u + K u = f`` on an interval, with n unknowns.
+
+    The scheme is conservative differences on a uniform grid. They are of second order, also across jumps, and do not
+    oscillate however strong the convection. A Dirichlet end lies one step from the nearest unknown, and a Neumann or
+    Robin end half a step.
+
+    Parameters
+    ----------
+    n : int
+        The number of unknowns. They lie at `x`.
+    interval : (float, float)
+    p, q : number, array of shape (n,), or function of x
+        Arrays hold the values at `x`. A function's jumps are found by calling it at further points. p is real and of
+        one sign. It may be 0 throughout, which leaves ``q u + K u = f`` with nothing to impose at the ends.
+    left, right : Dirichlet, Neumann or Robin
+    nonlocal_term : form of shape (n, n), optional
+        K. It acts on the values at `x`, so it includes its own quadrature weights.
+    convection : number, array of shape (n,), or function of x
+        c. Where it makes a layer thinner than a step, the scheme is of first order.
+    breakpoints : sequence of float
+        Places where p, c, q or f may jump. They are needed for a film that lies between two unknowns, whose
+        coefficients must be functions, and for the exact place of a jump in an array.
+    periodic : bool
+        Replaces both end conditions.
+    basis : WaveletBasis, optional
+        The basis of `operator` and `green`. The default is that of K, or else that of the other constructors.
+
+    Attributes
+    ----------
+    x : array of shape (n,)
+    spacing : float
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from nsform.bvp import Neumann, Problem
+    >>> problem = Problem(1000, right=Neumann(0))  # -u'' = 2, u(0) = 0, u'(1) = 0
+    >>> np.allclose(problem.solve(2), problem.x * (2 - problem.x), atol=1e-6)
+    True
+    """
+
+    @metered
+    def __init__(
+        self,
+        n: int,
+        interval: tuple[float, float] = (0, 1),
+        p: Any = 1.0,
+        q: Any = 0.0,
+        left: Condition = _ZERO,
+        right: Condition = _ZERO,
+        nonlocal_term: Form | None = None,
+        *,
+        convection: Any = 0.0,
+        breakpoints: Any = (),
+        periodic: bool = False,
+        basis: Any = None,
+    ) -> None:
+        n = whole_number(n, "n", 1)
+        require_memory(_UNKNOWN_BYTES * n, f"A problem with {n} unknowns", "Try fewer")
+        if np.shape(interval) != (2,) or not -np.inf < interval[0] < interval[1] < np.inf:
+            raise ValueError(f"interval must be two finite numbers in increasing order, not {interval!r}")
+        if not (isinstance(left, Condition) and isinstance(right, Condition)):
+            raise TypeError(f"left and right must be Dirichlet, Neumann or Robin conditions, not {left!r}, {right!r}")
+        if periodic and (left, right) != (_ZERO, _ZERO):
+            raise ValueError("periodic=True replaces both end conditions, so give neither left nor right")
+        if nonlocal_term is not None:
+            square_contents(nonlocal_term, "nonlocal_term", one_basis=True)
+            nonlocal_term = nonlocal_term.to_nonstandard()
+            if nonlocal_term.shape != (n, n):
+                raise ValueError(f"nonlocal_term must have shape ({n}, {n}), not {nonlocal_term.shape}")
+            if basis is not None and basis != nonlocal_term.basis:
+                raise ValueError("basis must be that of nonlocal_term; leave it out")
+            basis = nonlocal_term.basis
+        self._nonlocal, self._basis, self._ends = nonlocal_term, basis, (left, right)
+
+        gaps = (0.0, 1.0) if periodic else (0.5 if left.b else 1.0, 0.5 if right.b else 1.0)
+        grid = Grid(n, (float(interval[0]), float(interval[1])), gaps)
+        self.x, self.spacing = grid.x, grid.spacing
+        self._breakpoints = named = _valid_breakpoints(breakpoints, grid)
+        self._coefficients: Coefficients | Scheme = Coefficients(
+            Field.of(p, "p", grid, named, diffusivity=True),
+            Field.of(convection, "convection", grid, named),
+            Field.of(q, "q", grid, named),
+        )
+        self._scheme = Scheme(self._coefficients, self._ends)
+        _warn_of_lost_ends(self._coefficients, self._ends)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without caches. Functions may not pickle, so the finer scheme, for which they are kept, replaces them."""
+        state = {name: value for name, value in vars(self).copy().items() if not hasattr(type(self), name)}
+        if isinstance(self._coefficients, Coefficients) and any(field.function for field in self._coefficients):
+            state["_coefficients"] = self._finer
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, x=state["x"].view())
+        self.x.flags.writeable = False
+
+    @cached_property
+    def operator(self) -> Form:
+        """The left-hand side with zero end data, as a form. Its local part is exact to rounding.
+
+        That part is symmetric, unless there is convection or `breakpoints` names a film.
+        """
+        local: sp.csc_array = self._scheme.chain.matrix()
+        if self._nonlocal is not None:
+            return self._nonlocal + local if local.nnz else self._nonlocal
+        n = self.x.size
+        boundary = "periodic" if self._scheme.grid.periodic and can_halve(n) and self._basis is None else None
+        options = Options(boundary=boundary, basis=self._basis)
+        accuracy = options.accuracy(local.dtype)
+        frame = options.frame((n, n), accuracy)
+        core, outside = equilibrated_matrix(local.tocoo(), frame, accuracy, lambda m, _: sparse_operand(m, frame))
+        return NonStandardForm(Contents(core, accuracy, local.dtype, outside=outside))
+
+    @metered
+    def solve(self, f: Any) -> np.ndarray:
+        """The solution at `x`, for f a number, an array of shape (n,) or (n, k), or a function of x.
+
+        The first call factors the problem in O(N): as a banded matrix if it is local, and else as a form.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If the problem has no unique solution.
+
+        Warns
+        -----
+        scipy.linalg.LinAlgWarning
+            On the first call, if the problem is so near to one without that this grid cannot tell them apart.
+        """
+        sides, columns = self._sides(f)
+        solutions = [self._solution(side) for side in sides]
+        return np.reshape(solutions, (-1, self.x.size)).T if columns else solutions[0]
+
+    @metered
+    def error(self, f: Any) -> float:
+        """An estimate of the largest distance of ``solve(f)`` from the differential equation's solution at `x`.
+
+        It solves again on a grid three times as fine, to which arrays are interpolated. A nonlocal term has no finer
+        version, so the error of its own quadrature is not measured: it is guessed from how well the grid resolves u.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from nsform.bvp import Problem
+        >>> problem, f = Problem(100), lambda x: np.pi**2 * np.sin(np.pi * x)
+        >>> print(f"{problem.error(f):.1e} {abs(problem.solve(f) - np.sin(np.pi * problem.x)).max():.1e}")
+        8.1e-05 8.1e-05
+        """
+        data = np.array([end.value / end.a if not end.b else 0 for end in self._ends])
+        return max((self._system.error(self._solution(side), side, data) for side in self._sides(f)[0]), default=0.0)
+
+    @metered
+    def green(self, tol: float = DEFAULT_TOL, *, progress: bool = False) -> Form:
+        """The Green's function as a form, in O(N): the inverse of `operator`, to `tol`.
+
+        ``green() @ f`` solves the problem with zero end data, so entry (i, j) is ``spacing * G(x[i], x[j])``.
+        Rounding limits the relative accuracy to about ``eps * n**2``.
+        """
+        self._system  # noqa: B018 (it says why a problem is ill-posed)
+        return inv(self.operator, tol=tol, progress=progress)
+
+    def _sides(self, f: Any) -> tuple[list[Field], bool]:
+        """The right-hand sides, and whether they were given as columns."""
+        f = f if callable(f) else dense_operand(f, "f")
+        columns = not callable(f) and f.ndim == 2
+        return [
+            Field.of(side, "f", self._scheme.grid, self._breakpoints) for side in (f.T if columns else [f])
+        ], columns
+
+    def _solution(self, f: Field) -> np.ndarray:
+        system, convective = self._system, self._scheme.convective
+        with np.errstate(all="ignore"):
+            u = system.solve(self._scheme.load(f))
+            # Past the steepest link that the scheme follows, even a finite result is wrong.
+            if not np.abs(u).max() < (np.exp(STEEPEST * 0.9) if convective else np.inf):
+                advice = _UPSTREAM if convective else "Scale f and the end data down."
+                raise np.linalg.LinAlgError(f"the solution is too large for float64. {advice}")
+        return u
+
+    @cached_property
+    def _finer(self) -> Scheme:
+        if isinstance(self._coefficients, Scheme):
+            return self._coefficients
+        grid = self._scheme.grid.refined()[0]
+        require_memory(_UNKNOWN_BYTES * grid.n, f"A check on {grid.n} unknowns", "Try fewer")
+        return Scheme(Coefficients(*(field.on(grid) for field in self._coefficients)), self._ends, REFINEMENT)
+
+    @cached_property
+    def _system(self) -> System:
+        build = partial(System, self._scheme, lambda: self._finer, self._breakpoints)
+        if self._nonlocal is None:
+            if not self._scheme.chain.own.any():
+                raise self._singular()
+            try:
+                system = build(self._scheme.chain.solver())
+            except Breakdown:
+                raise self._singular() from None
+        else:
+            contents = contents_of(self.operator, "Problem")
+            try:
+                factored, _, found = factor_form(contents, contents.accuracy, None, no_progress, loosest=DEFAULT_TOL)
+            except np.linalg.LinAlgError as cause:
+                raise self._singular() from cause
+            warn_of_lost_digits(found.inverse_error, factored.condition, contents.relative_error)
+            goal = NEGLIGIBLE * min(contents.accuracy.relative(contents.norm), DEFAULT_TOL)
+            system = build(
+                refined(contents.apply, factored.solve, goal),
+                contents_of(self._nonlocal, "Problem").apply,
+                refined(contents.adjoint.apply, partial(factored.solve, adjoint=True), goal),
+            )
+        if (error := system.resonance()) == np.inf:
+            raise self._singular()
+        if error >= NO_DIGIT:
+            warn(
+                "the problem is resonant, as far as this grid can tell: it nearly has a solution other than 0 for "
+                "f = 0 and zero end data, or its waves are too short, so the result may have no correct digit. Raise "
+                "n; if the warning stays, the problem is ill-posed.",
+                LinAlgWarning,
+            )
+        return system
+
+    def _singular(self) -> np.linalg.LinAlgError:
+        if self._ignores_constants():
+            first, last = (value.item() for value in self._scheme.source)
+            data = f"b[0] += {first!r}; b[-2] += {last!r}  # the end data\n    " if first or last else ""
+            return np.linalg.LinAlgError(
+                "the problem is singular: with q = 0 and Neumann or periodic ends, any constant can be added to a "
+                "solution. Fix one end by Dirichlet or Robin, or give q. Or ask for the solution with mean 0, for the "
+                "values f at problem.x:\n"
+                "    M = nsform.bordered(problem.operator, np.ones((problem.x.size, 1)))\n"
+                f"    b = np.append(f{' + 0j' if isinstance(first, complex) else ''}, 0.0)\n    {data}"
+                "u, excess = np.split(nsform.solve(M, b), [-1])\n"
+                "That solves the problem for f - excess, which is the only such f that has a solution."
+            )
+        advice = "Change q or the end conditions."
+        if self._nonlocal is not None:
+            advice = "Change q, the end conditions or nonlocal_term, or build that with a smaller tol."
+        elif self._scheme.convective:
+            advice += f" {_UPSTREAM}"
+        return np.linalg.LinAlgError(
+            "the problem is singular, to within rounding and the error of its terms: it has a solution other than 0 "
+            f"for f = 0 and zero end data. {advice}"
+        )
+
+    def _ignores_constants(self) -> bool:
+        """Whether constants, and as far as is known no other functions, solve the problem with zero data."""
+        own = self._scheme.chain.own
+        if self._nonlocal is None:
+            free = self._scheme.grid.periodic or not any(end.a for end in self._ends)
+            return bool(self._scheme.sign) and free and not own.any()
+        term, ones = contents_of(self._nonlocal, "Problem"), np.ones(own.size)
+        noise = (SHORTFALL * term.relative_error + APPLY_ROUNDING) * term.norm
+        return bool(self._scheme.sign or term.norm) and vector_norm(term.apply(ones) + own) <= noise * vector_norm(ones)
+
+
+def _warn_of_lost_ends(coefficients: Coefficients, ends: tuple[Condition, Condition]) -> None:
+    """Where p vanishes linearly, only convection can carry a value in, or an infinite q enforce it."""
+    p, c, q = coefficients
+    for k in np.flatnonzero(p.vanishes_at_ends()):
+        enforced = abs(q.values.flat[-k]) * p.grid.spacing**2 > _ENFORCING * abs(p.values[-k])
+        if not (ends[k].b or c.values.flat[-k] or (enforced and q.values.ndim)):
+            warn(
+                f"p vanishes at the {('left', 'right')[k]} end, so {ends[k]} cannot be imposed there: the problem is "
+                "ill-posed, and the result depends on n. Neumann(0) gives the solution that stays bounded.",
+                LinAlgWarning,
+            )
+
+
+def _valid_breakpoints(given: Any, grid: Grid) -> np.ndarray:
+    """In order, without repeats, and without the ends. On a ring, the start stands for both."""
+    places = numeric_array(list(given) if isinstance(given, set | frozenset) else given, "breakpoints")
+    if not places.size:
+        return NOWHERE
+    if places.ndim > 1 or places.dtype.kind == "c":
+        raise ValueError(f"breakpoints must be a sequence of real numbers, not {given!r}")
+    require_finite(places, "breakpoints")
+    places, (start, stop) = np.unique(places.astype(float)), grid.interval
+    if not start - grid.rounding <= places[0] <= places[-1] <= stop + grid.rounding:
+        raise ValueError(
+            f"breakpoints must lie in the interval {grid.interval}, but run from {places[0]} to {places[-1]}"
+        )
+    inside = places[(places > start) & (places < stop)]
+    return np.append(start, inside) if grid.periodic and inside.size < places.size else inside

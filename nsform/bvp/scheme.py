@@ -1,0 +1,232 @@
+"""The difference scheme for ``-(p u')' + c u' + q u = f``: a tridiagonal matrix, and the load for any f.
+
+Each row is the balance of the fluxes in the two links of an unknown, over the sum of its shares in them. So f, q u and
+a nonlocal term enter by their values at the unknown, and by a weighted mean where they jump.
+
+Without convection, each unknown simply gets half of each link. That keeps the matrix symmetric, and moves a load by
+less than a step, which is an error of second order. Across a thin layer it is not, so a *film* has its true shares.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .chain import Chain
+from .conditions import Condition
+from .fields import NOWHERE, Field
+from .links import Pieces, uniform_links
+
+_THIN = 0.01  # of the interval. Half shares cost a layer of width w about h**2 / w, and that is the most tolerated.
+_FILM_PIECES = 4  # of a layer that is thinner than a step, so that it need not be uniform
+_NONE = np.empty(0, int)
+
+
+class Coefficients(NamedTuple):
+    p: Field
+    c: Field
+    q: Field
+
+
+class Scheme:
+    """The scheme on one grid. It holds arrays only, and no function of the user's.
+
+    `refinement` says how many times finer the grid is than the user's own, so that films are refined along with it.
+
+    Attributes
+    ----------
+    chain : Chain
+    source : array of shape (2,)
+        What the end data add to the first and the last row.
+    mass : array
+        The sum of each unknown's shares, by which its row was divided. It has shape () if that is always 1.
+    sign : float
+        That of p.
+    """
+
+    def __init__(self, fields: Coefficients, ends: tuple[Condition, Condition], refinement: int = 1) -> None:
+        p, c, q = fields
+        self.grid = grid = p.grid
+        self._p, self._c = np.array(p.on_links()), c.on_links()
+        self._cuts, self._films = _cuts_and_films(fields, refinement)
+        self._pieces = Pieces(_NONE, NOWHERE, NOWHERE)
+        if self._cuts.size:
+            self._pieces = Pieces.of(grid, grid.links_at(self._cuts), self._cuts)
+        self._inside = [field.at(self._pieces.middle) for field in fields]
+        self.convective = bool(self._c.any() or self._inside[1].any())
+        self.sign = _sign(p, self._p, self._inside[0])
+        if self.convective and not self.sign:
+            raise ValueError("convection needs a p other than 0, however small, for both end conditions to hold")
+        self._films = self._films if self.sign else _NONE
+        self._p_at_ends = self._p.flat[[0, -1]]
+        if self.convective and p.values.ndim:  # p may vanish at an end, but not in the half link next to it
+            inside = (self._p_at_ends + p.values[[0, -1]]) / 2
+            self._p[[0, -1]] = np.where(np.equal(grid.gaps, 0.5), inside, self._p_at_ends)
+
+        couplings, shares = self._links()
+        self._passed_on, anchors, self.source = self._close(ends, couplings)
+        before, after = grid.beside(couplings[1])[0], grid.beside(couplings[0])[1]
+        self.mass = np.array(1.0)
+        if self.convective or self._films.size:
+            passed = self._passed_on * shares[[0, 1], [0, -1]]
+            self.mass = _with_ends(grid.beside(shares[1])[0] + grid.beside(shares[0])[1], passed, grid.n)
+            before, after = before / self.mass, after / self.mass
+            anchors, self.source = anchors / self.mass[[0, -1]], self.source / self.mass[[0, -1]]
+        self._stiffness, self._q = (before, after), q.values
+        self._outer = before[0], after[-1]
+        own = _with_ends(self.means(q), anchors, grid.n)
+        if not grid.periodic:
+            before[0] = after[-1] = 0
+        self.chain = Chain(before, after, own.real.copy() if own.dtype.kind == "c" and not own.imag.any() else own)
+
+    def load(self, f: Field) -> np.ndarray:
+        """The right-hand side, with the end data."""
+        return _with_ends(self.means(f), self.source, self.grid.n)
+
+    def means(self, field: Field) -> np.ndarray:
+        """The field's value at each unknown, or its mean by their shares where that does not stand for the links."""
+        films = _NONE if field.function is None else self._films
+        if not (self.sign and (field.jumps.size or films.size)):
+            return field.values
+        grid = self.grid
+        cuts = np.r_[self._cuts, _apart(field.jumps, self._cuts, grid.rounding)]
+        pieces = Pieces.of(grid, np.union1d(grid.links_at(field.jumps), films), cuts)
+        shares, nodes = self._joined(pieces)[1], grid.unknowns_of(pieces.link)
+        if not grid.periodic:
+            for k, link in enumerate((0, grid.links - 1)):
+                at_end = pieces.link == link
+                shares = shares.astype(np.result_type(shares, self._passed_on), copy=False)
+                shares[1 - k, at_end] += self._passed_on[k] * shares[k, at_end]
+                shares[k, at_end] = 0
+        shares = shares / _take(self.mass, nodes) * np.where(np.isin(pieces.link, films), 1, self._reach(nodes))
+        changes = shares * (field.at(pieces.middle) - field.values[nodes])
+        means = field.values.astype(changes.dtype)
+        np.add.at(means, nodes, changes)
+        return means
+
+    def _reach(self, nodes: np.ndarray) -> np.ndarray:
+        """1 to second order, but 0 where q so outweighs p that an unknown feels nothing half a step away."""
+        before, after = (np.abs(side[nodes]) for side in self._stiffness)
+        stiffness = np.where(nodes == 0, abs(self._outer[0]), before)
+        stiffness += np.where(nodes == self.grid.n - 1, abs(self._outer[1]), after)
+        return stiffness / (stiffness + np.abs(_take(self._q, nodes)))
+
+    def _is_exact(self, links: np.ndarray) -> np.ndarray:
+        """Whether these links have their true shares."""
+        return np.isin(links, self._films) | self.convective
+
+    def _joined(self, pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
+        """`Pieces.joined` for any pieces that lie within this scheme's own, or in its uncut links."""
+        known, exact = self._pieces, self._is_exact(pieces.link)
+        values = [_take(self._p, pieces.link), _take(self._c, pieces.link), np.zeros(pieces.link.size)]
+        if known.link.size:
+            cut, k = np.isin(pieces.link, known.link), np.searchsorted(known.lower, pieces.lower, side="right") - 1
+            values = [np.where(cut, inside[k], plain) for inside, plain in zip(self._inside, values, strict=True)]
+        q = values[2] * np.isin(pieces.link, self._films)
+        couplings, shares = pieces.joined(values[0], values[1], q if q.any() else q.real, self.grid.spacing)
+        return couplings, np.where(exact, shares, pieces.linear_shares(self.grid))
+
+    def _links(self) -> tuple[np.ndarray, np.ndarray]:
+        """The couplings and the shares of all links. The shares are left out if they are all a half."""
+        grid, h, pieces = self.grid, self.grid.spacing, self._pieces
+        p, c = np.atleast_1d(self._p, self._c)
+        rows = uniform_links(p, c, np.ones(1), h)
+        cut = self._joined(pieces) if pieces.link.size and self.sign else None
+        dtype = np.result_type(rows[0], *(cut or ()))
+        wanted = self.convective or self._films.size
+        couplings, shares = (
+            _spread(r, size, dtype) for r, size in zip(rows, (grid.links, grid.links if wanted else 2), strict=True)
+        )
+        if not grid.periodic:
+            couplings[:, [0, -1]], shares[:, [0, -1]] = uniform_links(p[[0, -1]], c[[0, -1]], np.array(grid.gaps), h)
+        if cut is not None:
+            links = pieces.link[pieces.first]
+            couplings[:, links], exact = cut[0], self._is_exact(links)
+            shares[:, links[exact]] = pieces.sums(cut[1])[:, exact]
+        return couplings, shares
+
+    def _close(self, ends: tuple[Condition, Condition], couplings: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Eliminate the values at the ends.
+
+        Returns how much of its share each passes on to the nearest unknown, and what it adds to its row sum and load.
+        """
+        results: list[list[complex]] = [[0.0, 0.0], [0.0, 0.0], [0.0, 0.0]]
+        for k, end in enumerate(() if self.grid.periodic else ends):
+            link = k * (self.grid.links - 1)
+            outer, inner = couplings[k, link], couplings[1 - k, link]
+            at_end = float(self._p_at_ends[k]) if end.b else 1.0
+            if not (inner and at_end):
+                if end.value != 0 or (end.a != 0 and self.sign):
+                    raise ValueError(f"p vanishes at the {('left', 'right')[k]} end, so {end} cannot be imposed there")
+                if not inner:
+                    results[0][k] = float(end.b != 0)
+                    continue
+            # The flux out of the link is p u', which the condition gives in terms of u at the end.
+            flux = (2 * k - 1) * at_end / self.grid.spacing
+            pivot = end.b * (outer + self._absorbed_at(k, link)) + flux * end.a
+            if pivot == 0:
+                raise ValueError(f"{end} has a boundary layer of half a step, which this grid cannot resolve: raise n")
+            exact = self.convective or link in self._films
+            results[0][k] = end.b * inner / pivot if exact else float(end.b != 0)
+            results[1][k], results[2][k] = (inner / pivot * flux * datum for datum in (end.a, end.value))
+        return tuple(np.array(row) for row in results)
+
+    def _absorbed_at(self, k: int, link: int) -> complex:
+        """The share of q in the balance at an end, if there is a film in its link."""
+        if link not in self._films:
+            return 0.0
+        mine = self._pieces.link == link
+        return self._joined(Pieces(*(column[mine] for column in self._pieces)))[1][k] @ self._inside[2][mine]
+
+
+def _take(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Of an array that may be a single value for all."""
+    return values[indices] if values.ndim else np.full(indices.shape, values)
+
+
+def _spread(rows: np.ndarray, size: int, dtype: np.dtype) -> np.ndarray:
+    return rows.astype(dtype, copy=False) if rows.shape[1] == size else np.full((2, size), rows[:, :1], dtype)
+
+
+def _with_ends(values: np.ndarray, ends: np.ndarray, n: int) -> np.ndarray:
+    """A new array of n values, with these added to the first and the last."""
+    result = np.full(n, values, np.result_type(values, ends))
+    result[0] += ends[0]
+    result[-1] += ends[1]
+    return result
+
+
+def _sign(p: Field, on_links: np.ndarray, inside: np.ndarray) -> float:
+    """The sign of p, which may vanish only at an end that lies half a step from its unknown, or else everywhere."""
+    flat, grid = on_links.reshape(-1), p.grid
+    ends = flat[[0, -1]]
+    parts = [part for part in (p.values, flat[1:-1], inside, ends[np.equal(grid.gaps, 1) & (ends != 0)]) if part.size]
+    if not any(part.dtype.kind == "c" for part in parts):
+        low, high = min(part.min() for part in parts), max(part.max() for part in parts)
+        if (sign := np.sign(low)) == np.sign(high) and np.all(ends * sign >= 0):
+            return float(sign)
+    raise ValueError(
+        "p must be real and keep one sign. Where it vanishes or changes sign the problem is ill-posed: "
+        "split the interval there."
+    )
+
+
+def _apart(places: np.ndarray, known: np.ndarray, margin: float) -> np.ndarray:
+    """Those of some ordered places that are further than `margin` from the known ones and from each other."""
+    new = np.searchsorted(known, places - margin) == np.searchsorted(known, places + margin, side="right")
+    return places[new & (np.diff(places, prepend=-np.inf) > margin)]
+
+
+def _cuts_and_films(fields: Coefficients, refinement: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where links are cut, and the links that hold an edge of a thin layer which the user has named."""
+    grid, named, found = fields.p.grid, fields.p.breakpoints, np.concatenate([field.jumps for field in fields])
+    if not named.size + found.size:
+        return NOWHERE, _NONE
+    cuts = np.union1d(named, _apart(np.sort(found), named, grid.rounding))
+    edges, step = np.union1d(cuts, grid.interval), refinement * grid.spacing
+    is_named, widths = np.isin(edges, named), np.diff(edges)
+    thin = (is_named[:-1] | is_named[1:]) & (widths < max(step, _THIN * grid.length))
+    narrow, count = thin & (widths < step), _FILM_PIECES * refinement
+    inner = (edges[:-1][narrow, None] + widths[narrow, None] * np.arange(1, count) / count).ravel()
+    return np.union1d(cuts, inner), grid.links_at(np.r_[edges[:-1][thin], edges[1:][thin], inner])
