@@ -43,7 +43,8 @@ COPIES = 3  # of its result that block inversion holds
 REFUSAL = Refusal("The fill-in of this inverse", "Pass inv a larger tol, solve with factorize")
 #: Up to this condition number the plain Schulz iteration takes no more steps than a rescaled one: about 15.
 WELL_CONDITIONED = 30.0
-_FOLLOWED = 10  # the inverse of the form's own error is dense, so it is followed only to this many times that error
+#: The inverse of a form's own error is dense, so it is followed only to this many times that error.
+FOLLOWED = 10
 _FIRST_MISS = 4  # what block inversion drops adds up to about this many times the tol that it is given
 _ATTEMPTS = 3  # of each method
 
@@ -61,11 +62,14 @@ def scaled_condition(found: Candidate) -> float:
     return found.magnified(Error(1.0, scale_weights(found.operator)).scaled(found.norm))
 
 
-def inverse_of(contents: Contents, found: Candidate, tol: float, report: Report) -> Computed:
-    """The inverse of a non-standard form with nothing outside, of which `found` are the factors."""
+def inverse_of(contents: Contents, found: Candidate, tol: float, report: Report, margin: float = 1.0) -> Computed:
+    """The inverse of a non-standard form with nothing outside, of which `found` are the factors.
+
+    It is made again only if it misses by more than `margin`, which suits a step whose outcome is measured later.
+    """
     operator, norm, condition = found.operator, found.inverse_norm, scaled_condition(found)
     inherited = found.inverse_error
-    goal = max(ITERATION_SHARE * tol, min(inherited, _FOLLOWED * contents.relative_error))
+    goal = max(ITERATION_SHARE * tol, min(inherited, FOLLOWED * contents.relative_error))
     allowed = max(goal, EPS * found.condition, APPLY_ROUNDING)
     forward = refined(operator.apply, found.solve, NEGLIGIBLE * allowed)
     backward = refined(operator.adjoint.apply, found.solve_adjoint, NEGLIGIBLE * allowed)
@@ -78,7 +82,7 @@ def inverse_of(contents: Contents, found: Candidate, tol: float, report: Report)
             x = method(factor)
             maps = x.coefficients.apply, x.coefficients.adjoint.apply
             error = estimate_norm(*difference(maps, (forward, backward)), frame.rows.n, QUICK)
-            return Trial(x, error / norm, allowed)
+            return Trial(x, error / norm, margin * allowed)
 
         return refine(attempt, floor=EPS / goal, most=_ATTEMPTS)
 
@@ -88,8 +92,12 @@ def inverse_of(contents: Contents, found: Candidate, tol: float, report: Report)
         return x
 
     trials = []
-    if isinstance(found.solver, MultiresolutionSolver) and found.solver.remaining[0] == frame.rows.coarse.start:
-        with suppress(Breakdown):  # no wavelet was delayed, so each scale's block is banded
+    # Delayed wavelets have long rows, which can fill a scale's block. On a line its elimination then stops in time.
+    on_a_line = frame.rows.dimension == 1 and frame.rows.order is None
+    if isinstance(found.solver, MultiresolutionSolver) and (
+        on_a_line or found.solver.remaining[0] == frame.rows.coarse.start
+    ):
+        with suppress(Breakdown):
             trials.append(best_of(by_scales))
     if not any(trial.met for trial in trials):
         trials.append(best_of(_by_iteration(contents, found, goal, condition, report)))
