@@ -16,6 +16,7 @@ from .linalg.factorization import Factorization, factorize, solve
 from .linalg.functions import cosm, expm, sinm, sqrtm
 from .linalg.inverse import inv, null_projector, pinv
 from .linalg.preconditioner import diagonal_preconditioner
+from .linalg.sylvester import solve_continuous_lyapunov, solve_sylvester
 from .operators.convolutions import convolution
 from .operators.derivatives import derivative, fractional_derivative, fractional_laplacian, hilbert, identity
 from .operators.homogeneous import derivative_coefficients
@@ -64,6 +65,8 @@ __all__ = [
     "set_workers",
     "sinm",
     "solve",
+    "solve_continuous_lyapunov",
+    "solve_sylvester",
     "spy",
     "sqrtm",
     "toeplitz",

@@ -181,9 +181,9 @@ def require_room_to_iterate(left: Coefficients, right: Coefficients, cut: float,
     require_room(_maps(left, right), frame, cut, standard, copies=_COPIES + _ITERATES, held=held, refusal=_ITERATION)
 
 
-def iterate(a: Unpacked, b: Unpacked, cut: float, beside: Sequence[Unpacked] = ()) -> Unpacked:
+def iterate(a: Unpacked, b: Unpacked, cut: np.ndarray | float, beside: Sequence[Unpacked] = ()) -> Unpacked:
     """``a @ b`` without the tiles below `cut`, as a step of an iteration that also holds the operators `beside`."""
-    require_room_to_iterate(a.coefficients, b.coefficients, cut, a.standard)
+    require_room_to_iterate(a.coefficients, b.coefficients, float(np.max(cut)), a.standard)
     others = sum(other.tiles.nbytes for other in {*beside} - {a, b})
     meter = Meter(_operand_bytes(a.coefficients, b.coefficients, a.standard) + others, _ITERATION)
     return Unpacked(Frame(a.frame.rows, b.frame.columns), Tiles.sum(_multiply(a, b, cut, meter)), a.standard)
