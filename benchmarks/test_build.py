@@ -2,11 +2,14 @@
 
 import sys
 
+import numpy as np
 import pytest
 
 import nsform
 from benchmarks.peers import ON_WARPED, cases
 from benchmarks.problems import SIZES, TOL, peak_memory, product_error, run_python, warped
+from nsform.bases import wavelet
+from nsform.construct import filters, quadrature
 
 FIRST_RESULT = """
 import nsform
@@ -22,6 +25,28 @@ def test_build_warped(measure, record, n):
     problem = warped(n)
     A = measure(lambda: nsform.from_entries(problem, n, diagonal=1.0, tol=TOL), n, rounds=3)
     record(error=product_error(A.dot, problem), bytes_per_row=A.nbytes / n)
+
+
+@pytest.mark.parametrize("n", [2**12, 2**16])
+def test_build_warped_in_a_new_basis(measure, n):
+    """The first build of a size also makes the basis and its quadrature rules, which later ones find cached."""
+    problem = warped(n)
+
+    def build():
+        for cached in (wavelet._steps, wavelet._transform, filters.filter_of, quadrature._rules):
+            cached.cache_clear()
+        return nsform.from_entries(problem, n, diagonal=1.0, tol=TOL)
+
+    measure(build, n, rounds=3)
+
+
+@pytest.mark.parametrize("n", [2**12, 2**16])
+def test_build_warped_without_symmetry(measure, record, n):
+    problem, diagonal = warped(n), np.linspace(1, 1.001, n)
+    record(
+        bytes_per_row=measure(lambda: nsform.from_entries(problem, n, diagonal=diagonal, tol=TOL), n, rounds=3).nbytes
+        / n
+    )
 
 
 @pytest.mark.parametrize(("name", "n"), cases("hmat", "hmat32"))

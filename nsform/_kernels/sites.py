@@ -9,7 +9,7 @@ import numpy as np
 
 from .blocked import set_product, set_two_products
 from .jit import kernel
-from .simd import load_tile, store_tile, tile_peak, tile_scaled, tile_transposed, zero_tile
+from .simd import load_rows, load_tile, store_tile, tile_is_finite, tile_peak, tile_scaled, tile_transposed, zero_tile
 
 Array = np.ndarray
 Filter = tuple[Array, Array, Array, Array]
@@ -164,6 +164,46 @@ def judge(
                     store_tile(flat, at, tile_scaled(tile_transposed(tile), signs[p]))
             peaks[site, q] = peak
         calls[site] = found
+
+
+@kernel
+def unanswered(sites: Array, calls: Array, offsets: Array, done: Array, out: Array) -> None:
+    """`calls`, with only those bits whose neighbour, at ``offsets[bit]`` from the site's key, is not `done`."""
+    out[:] = 0
+    for bit in range(offsets.size):
+        near = np.intp(0)
+        for site in range(sites.size):
+            if calls[site] >> bit & 1:
+                near = _seek(done, sites[site] + offsets[bit], near)
+                if near == done.size or done[near] != sites[site] + offsets[bit]:
+                    out[site] |= 1 << bit
+
+
+@kernel
+def from_strips(strips: Array, i: Array, j: Array, diagonal: Array, first: Array, plane: int, out: Array) -> int:
+    """Cut each of `strips`, of shape (count, 8, 8 * length), into the tiles ``first[strip], ...`` of `out`.
+
+    Where an entry's row in `i` is its column in `j`, it gets that row of `diagonal`, or the last, if there is any.
+    Returns a tile that is then not finite, or -1.
+    """
+    width, flat = strips.shape[2], out.reshape(-1)
+    for strip in range(first.size):
+        low = high = i[strip, 0, 0]
+        for r in range(8):
+            low, high = min(low, i[strip, r, 0]), max(high, i[strip, r, 0])
+        for k in range(0, width, 8):
+            at, meets = 64 * (out.shape[1] * (first[strip] + k // 8) + plane), False
+            store_tile(flat, at, load_rows(strips, 8 * strip * width + k, width))
+            for c in range(8):
+                meets |= (j[strip, 0, np.uintp(k + c)] >= low) & (j[strip, 0, np.uintp(k + c)] <= high)
+            for r in range(8 * (meets and diagonal.size > 0)):
+                for c in range(8):
+                    if i[strip, r, 0] == j[strip, 0, k + c]:
+                        node = min(i[strip, r, 0], len(diagonal) - 1)
+                        flat[at + 8 * r + c] = diagonal[node, plane] if plane < diagonal.shape[1] else 0.0
+            if not tile_is_finite(load_tile(flat, at)):
+                return first[strip] + k // 8
+    return -1
 
 
 @kernel

@@ -9,14 +9,11 @@ import numpy as np
 from .blocked import add_product, add_two_products
 from .jit import kernel
 from .simd import (
-    load,
     load_tile,
     scratch,
     splat,
-    store,
     store_tile,
     tile_fma,
-    tile_is_finite,
     tile_peak,
     tile_scaled,
     tile_transposed,
@@ -169,39 +166,3 @@ def product(
         count = kept
         state[0], state[1], state[2] = ta, tc, count
     return True
-
-
-@kernel
-def from_strips(strips: Array, first: Array, plane: int, out: Array) -> None:
-    """Cut each of `strips`, of shape (count, 8, 8 * length), into tiles ``first[strip], ...`` of `out`."""
-    width = strips.shape[2]
-    for strip in range(first.size):
-        for k in range(width // 8):
-            at = 64 * (out.shape[1] * (first[strip] + k) + plane)
-            for r in range(8):
-                store(out, at + 8 * r, load(strips, (8 * strip + r) * width + 8 * k))
-
-
-@kernel
-def finish_samples(row: Array, col: Array, data: Array, row_nodes: Array, col_nodes: Array, diagonal: Array) -> int:
-    """Put ``diagonal[i]``, or its last row if it is shorter, wherever a tile's row and column are both node i.
-
-    Returns a tile that is then not finite, or -1.
-    """
-    planes = data.shape[1]
-    for t in range(row.size):
-        i, j, equal = np.uintp(row[t]), np.uintp(col[t]), False
-        for r in range(8):
-            for c in range(8):
-                equal |= row_nodes[i, r] == col_nodes[j, c]
-        if equal and diagonal.size:
-            for r in range(8):
-                for c in range(8):
-                    if row_nodes[i, r] == col_nodes[j, c]:
-                        node = min(row_nodes[i, r], len(diagonal) - 1)
-                        for p in range(planes):
-                            data[t, p, r, c] = diagonal[node, p] if p < diagonal.shape[1] else 0.0
-        for p in range(planes):
-            if not tile_is_finite(load_tile(data, 64 * (planes * t + p))):
-                return t
-    return -1

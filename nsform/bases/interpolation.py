@@ -13,6 +13,8 @@ def lagrange(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
     A rule ``weights @ f(x)`` becomes ``(weights @ lagrange(nodes, x)) @ f(nodes)``. The plain product
     formula is used because it stays accurate outside the nodes' range too.
     """
-    same = np.eye(nodes.size, dtype=bool)
-    factors = (x[..., None, None] - nodes) / np.where(same, 1, nodes[:, None] - nodes)
-    return np.where(same, 1, factors).prod(axis=-1)
+    own, gaps = np.arange(nodes.size), np.asarray(nodes - nodes[:, None], float)
+    gaps[own, own] = 1
+    factors = (x.ravel() - nodes[:, None])[:, None] / gaps[:, :, None]  # the points come last, for long inner loops
+    factors[own, own] = 1
+    return np.ascontiguousarray(factors.prod(axis=0).T).reshape(*x.shape, nodes.size)

@@ -1,5 +1,6 @@
 """Sums of packed matrices, with nothing dropped."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,10 +31,17 @@ def add_packed(*terms: Packed) -> Packed:
     return replace(base, store=_added(base.store, others)).consolidated()
 
 
-def overlaid(first: Packed, *others: Packed) -> Packed:
-    """The sum of matrices with one factor, flags and mirror. Its tiles may overlap, so it can only be applied."""
-    stores = [term.store for term in (first, *others)]
-    groups, stencils = [g for store in stores for g in store.groups], [s for store in stores for s in store.stencils]
+def overlaid(terms: Sequence[Packed], met: np.ndarray | None = None) -> Packed:
+    """The sum of matrices with one factor, flags and mirror, to be applied and nothing else: its tiles may overlap.
+
+    It copies no entry. With `met`, it serves only for vectors that are zero outside the tiles which that marks.
+    """
+    first, groups = terms[0], [group for term in terms for group in term.store.groups]
+    if met is not None and first.store.mirror:
+        groups = [group.select(np.flatnonzero(met[group.row] | met[group.col])) for group in groups]
+    elif met is not None:
+        groups = [group.select(np.flatnonzero(met[group.row if first.transposed else group.col])) for group in groups]
+    stencils = [stencil for term in terms for stencil in term.store.stencils]
     return replace(first, store=Store(groups, stencils, first.store.mirror))
 
 

@@ -17,7 +17,7 @@ from typing import cast
 
 import numpy as np
 
-from .._kernels.sites import judge
+from .._kernels.sites import judge, unanswered
 from .._memory import aligned_empty, require_memory
 from .._progress import Advance
 from ..bases.scale import Scale
@@ -40,6 +40,7 @@ INCOMPRESSIBLE = (
 )
 _WHOLE_UP_TO, _WHOLE_FILTERS = 128, 8  # a T of this size, or this many filters long, is mostly ends and band
 _NEAR = 3  # sites from the diagonal, within which coefficients still fall off too quickly to add up
+WIDEST_BAND = 8  # sites; what is rough farther from the diagonal is not taken for part of its band
 _TILES_PER_SITE = 4
 _CHUNK = 2048  # sites at a time, so that their inputs stay in cache
 _SPARE = 1.5  # times the sites so far, for which the next T has room. Pages that stay unused cost nothing.
@@ -50,7 +51,7 @@ _near = {-1: _lane < _MARGIN, 0: _lane >= 0, 1: _lane >= TILE - _MARGIN}
 #: For each entry of a tile, a bit for each direction in which it calls for a site.
 _CALLS = np.ravel(sum(np.outer(_near[d], _near[a]) << bit for bit, (d, a) in enumerate(_DIRECTIONS)))
 _BITS, _OFFSETS = 1 << np.arange(len(_DIRECTIONS)), np.array(_DIRECTIONS).T
-_BITS[_DIRECTIONS.index((0, 0))] = 0  # the site itself
+_KEY_OFFSETS = keys_of(_OFFSETS[0], np.array(0)) + _OFFSETS[1]
 
 
 def sampled_depth(frame: Frame) -> int:
@@ -102,12 +103,15 @@ class Sampler:
     def run(self, accuracy: Accuracy, advance: Advance) -> Iterator[Tiles]:
         """All the coefficients that matter, and some more."""
         rough = np.empty(0, np.int64)  # the sites of the last level with something significant, or finer, in them
+        grown = rough  # those that it had beside its seeds
         for seeds in self.seeds:
             left, right = self._filters()
             down = left.transposed_pattern() if rough.size else left
             across = right.transposed_pattern() if rough.size and right is not left else down
             above = reach(rough, down, across, folded=bool(self.mirror))
-            significant = yield from self._explore(self._with_ends(distinct(self._folded(seeds), above)), advance)
+            sites = self._with_ends(distinct(self._folded(seeds), above))
+            significant = yield from self._explore(distinct(sites, self._alike(grown)), advance)
+            grown = self.known.keys[~contains(sites, self.known.keys)]
             rough = distinct(significant, keys_of(*(index // 2 for index in positions(rough))))
             self.level += 1
         while all(scale.step for scale in self.frame.scale(self.level)):
@@ -134,6 +138,12 @@ class Sampler:
 
     def _folded(self, keys: np.ndarray) -> np.ndarray:
         return np.minimum(keys, keys_of(*positions(keys)[::-1])) if self.mirror else keys
+
+    def _alike(self, finer: np.ndarray) -> np.ndarray:
+        """The sites as far from the diagonal as some of the last level. A band is as wide on every scale, as a rule."""
+        row, col = positions(finer)
+        row, col = row // 2, row // 2 + (col - row)
+        return keys_of(row, col)[(np.abs(col - row) <= WIDEST_BAND) & (col >= 0) & (self.slope == 1)]
 
     def _everywhere(self, spans: Sequence[range]) -> np.ndarray:
         """All the sites of a block that is formed whole."""
@@ -208,8 +218,10 @@ class Sampler:
             inside = ((places[:, new] >= 0) & (places[:, new] < limits)).all(axis=0)
             return new[inside & self.wanted(keys[new])]
 
-        direction, callers = np.nonzero(calls & _BITS[:, None])
-        places = np.array(positions(sites))
+        unanswered(sites, calls, _KEY_OFFSETS, done, left := np.empty_like(calls))
+        callers = np.flatnonzero(left)
+        direction, which = np.nonzero(left[callers] & _BITS[:, None])
+        places, callers = np.array(positions(sites)), callers[which]
         neighbours = places.take(callers, axis=1) + _OFFSETS.take(direction, axis=1)
         for axis, basis in enumerate((self.frame.rows, self.frame.columns)):
             if basis.wraps:

@@ -141,12 +141,12 @@ def _fibre_errors(oracle: Oracle, parts: Sequence[Coefficients], fibres: Fibres)
     """The exact fibres less those of a sum of forms, and their norms."""
     parts = [part if fibres.axis else part.transposed() for part in parts]
     frame, packed, unit = parts[0].frame, [part.packed for part in parts], np.zeros(oracle.shape[fibres.axis])
+    met = None
     if fibres.indices.size > 2:  # for fewer, picking out the tiles costs more than it saves
         unit[fibres.indices] = 1 + np.sin(fibres.indices) / 2
         frame.columns.analyse(unit, work := workspace(frame.columns.extent))
         met = (work != 0).view(np.uint64) != 0  # the tiles in which `unit` has a coefficient
-        packed = [part.restricted(lambda _, col: met[col]) for part in packed]
-    errors, both = oracle.fibres(*fibres), Coefficients(frame, overlaid(*packed))
+    errors, both = oracle.fibres(*fibres), Coefficients(frame, overlaid(packed, met))
     norms = [vector_norm(fibre) for fibre in errors]
     for error, index in zip(errors, fibres.indices, strict=True):
         unit[fibres.indices] = fibres.indices == index

@@ -10,17 +10,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._inputs import fits, numeric_array, require_finite, widened, working_dtype
-from .._kernels import tiles as kernels
+from .._kernels.sites import from_strips
 from .._memory import aligned_empty
 from ..blocks.mirror import Mirror
 from ..blocks.pattern import positions
 from ..blocks.tiles import TILE, Tiles
 from ..forms.outside import INSIDE
 from .record import BATCH, Record
-from .symmetry import Asymmetric, mirrored
+from .symmetry import Asymmetric, mirrored, plain
 
 Entries = Callable[[np.ndarray, np.ndarray], Any]
-_STRIPS = 512  # tiles a call: the callback's temporaries, and the mirror images, stay in the second cache
+_FICKLE = "entries(i, j) gave a value that is not finite, and then another for the same entry"
+_STRIPS = BATCH // TILE**2  # tiles a call
 _RARE = 256  # tiles, up to which a call of their own costs more than their strips save
 _FORGETFUL_SHARE = 1 / 8  # of the matrix, that may be read with no record of it: several times what sampling takes
 
@@ -138,9 +139,15 @@ class Oracle:
         result = np.empty((indices.size, size))
         for start in range(0, size, step):
             pair = indices[:, None], np.arange(start, min(start + step, size))[None, :]
-            values = self(*pair[::-1]) if axis else self(*pair)
-            result = result.astype(values.dtype, copy=False)
+            values = self._read(*(index.copy() for index in (pair[::-1] if axis else pair)))
+            result = result.astype(np.result_type(self.dtype, float), copy=False)
             result[:, start : start + step] = values
+        if self.diagonal is not None:
+            inside = np.flatnonzero(indices < size)
+            result[inside, indices[inside]] = self.diagonal.take(indices[inside], mode="clip")
+        if not np.isfinite(result).all():
+            pair = indices[:, None], np.arange(size)[None, :]
+            self._refuse(result, *(pair[::-1] if axis else pair))
         return result
 
     def pairs(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -183,6 +190,7 @@ class Oracle:
         row, col = positions(keys)
         planes = 1 + (self.dtype.kind == "c")
         data = aligned_empty((keys.size, planes, TILE, TILE))
+        diagonal = np.empty((0, 1)) if self.diagonal is None else self.diagonal[:, None].view(float)
         for length, equal in _strips(keys):
             step = max(_STRIPS // length, 1)
             i = row_nodes.take(row[equal], axis=0)[:, :, None]
@@ -192,18 +200,14 @@ class Oracle:
                 if planes == 1 and strips.dtype.kind == "c":  # the callback has just turned complex
                     return self.tiles(keys, row_nodes, col_nodes, mirror, compared)
                 for plane in range(planes):
-                    part = np.require(strips.imag if plane else strips.real, float, ["C", "W"])
-                    kernels.from_strips(part, equal[batch], plane, data)
+                    part = plain(strips.imag if plane else strips.real)
+                    if (t := from_strips(part, i[batch], j[batch], diagonal, equal[batch], plane, data)) >= 0:
+                        self(row_nodes[row[t], :, None], col_nodes[col[t], None, :])  # names the entry
+                        raise ValueError(_FICKLE)
                 if mirror:
                     there, down = strips[:, compared].copy(), i[batch, compared]  # the callback may reuse its array
                     if not mirrored(mirror, there, self._read(j[batch].copy(), down.copy()), down, j[batch]):
                         raise Asymmetric
-        diagonal = np.empty((0, 1))
-        if self.diagonal is not None:
-            diagonal = self.diagonal.view(float).reshape(self.diagonal.size, -1)
-        if (t := kernels.finish_samples(row, col, data, row_nodes, col_nodes, diagonal)) >= 0:
-            self(row_nodes[row[t], :, None], col_nodes[col[t], None, :])  # names the entry
-            raise ValueError("entries(i, j) gave a value that is not finite, and then another for the same entry")
         return Tiles(row, col, data)
 
 

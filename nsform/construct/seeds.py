@@ -11,14 +11,13 @@ from ..blocks.pattern import distinct, keys_of, ranges
 from ..blocks.tiles import TILE, TILE_BYTES, tile_count
 from ..forms.accuracy import APPLY_ROUNDING, TILE_MARGIN, Accuracy
 from ..forms.frame import Frame
-from .adaptive import INCOMPRESSIBLE, far_cut_factor, sampled_depth
+from .adaptive import INCOMPRESSIBLE, WIDEST_BAND, far_cut_factor, sampled_depth
 from .fibres import Fibres, sampling_cuts, spectra
 from .options import require_reachable
 from .oracle import Oracle
 
 _TYPICAL = 0.6  # the quantile of a few fibres that stands for all: just above the median, as the ends are often small
 _SITE_ENTRIES = 2 * (2 * TILE) ** 2  # its own square of the finer T, and as much again that the filters reach
-_WIDEST_BAND = 8  # sites; what is rough farther from the diagonal is not taken for part of its band
 
 
 class Survey:
@@ -72,7 +71,7 @@ def plan_sampling(frame: Frame, surveys: Sequence[Survey], accuracy: Accuracy, f
             found.append(keys_of(row[rough], col[rough]))
             typical = median(np.bincount(fibre[rough], minlength=len(peak)).tolist())
             counts.append(typical * (width if survey.fibres.axis else height))
-            near = rough & (distance <= _WIDEST_BAND)
+            near = rough & (distance <= WIDEST_BAND)
             np.maximum.at(farthest := np.full(len(peak), -1.0), fibre[near], distance[near])
             reaches.append(median(farthest.tolist()))
         # A site that is rough along both axes has three tiles of details, and along one, a single tile.

@@ -26,10 +26,10 @@ def mirrored(mirror: Mirror, there: np.ndarray, back: np.ndarray, i: np.ndarray,
         np.array(index, np.int64, order="C").reshape(len(there), size)
         for index, size in zip((i, j), there.shape[1:], strict=True)
     )
-    sizes = _plain(np.abs(there) if is_complex else there)
+    sizes = plain(np.abs(there) if is_complex else there)
     planes = [(there.real, back.real), (there.imag, back.imag)] if is_complex else [(sizes, back)]
     return not any(
-        differ(_plain(first), _plain(second), sign, sizes, STEP_ROUNDING, i, j)
+        differ(plain(first), plain(second), sign, sizes, STEP_ROUNDING, i, j)
         for (first, second), sign in zip(planes, mirror.plane_signs, strict=False)
     )
 
@@ -52,6 +52,6 @@ def matrix_mirrored(mirror: Mirror, matrix: Any) -> bool:
     return mirrored(mirror, values[..., above[first]], values[..., below[second]], np.array([-1]), above)
 
 
-def _plain(values: np.ndarray) -> np.ndarray:
-    """The one kind of array that the kernel is compiled for."""
+def plain(values: np.ndarray) -> np.ndarray:
+    """The one kind of array that the kernels are compiled for."""
     return values if values.dtype == float and values.flags.carray else np.array(values, float, order="C")
