@@ -150,6 +150,15 @@ class Packed:
     def conjugate(self) -> Packed:
         return replace(self, factor=self.factor.conjugate(), conjugated=not self.conjugated)
 
+    def renumbered(self, rows: np.ndarray, columns: np.ndarray) -> Packed:
+        """Tile (i, j) moved to ``(rows[i], columns[j])``, with the same data, and without the stencils.
+
+        The numbers are int32 and rise, and under a mirror they are the same for both.
+        """
+        down, across = (columns, rows) if self.transposed else (rows, columns)
+        groups = [group._replace(row=down[group.row], col=across[group.col]) for group in self.store.groups]
+        return replace(self, store=Store(groups, [], self.store.mirror))
+
     def consolidated(self) -> Packed:
         """The same matrix in its one canonical layout: its own tiles in one group, by row, kind and column."""
         store = self.store

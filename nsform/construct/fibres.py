@@ -10,6 +10,7 @@ import numpy as np
 
 from .._errors import CompressionError
 from .._kernels.sites import tally
+from .._progress import Advance, no_progress
 from ..bases.basis import Basis
 from ..bases.transform import workspace
 from ..bases.wavelet import LineBasis
@@ -23,6 +24,7 @@ from ..forms.cutting import cut_stream
 from ..forms.error import EXACT, Approximation, Error
 from ..forms.frame import Frame
 from ..forms.norm import vector_norm
+from .keeper import keeper_of
 from .oracle import Oracle
 
 CHECKED = 12  # rows, and as many columns, that a sampled form is compared with
@@ -39,7 +41,8 @@ class Source(NamedTuple):
     """The arguments of `cut_stream`, and what is known of the errors in the pieces.
 
     `dropped` is what the producer left out knowingly. Exact fibres see that too, so only the `unexplained` share of
-    their mismatch may lie on any scale.
+    their mismatch may lie on any scale. A `Keeper` that divides the pass runs the `sampler` behind `produce` itself,
+    and tells `advance` what that would.
     """
 
     produce: Callable[[], Iterable[Piece]]
@@ -48,6 +51,8 @@ class Source(NamedTuple):
     dropped: Error = EXACT
     unexplained: float = 1.0
     mirror: Mirror | None = None
+    sampler: object = None
+    advance: Advance = no_progress
 
 
 class Fibres(NamedTuple):
@@ -210,8 +215,9 @@ def sample_and_verify(
         done = next(rounds)
         factor = float(np.clip(factor, _LARGEST_STEP**-done, _LEAST_STEP**-done)) * _LARGEST_STEP**-missing_moments
         source = prepare(failed, factor)
+        pack = keeper_of(oracle.entries).packer(source)
         result = cut_stream(
-            frame, source.produce, source.peaks, accuracy, inspect, source.costly, first_factor, source.mirror
+            frame, source.produce, source.peaks, accuracy, inspect, source.costly, first_factor, source.mirror, pack
         )
         mismatch = max(trial.error for trial in found)
         total = float(np.hypot(result.error.total, max(mismatch, source.dropped.total)))

@@ -55,6 +55,10 @@ class Clusters(NamedTuple):
     def width(self) -> int:
         return self.nodes.shape[1] // self.fan
 
+    def operand(self, matrices: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        """The `step` or the `rule` of some clusters, as `sandwich` takes it. A subclass may hold only some."""
+        return matrices, which, self.width // TILE
+
 
 def clusters_of(basis: ClusterBasis, points: np.ndarray, depth: int) -> list[Clusters]:
     """The clusters of `depth` scales, from the finest, of points with shape (n, d)."""

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._errors import CompressionError, CompressionWarning, warn
-from .._memory import require_memory
 from .._progress import Advance
 from ..bases.points import ClusterBasis
 from ..forms.accuracy import TILE_MARGIN, Accuracy
@@ -16,6 +15,7 @@ from ..forms.error import Approximation
 from ..forms.frame import Frame
 from .fibres import CHECKED, Fibres, Source, checked_fibres, draw_fibres, sample_and_verify
 from .geometry import Clusters, Geometry, clusters_of
+from .keeper import Keeper, keeper_of
 from .options import require_reachable
 from .oracle import Oracle
 from .pairs import Forecast, PairSampler, pilot_entries
@@ -88,13 +88,13 @@ def kernel_coefficients(
         sampler = PairSampler(oracle, frame, down, across, cut, widened, exact, rough, mirror, not reaches)
         forecast = sampler.forecast()
         uneven = not reaches and max(in_rows.roughness, in_columns.roughness) > _ROUGH
-        _require_compression(forecast, frame, accuracy, uneven)
+        _require_compression(forecast, frame, accuracy, uneven, keeper_of(oracle.entries))
         computed = forecast.computed
         if budget.reads_whole(forecast.read, mirror is not None, bool(failed)):
             sampler = replace(sampler, geometry=replace(geometry, separation=np.inf))
             computed = _ALL_SCALES * budget.whole(mirror is not None)
-        peaks = np.full(frame.depth + 1, norm)
-        return Source(lambda: sampler.run(lambda count: advance(count / computed)), peaks, costly=True, mirror=mirror)
+        peaks, count = np.full(frame.depth + 1, norm), lambda done: advance(done / computed)
+        return Source(lambda: sampler.run(count), peaks, costly=True, mirror=mirror, sampler=sampler, advance=count)
 
     return sample_and_verify(prepare, oracle, frame, accuracy, CHECKED)
 
@@ -180,7 +180,7 @@ def _share_sampled(profile: Profile, width: int, cut: float) -> float:
     return sum(share / 4**j for j, share in enumerate([*split[1:], 1.0]))
 
 
-def _require_compression(forecast: Forecast, frame: Frame, accuracy: Accuracy, rough: bool) -> None:
+def _require_compression(forecast: Forecast, frame: Frame, accuracy: Accuracy, rough: bool, keeper: Keeper) -> None:
     """Refuse a pass that is pointless or would not fit, and announce a slow one over a `rough` kernel."""
     m, n = frame.shape
     if forecast.unresolved > _UNRESOLVED_SHARE and m * n > _REFUSED_FROM and not accuracy.keeps_all:
@@ -191,7 +191,7 @@ def _require_compression(forecast: Forecast, frame: Frame, accuracy: Accuracy, r
         )
     # Even a form that fits is refused if its work is more than a coefficient for each byte of the limit.
     needed = max(forecast.held, forecast.computed)
-    require_memory(
+    keeper.require_memory(
         needed, f"This kernel on {m} x {n} points", _ROUGH_REMEDY if rough else "Try a larger tol or fewer points"
     )
     if rough and forecast.read > max(_SLOW_FROM, _UNRESOLVED_SHARE * m * n) and not accuracy.keeps_all:

@@ -16,6 +16,7 @@ from ..blocks.mirror import Mirror
 from ..blocks.pattern import positions
 from ..blocks.tiles import TILE, Tiles
 from ..forms.outside import INSIDE
+from .keeper import HERE, keeper_of
 from .record import BATCH, Record
 from .symmetry import Asymmetric, mirrored, plain
 
@@ -49,6 +50,8 @@ class Oracle:
         self.entries, self.shape, self.diagonal = entries, shape, None
         self.dtype: np.dtype = np.dtype(np.float32)
         self.entries_read, self.record, self.weights = 0, Record(shape), INSIDE
+        if keeper_of(entries) is not HERE:  # this process would not see what is read, and must not hold it all
+            self.record.fits, self.record.room = False, 0
         self.record_from = _FORGETFUL_SHARE * shape[0] * shape[1]
         if diagonal is not None:
             values = numeric_array(diagonal, "diagonal")

@@ -8,7 +8,7 @@ Every other pair is put together from its four children, and on the finest scale
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -104,6 +104,8 @@ class PairSampler:
         Unless None, only the pairs on and above the diagonal are computed, and only such tiles come out.
     by_degree : bool
         Whether wavelets come by rising degree, so that a small tile shows that the next ones are small too.
+    elsewhere : callable, optional
+        Gets a scale and some pairs. Unless it returns None, it has their tiles of T, and another has `descend`ed them.
     """
 
     oracle: Oracle
@@ -116,6 +118,7 @@ class PairSampler:
     rough: tuple[list[np.ndarray], list[np.ndarray]]
     mirror: Mirror | None
     by_degree: bool = True
+    elsewhere: Callable[[int, np.ndarray, np.ndarray], np.ndarray | None] | None = None
 
     def __post_init__(self) -> None:
         i, j = self.exact
@@ -131,7 +134,7 @@ class PairSampler:
 
     def run(self, advance: Advance) -> Iterator[Tiles]:
         """All the coefficients that matter, and some more. `advance` gets the number computed."""
-        yield from self._descend(self.frame.depth - 1, *self._coarsest(), advance)
+        yield from self.descend(self.frame.depth - 1, *self._coarsest(), advance)
 
     def forecast(self) -> Forecast:
         """What `run` will meet, from a random few of the pairs on each scale."""
@@ -185,8 +188,10 @@ class PairSampler:
         a, b = np.indices((len(self.rows[-1].nodes), len(self.columns[-1].nodes))).reshape(2, -1)
         return (a[a <= b], b[a <= b]) if self.mirror else (a, b)
 
-    def _descend(self, j: int, a: np.ndarray, b: np.ndarray, advance: Advance) -> Generator[Tiles, None, np.ndarray]:
+    def descend(self, j: int, a: np.ndarray, b: np.ndarray, advance: Advance) -> Generator[Tiles, None, np.ndarray]:
         """Yield the coefficients of the pairs (a, b) on scale j and of all below them. Returns their tiles of T."""
+        if self.elsewhere and (known := self.elsewhere(j, a, b)) is not None:
+            return known
         step, rows, columns = max(_CHUNK // self._area(j), 1), self.rows[j], self.columns[j]
         own = rows.width // TILE, columns.width // TILE
         coarser = np.empty((a.size * (j < self.frame.depth - 1), *own, self._planes, TILE, TILE))
@@ -201,7 +206,7 @@ class PairSampler:
             elif (which := np.flatnonzero(near[part] | self._significant(j, least[part], pairs))).size:
                 blocks = yield from self._joined(j, down[which], across[which], advance)
                 pairs, strides = pairs.with_planes(blocks.shape[-3]), np.array(blocks.strides) // blocks.itemsize
-                left, right = (rows.step, down[which], own[0]), (columns.step, across[which], own[1])
+                left, right = rows.operand(rows.step, down[which]), columns.operand(columns.step, across[which])
                 sandwich(left, blocks.reshape(-1), strides, right, 0.0, (which, *pairs))
             if coarser.size:
                 coarser = _with_planes(coarser, pairs.data.shape[-3])
@@ -214,7 +219,7 @@ class PairSampler:
         """The tiles of the finer T that some pairs cover, from their children."""
         rows, columns = self.rows[j], self.columns[j]
         down, across, (pair, upper, left) = self._children(j, a, b)
-        children = yield from self._descend(j - 1, down, across, advance)
+        children = yield from self.descend(j - 1, down, across, advance)
         _, height, width, planes, *_ = children.shape
         block = np.empty((a.size, rows.fan, height, columns.fan, width, planes, TILE, TILE))
         block[np.bincount(pair, minlength=a.size) < rows.fan * columns.fan] = 0
@@ -279,7 +284,7 @@ class PairSampler:
             strides = np.array(
                 [height * width * planes, TILE * width * planes, TILE * planes, 1, width * planes, planes]
             )
-            left, right = (rows.rule, a[part], rows.width // TILE), (columns.rule, b[part], columns.width // TILE)
+            left, right = rows.operand(rows.rule, a[part]), columns.operand(columns.rule, b[part])
             if not sandwich(left, samples.reshape(-1).view(float), strides, right, least, (which[part], *pairs)):
                 self.oracle(rows.nodes[a[part], :, None], columns.nodes[b[part], None, :])  # names the entry
                 raise OverflowError("the coefficients overflow float64; scale the operator down")

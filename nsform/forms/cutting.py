@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..blocks.mirror import Mirror
+from ..blocks.packed import Packed
 from ..blocks.packing import Cut, pack_stream, replayed
 from ..blocks.stencil import Piece
 from .accuracy import CUT_SHARE, EPS, Accuracy, Trial, refine
@@ -32,6 +34,32 @@ def cut_by_scale(frame: Frame, cuts: np.ndarray, floor: float = 0.0) -> Cut:
     return lambda row, col: means[frame.scales_of(row, col)]
 
 
+class Packing(NamedTuple):
+    """How one attempt of `cut_stream` cuts and stores coefficients."""
+
+    frame: Frame
+    peaks: np.ndarray
+    accuracy: Accuracy
+    cut: float
+    mirror: Mirror | None
+
+    def __call__(self, pieces: Iterable[Piece]) -> tuple[Packed, Packed]:
+        """What is kept of any of the pieces, and what is lost."""
+        cuts = cut_by_scale(self.frame, self.accuracy.scale_cuts(self.peaks, self.cut), EPS * self.peaks[-1])
+        return pack_stream(pieces, self.peaks[0], cuts, self.accuracy.tile_margin, self.mirror)
+
+
+Produce = Callable[[], Iterable[Piece]]
+Packer = Callable[[Produce, Packing, list[Coefficients]], list[Coefficients]]
+
+
+def pack_here(produce: Produce, packing: Packing, earlier: list[Coefficients]) -> list[Coefficients]:
+    """What is kept and what is lost. The pieces come from those of an `earlier` attempt, if any, which are used up."""
+    pieces = replayed(earlier[0].packed, earlier[1].packed) if earlier else produce()
+    earlier.clear()
+    return [Coefficients(packing.frame, packed) for packed in packing(pieces)]
+
+
 def cut_to_accuracy(
     frame: Frame, pieces: Sequence[Piece], accuracy: Accuracy, mirror: Mirror | None = None
 ) -> Approximation:
@@ -41,13 +69,14 @@ def cut_to_accuracy(
 
 def cut_stream(
     frame: Frame,
-    produce: Callable[[], Iterable[Piece]],
+    produce: Produce,
     peaks: np.ndarray,
     accuracy: Accuracy,
     inspect: Callable[[Coefficients, Coefficients, float], object] | None = None,
     costly: bool = False,
     first_factor: float = 1.0,
     mirror: Mirror | None = None,
+    pack: Packer = pack_here,
 ) -> Approximation:
     """Pack coefficients as they are produced, without those that `accuracy` can spare.
 
@@ -65,18 +94,17 @@ def cut_stream(
         Unless it is 1, the first cut is this many times the usual one, and is never raised.
     mirror : Mirror, optional
         A symmetry that the tiles are known to have. Those below the diagonal are ignored, and need not be produced.
+    pack : callable
+        Makes each attempt, in the place where the coefficients are to stay.
     """
     first_cut = base = accuracy.cut(peaks[0], first_factor)
     norm = 0.0
     last: list[Coefficients] = []  # kept and lost, by the latest attempt
 
     def pack_at(cut: float) -> None:
-        replay = last and costly and first_cut / _REPLAYABLE < cut < first_cut * _REPLAYABLE
-        pieces = replayed(last[0].packed, last[1].packed) if replay else produce()
-        last.clear()
-        cuts = cut_by_scale(frame, accuracy.scale_cuts(peaks, cut), EPS * peaks[-1])
-        both = pack_stream(pieces, peaks[0], cuts, accuracy.tile_margin, mirror)
-        last.extend(Coefficients(frame, packed) for packed in both)
+        if not (costly and first_cut / _REPLAYABLE < cut < first_cut * _REPLAYABLE):
+            last.clear()
+        last.extend(pack(produce, Packing(frame, peaks, accuracy, cut, mirror), last))
 
     def attempt(factor: float) -> Trial[None]:
         nonlocal base, norm

@@ -1,0 +1,45 @@
+"""Who samples a callback's matrix and keeps its coefficients: this process, unless `nsform.distributed` steps in."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING
+
+from .._memory import require_memory
+from ..forms.cutting import Packer, pack_here
+
+if TYPE_CHECKING:
+    from .fibres import Source
+
+
+class Keeper:
+    """This process. All else that a constructor does, its forecasts, retries and checks, is the same for any keeper."""
+
+    def require_memory(self, nbytes: float, what: str, advice: str) -> None:
+        """Refuse a pass that would hold this much."""
+        require_memory(nbytes, what, advice)
+
+    def packer(self, source: Source) -> Packer:
+        """What runs the pass for `cut_stream`."""
+        return pack_here
+
+
+HERE = Keeper()
+_chosen: ContextVar[tuple[object, Keeper]] = ContextVar("nsform_keeper", default=(None, HERE))
+
+
+@contextmanager
+def kept_by(keeper: Keeper, callback: object) -> Iterator[None]:
+    """Inside the block, the forms of this callback go to `keeper`. Any that the callback builds itself do not."""
+    token = _chosen.set((callback, keeper))
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+def keeper_of(callback: object) -> Keeper:
+    chosen, keeper = _chosen.get()
+    return keeper if callback is chosen else HERE
