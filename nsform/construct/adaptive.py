@@ -99,21 +99,25 @@ class Sampler:
         rules = (rules_of(cast(LineBasis, basis), len(seeds)) for basis in (frame.rows, frame.columns))
         self.quadratures = [Quadrature(oracle, down, across, mirror) for down, across in zip(*rules, strict=True)]
         self.known = NOTHING  # the exact tiles of the current T, counted from its own corner
+        self.rough = np.empty(0, np.int64)  # the sites of the last level with something significant, or finer, in them
 
-    def run(self, accuracy: Accuracy, advance: Advance) -> Iterator[Tiles]:
-        """All the coefficients that matter, and some more."""
-        rough = np.empty(0, np.int64)  # the sites of the last level with something significant, or finer, in them
-        grown = rough  # those that it had beside its seeds
-        for seeds in self.seeds:
-            left, right = self._filters()
+    def sampled(self, advance: Advance) -> Iterator[Tiles]:
+        """The coefficients of the remaining levels that have seeds."""
+        grown = self.rough[:0]  # the sites that the last level had beside its seeds
+        for seeds in self.seeds[self.level :]:
+            rough, (left, right) = self.rough, self._filters()
             down = left.transposed_pattern() if rough.size else left
             across = right.transposed_pattern() if rough.size and right is not left else down
             above = reach(rough, down, across, folded=bool(self.mirror))
             sites = self._with_ends(distinct(self._folded(seeds), above))
             significant = yield from self._explore(distinct(sites, self._alike(grown)), advance)
             grown = self.known.keys[~contains(sites, self.known.keys)]
-            rough = distinct(significant, keys_of(*(index // 2 for index in positions(rough))))
+            self.rough = distinct(significant, keys_of(*(index // 2 for index in positions(rough))))
             self.level += 1
+
+    def run(self, accuracy: Accuracy, advance: Advance) -> Iterator[Tiles]:
+        """All the coefficients that matter, and some more."""
+        yield from self.sampled(advance)
         while all(scale.step for scale in self.frame.scale(self.level)):
             sites = self._everywhere([scale.s for scale in self.frame.scale(self.level)])
             yield from self._explore(sites, advance, whole=True)

@@ -18,6 +18,7 @@ from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from .adaptive import Sampler, sampled_depth
 from .fibres import CHECKED, Fibres, Source, sample_and_verify, survey_fibres
+from .keeper import keeper_of
 from .matrix import from_any_matrix, from_matrix
 from .options import SCALES_AND_CUT, Options, as_form
 from .oracle import Entries, Oracle
@@ -129,7 +130,8 @@ def from_oracle(oracle: Oracle, frame: Frame, accuracy: Accuracy, progress: bool
         return from_matrix(_read_whole(oracle, advice), frame, accuracy, progress)
     require_memory(_FIBRE_BYTES * max(m, n), f"Sampling a {m} x {n} matrix", "Try a smaller one")
     first = [Survey(oracle, frame, fibres) for fibres in survey_fibres(frame.shape)]
-    plan = plan_sampling(frame, first, accuracy, 1.0)
+    keeper = keeper_of(oracle.entries)
+    plan = plan_sampling(frame, first, accuracy, 1.0, keeper)
     if oracle.record.fits and plan.entries > _WHOLE_SHARE * m * n:
         return from_matrix(oracle.dense(), frame, accuracy, progress)
     kinds = _likely_mirrors(oracle, frame)
@@ -142,10 +144,16 @@ def from_oracle(oracle: Oracle, frame: Frame, accuracy: Accuracy, progress: bool
 
         def prepare(kinds: list[Mirror], failed: Sequence[Fibres], factor: float) -> Source:
             surveys = [*first, *(Survey(oracle, frame, fibres) for fibres in failed)]
-            peaks, cuts, seeds, slope, _ = plan if factor == 1 else plan_sampling(frame, surveys, accuracy, factor)
+            current = plan if factor == 1 else plan_sampling(frame, surveys, accuracy, factor, keeper)
             mirror = next(iter(mirrors_along(oracle, failed, kinds)), None)
-            sampler = partial(Sampler, oracle, frame, cuts, seeds, slope, mirror)
-            return Source(lambda: sampler().run(accuracy, advance), peaks, mirror=mirror)
+            sampler = partial(Sampler, oracle, frame, current.cuts, current.seeds, current.slope, mirror)
+            return Source(
+                lambda: sampler().run(accuracy, advance),
+                current.peaks,
+                mirror=mirror,
+                sampler=sampler(),
+                advance=advance,
+            )
 
         if kinds:
             with suppress(Asymmetric):

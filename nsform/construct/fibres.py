@@ -16,7 +16,6 @@ from ..bases.transform import workspace
 from ..bases.wavelet import LineBasis
 from ..blocks.mirror import Mirror
 from ..blocks.stencil import Piece
-from ..blocks.sums import overlaid
 from ..blocks.tiles import TILE, tile_count
 from ..forms.accuracy import APPLY_ROUNDING, EPS, ERROR_PER_CUT, SAMPLING_SHARE, STEP_ROUNDING, Accuracy, Trial, refine
 from ..forms.coefficients import Coefficients
@@ -145,17 +144,10 @@ def sampling_cuts(cuts: np.ndarray, peak: float) -> np.ndarray:
 def _fibre_errors(oracle: Oracle, parts: Sequence[Coefficients], fibres: Fibres) -> tuple[np.ndarray, list[float]]:
     """The exact fibres less those of a sum of forms, and their norms."""
     parts = [part if fibres.axis else part.transposed() for part in parts]
-    frame, packed, unit = parts[0].frame, [part.packed for part in parts], np.zeros(oracle.shape[fibres.axis])
-    met = None
-    if fibres.indices.size > 2:  # for fewer, picking out the tiles costs more than it saves
-        unit[fibres.indices] = 1 + np.sin(fibres.indices) / 2
-        frame.columns.analyse(unit, work := workspace(frame.columns.extent))
-        met = (work != 0).view(np.uint64) != 0  # the tiles in which `unit` has a coefficient
-    errors, both = oracle.fibres(*fibres), Coefficients(frame, overlaid(packed, met))
+    errors = oracle.fibres(*fibres)
     norms = [vector_norm(fibre) for fibre in errors]
-    for error, index in zip(errors, fibres.indices, strict=True):
-        unit[fibres.indices] = fibres.indices == index
-        error -= both.apply(unit)
+    for error, column in zip(errors, keeper_of(oracle.entries).columns(parts, fibres.indices), strict=True):
+        error -= column
     return errors, norms
 
 

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from .._memory import require_memory
+from ..bases.transform import workspace
+from ..blocks.sums import overlaid
+from ..forms.coefficients import Coefficients
 from ..forms.cutting import Packer, pack_here
 
 if TYPE_CHECKING:
@@ -24,6 +29,19 @@ class Keeper:
     def packer(self, source: Source) -> Packer:
         """What runs the pass for `cut_stream`."""
         return pack_here
+
+    def columns(self, parts: list[Coefficients], indices: np.ndarray) -> Iterable[np.ndarray]:
+        """Some columns of the sum of what was kept and what was lost."""
+        frame, met = parts[0].frame, None
+        unit = np.zeros(frame.columns.n)
+        if indices.size > 2:  # for fewer, picking out the tiles costs more than it saves
+            unit[indices] = 1 + np.sin(indices) / 2
+            frame.columns.analyse(unit, work := workspace(frame.columns.extent))
+            met = (work != 0).view(np.uint64) != 0  # the tiles in which `unit` has a coefficient
+        both = Coefficients(frame, overlaid([part.packed for part in parts], met))
+        for index in indices:
+            unit[indices] = indices == index
+            yield both.apply(unit)
 
 
 HERE = Keeper()

@@ -158,7 +158,7 @@ class PairSampler:
             read += area * weight * (np.count_nonzero(~near) if j else a.size)
             split = near | self._significant(j, self._significance(j, a, b), pairs)
             if j:
-                a, b, _ = self._children(j, a[split], b[split])
+                a, b, _ = self.children(j, a[split], b[split])
             else:
                 unresolved = area * copies[~near][self._unresolved(a[~near], b[~near], pairs.peaks[~near])].sum()
         return Forecast(computed, held, read, unresolved / np.prod(self.frame.shape, dtype=float))
@@ -218,7 +218,7 @@ class PairSampler:
     def _joined(self, j: int, a: np.ndarray, b: np.ndarray, advance: Advance) -> Generator[Tiles, None, np.ndarray]:
         """The tiles of the finer T that some pairs cover, from their children."""
         rows, columns = self.rows[j], self.columns[j]
-        down, across, (pair, upper, left) = self._children(j, a, b)
+        down, across, (pair, upper, left) = self.children(j, a, b)
         children = yield from self.descend(j - 1, down, across, advance)
         _, height, width, planes, *_ = children.shape
         block = np.empty((a.size, rows.fan, height, columns.fan, width, planes, TILE, TILE))
@@ -229,7 +229,7 @@ class PairSampler:
             block[a == b, 1, :, 0] = corner * np.reshape(self.mirror.plane_signs[:planes], (-1, 1, 1))
         return block.reshape(a.size, rows.fan * height, columns.fan * width, planes, TILE, TILE)
 
-    def _children(self, j: int, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def children(self, j: int, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The pairs below (a, b), and for each its parent's number and its place in that."""
         place = pair, upper, left = np.indices((a.size, self.rows[j].fan, self.columns[j].fan)).reshape(3, -1)
         down, across = self.rows[j].fan * a[pair] + upper, self.columns[j].fan * b[pair] + left

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._memory import require_memory
 from ..blocks.pattern import distinct, keys_of, ranges
 from ..blocks.tiles import TILE, TILE_BYTES, tile_count
 from ..forms.accuracy import APPLY_ROUNDING, TILE_MARGIN, Accuracy
 from ..forms.frame import Frame
 from .adaptive import INCOMPRESSIBLE, WIDEST_BAND, far_cut_factor, sampled_depth
 from .fibres import Fibres, sampling_cuts, spectra
+from .keeper import Keeper
 from .options import require_reachable
 from .oracle import Oracle
 
@@ -38,6 +38,20 @@ class Survey:
         bounds = self.peak * np.maximum(typical, norms.max(axis=1))
         self.norms = np.maximum.accumulate(bounds[::-1])[::-1].take(np.arange(frame.depth + 1), mode="clip")
 
+    def rough(self, j: int, cut: float, slope: float, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The significant sites of level j, which is `width` sites wide, with their fibres and distances.
+
+        Those are from the diagonal, where ``column = slope * row``.
+        """
+        peak = self.peaks[j] * (self.peak * 2 ** ((j + 1) / 2))  # a wavelet coefficient averages 2**(j + 1) such fibres
+        cut *= TILE_MARGIN
+        fibre, along = np.nonzero(peak > max(cut * far_cut_factor(np.array(width)), APPLY_ROUNDING * self.peak))
+        across = self.fibres.indices[fibre] // (TILE << j + 1)
+        row, col = (along, across) if self.fibres.axis else (across, along)
+        distance = np.abs(col - slope * row)
+        rough = peak[fibre, along] > cut * far_cut_factor(distance)
+        return keys_of(row[rough], col[rough]), fibre[rough], distance[rough]
+
 
 class Plan(NamedTuple):
     """The `peaks` for `cut_stream`, the arguments of a `Sampler`, and about how many `entries` it will read."""
@@ -49,7 +63,7 @@ class Plan(NamedTuple):
     entries: float
 
 
-def plan_sampling(frame: Frame, surveys: Sequence[Survey], accuracy: Accuracy, factor: float) -> Plan:
+def plan_sampling(frame: Frame, surveys: Sequence[Survey], accuracy: Accuracy, factor: float, keeper: Keeper) -> Plan:
     """For the usual cuts times `factor`. Refuses a matrix whose fibres show that it cannot fit."""
     (m, n), rows = frame.shape, surveys[0]
     peaks = np.max([survey.norms for survey in surveys], axis=0)
@@ -59,25 +73,19 @@ def plan_sampling(frame: Frame, surveys: Sequence[Survey], accuracy: Accuracy, f
     seeds, tiles, sites = [], 0.0, 0.0
     for j in range(sampled_depth(frame)):
         height, width = (tile_count(len(scale.s)) for scale in frame.scale(j))
-        found, counts, reaches, cut = [], [], [], TILE_MARGIN * cuts[j]
+        found, counts, reaches = [], [], []
         for survey in surveys:
-            # A wavelet coefficient averages 2**(j + 1) fibres like this one.
-            peak = survey.peaks[j] * (survey.peak * 2 ** ((j + 1) / 2))
-            fibre, along = np.nonzero(peak > max(cut * far_cut_factor(np.array(width)), APPLY_ROUNDING * survey.peak))
-            across = survey.fibres.indices[fibre] // (TILE << j + 1)
-            row, col = (along, across) if survey.fibres.axis else (across, along)
-            distance = np.abs(col - slope * row)
-            rough = peak[fibre, along] > cut * far_cut_factor(distance)
-            found.append(keys_of(row[rough], col[rough]))
-            typical = median(np.bincount(fibre[rough], minlength=len(peak)).tolist())
+            rough, fibre, distance = survey.rough(j, cuts[j], slope, width)
+            found.append(rough)
+            typical = median(np.bincount(fibre, minlength=survey.fibres.indices.size).tolist())
             counts.append(typical * (width if survey.fibres.axis else height))
-            near = rough & (distance <= WIDEST_BAND)
-            np.maximum.at(farthest := np.full(len(peak), -1.0), fibre[near], distance[near])
+            near = distance <= WIDEST_BAND
+            np.maximum.at(farthest := np.full(survey.fibres.indices.size, -1.0), fibre[near], distance[near])
             reaches.append(median(farthest.tolist()))
         # A site that is rough along both axes has three tiles of details, and along one, a single tile.
         tiles += 2 * min(counts) + max(counts)
         needed = 2 * (tiles + max(counts)) * TILE_BYTES  # with the next T, and what the cut drops
-        require_memory(needed, f"Judging by its exact rows and columns, this {m} x {n} matrix", INCOMPRESSIBLE)
+        keeper.require_memory(needed, f"Judging by its exact rows and columns, this {m} x {n} matrix", INCOMPRESSIBLE)
         reach = round(max(reaches))
         bands = [_band(height, width, 1.0, 1), _band(height, width, slope, max(reach, 2) if reach >= 0 else -1)]
         seeds.append(distinct(*found, *bands))
