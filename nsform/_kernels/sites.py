@@ -16,7 +16,7 @@ Filter = tuple[Array, Array, Array, Array]
 Part = tuple[Array, Array, Array]
 LOW, HIGH, STRIDE, WIDEST = range(4)
 RUN = 16  # tiles of a row of T that are filtered together, beyond those of one site: all stay in the first cache
-_RECENT = 32  # the side of a table of the tiles that were listed last, which the next row of sites needs again
+RECENT = 32  # the side of a table of the tiles that were listed last, which the next row of sites needs again
 _COLUMN = 0xFFFFFFFF
 
 
@@ -63,14 +63,15 @@ def _run(sites: Array, first: int, ptr: Array, col: Array, bounds: Array, column
 
 
 @kernel
-def reach(sites: Array, left: Filter, right: Filter, known: Array, folded: bool, scratch: Array, out: Array) -> int:
+def reach(sites: Array, left: Filter, right: Filter, known: Array, folded: bool, scratch: tuple, out: Array) -> int:
     """List the tiles of T that the sites need and that are not `known`, with a few repeats. Returns how many.
 
     If `folded`, those below the diagonal are listed as their images.
+    `scratch` is room for the lists of `_run`, and a table of `RECENT` squared places that holds no key.
     """
     first = count = near = np.intp(0)
     (ptr, col, _, bounds), (right_ptr, right_col, _, right_bounds) = left, right
-    columns, starts, recent = scratch[0], scratch[1], np.full(_RECENT * _RECENT, -1)
+    columns, starts, recent = scratch
     while first < sites.size:
         stop, width = _run(sites, first, right_ptr, right_col, right_bounds, columns, starts)
         begin, end, shift = _row(ptr, bounds, sites[first] >> 32)
@@ -78,7 +79,7 @@ def reach(sites: Array, left: Filter, right: Filter, known: Array, folded: bool,
             for n in range(width):
                 i, j = col[k] + shift, columns[n]
                 i, j = (j, i) if folded and j < i else (i, j)
-                key, place = i << 32 | j, (i & _RECENT - 1) * _RECENT + (j & _RECENT - 1)
+                key, place = i << 32 | j, (i & RECENT - 1) * RECENT + (j & RECENT - 1)
                 if recent[place] != key:
                     recent[place] = out[count] = key
                     near = _seek(known, key, near)
@@ -93,10 +94,10 @@ def sandwich(
 ) -> None:
     """``out[site, a, b] = L[a] @ T @ R[b].T`` for the one or two outputs a and b of each filter.
 
-    The data of `right` is transposed. `work` is the scratch of `reach`, and room for tiles of T and of ``L @ T``.
+    The data of `right` is transposed. `work` is room for the lists of `_run`, and for tiles of T and of ``L @ T``.
     """
-    (scratch, block, half), outputs, planes = work, out.shape[1], out.shape[3]
-    columns, starts, line = scratch[0], scratch[1], 64 * block.shape[1]
+    columns, starts, block, half = work
+    outputs, planes, line = out.shape[1], out.shape[3], 64 * block.shape[1]
     (ptr, col, down, bounds), (right_ptr, right_col, across, right_bounds) = left, right
     (keys, slot, data), (other_keys, other_slot, other_data) = parts
     first = near = other = np.intp(0)
@@ -137,14 +138,14 @@ def sandwich(
 
 @kernel
 def judge(
-    data: Array, cuts: Array, rounding: float, bits: Array, signs: Array, smooth: Array, peaks: Array, calls: Array
+    flat: Array, cuts: Array, rounding: float, bits: Array, signs: Array, smooth: Array, peaks: Array, calls: Array
 ) -> None:
-    """Look through the four tiles of each site, T, gamma, beta and alpha, and note their `peaks`.
+    """Look through the four tiles of each site in `flat`, T, gamma, beta and alpha, and note their `peaks`.
 
     T is copied to `smooth`, and the site's cut raised to its `rounding`. Each entry of the others above that cut adds
     its `bits` to the site's `calls`. Under a mirror, gamma is then replaced by its image.
     """
-    planes, flat = data.shape[3], data.reshape(-1)
+    planes = smooth.shape[1]
     for site in range(cuts.size):
         found = 0
         for q in range(4):
@@ -168,8 +169,7 @@ def judge(
 
 @kernel
 def unanswered(sites: Array, calls: Array, offsets: Array, done: Array, out: Array) -> None:
-    """`calls`, with only those bits whose neighbour, at ``offsets[bit]`` from the site's key, is not `done`."""
-    out[:] = 0
+    """Set in `out` those bits of `calls` whose neighbour, at ``offsets[bit]`` from the site's key, is not `done`."""
     for bit in range(offsets.size):
         near = np.intp(0)
         for site in range(sites.size):
@@ -186,23 +186,24 @@ def from_strips(strips: Array, i: Array, j: Array, diagonal: Array, first: Array
     Where an entry's row in `i` is its column in `j`, it gets that row of `diagonal`, or the last, if there is any.
     Returns a tile that is then not finite, or -1.
     """
-    width, flat = strips.shape[2], out.reshape(-1)
+    width = strips.shape[2]
     for strip in range(first.size):
         low = high = i[strip, 0, 0]
         for r in range(8):
             low, high = min(low, i[strip, r, 0]), max(high, i[strip, r, 0])
         for k in range(0, width, 8):
-            at, meets = 64 * (out.shape[1] * (first[strip] + k // 8) + plane), False
-            store_tile(flat, at, load_rows(strips, 8 * strip * width + k, width))
+            t, meets = first[strip] + k // 8, False
+            at = 64 * (out.shape[1] * t + plane)
+            store_tile(out, at, load_rows(strips, 8 * strip * width + k, width))
             for c in range(8):
                 meets |= (j[strip, 0, np.uintp(k + c)] >= low) & (j[strip, 0, np.uintp(k + c)] <= high)
             for r in range(8 * (meets and diagonal.size > 0)):
                 for c in range(8):
                     if i[strip, r, 0] == j[strip, 0, k + c]:
                         node = min(i[strip, r, 0], len(diagonal) - 1)
-                        flat[at + 8 * r + c] = diagonal[node, plane] if plane < diagonal.shape[1] else 0.0
-            if not tile_is_finite(load_tile(flat, at)):
-                return first[strip] + k // 8
+                        out[t, plane, r, c] = diagonal[node, plane] if plane < diagonal.shape[1] else 0.0
+            if not tile_is_finite(load_tile(out, at)):
+                return t
     return -1
 
 

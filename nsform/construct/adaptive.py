@@ -222,7 +222,7 @@ class Sampler:
             inside = ((places[:, new] >= 0) & (places[:, new] < limits)).all(axis=0)
             return new[inside & self.wanted(keys[new])]
 
-        unanswered(sites, calls, _KEY_OFFSETS, done, left := np.empty_like(calls))
+        unanswered(sites, calls, _KEY_OFFSETS, done, left := np.zeros_like(calls))
         callers = np.flatnonzero(left)
         direction, which = np.nonzero(left[callers] & _BITS[:, None])
         places, callers = np.array(positions(sites)), callers[which]
@@ -262,7 +262,7 @@ class Sampler:
             TILE_MARGIN * self.cuts[self.level] * far_cut_factor(col - self.slope * row),
             np.empty((row.size, 4)),
         )
-        judge(data, cuts, STEP_ROUNDING, _CALLS, signs_of(self.mirror), smooth, peaks, calls)
+        judge(data.reshape(-1), cuts, STEP_ROUNDING, _CALLS, signs_of(self.mirror), smooth, peaks, calls)
         kept = peaks > (0 if whole else NEGLIGIBLE * cuts[:, None])
         kept[:, 0] = False
         down, across = row[:, None] + _starts(rows)[[0, 0, 1, 1]], col[:, None] + _starts(columns)[[0, 1, 0, 1]]

@@ -118,10 +118,10 @@ def reach(
     sites: np.ndarray, left: Filter, right: Filter, known: np.ndarray = _NO_KEYS, folded: bool = False
 ) -> np.ndarray:
     """The pattern of the tiles of T that `sandwich` needs beside those `known`, perhaps `folded` on one triangle."""
+    scratch = *_scratch(right), np.full(kernels.RECENT**2, -1)
     out = np.empty(sites.size * left.widest * right.widest + 1, np.int64)
-    return distinct(
-        out[: kernels.reach(sites, left[:4], right[:4], known, folded, _scratch(right), out)], _NO_KEYS
-    )  # merges runs
+    count = kernels.reach(sites, left[:4], right[:4], known, folded, scratch, out)
+    return distinct(out[:count], _NO_KEYS)  # given two arrays, it merges sorted runs, which these nearly are
 
 
 def sandwich(
@@ -135,5 +135,5 @@ def sandwich(
     block = aligned_zeros((left.widest + 1, scratch.shape[1], TILE, TILE))
     out = aligned_empty((sites.size, outputs, outputs, planes, TILE, TILE))
     turned, parts = (right.ptr, right.col, right.turned, right.bounds), (tuple(known), tuple(rest))
-    kernels.sandwich(sites, left[:4], turned, parts, signs_of(mirror), (scratch, block[1:], block[0]), out)
+    kernels.sandwich(sites, left[:4], turned, parts, signs_of(mirror), (*scratch, block[1:], block[0]), out)
     return out

@@ -11,6 +11,7 @@ from tests.problems import dense, random, warped_entries
 from tests.scattered import Counted, true_error
 
 N = 1500
+SLOW, QUICK = pytest.mark.slow, ("symmetric", "hermitian", "skew", "skew, with a varying diagonal")
 
 
 def mirror_of(form):
@@ -38,7 +39,7 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", [name if name in QUICK else pytest.param(name, marks=SLOW) for name in KERNELS])
 def test_a_symmetry_is_found_and_tol_is_met(name):
     entries, diagonal, mirror = KERNELS[name]
     matrix = dense(lambda i, j: entries(i, j) + 0j if np.iscomplexobj(diagonal) else entries(i, j), N, diagonal)
@@ -66,7 +67,7 @@ FLAWS = {
 }
 
 
-@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("side", [1, pytest.param(-1, marks=SLOW)])
 @pytest.mark.parametrize("name", FLAWS)
 def test_a_flaw_on_one_side_is_neither_lost_nor_mirrored(name, side):
     def entries(i, j):
@@ -78,6 +79,7 @@ def test_a_flaw_on_one_side_is_neither_lost_nor_mirrored(name, side):
         assert true_error(form, matrix) <= 1e-7
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("below", "mirror"), [(1 + 1j, "symmetric"), (1 - 1j, "hermitian"), (-1 - 1j, "skew-symmetric"), (2, None)]
 )
