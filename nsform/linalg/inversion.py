@@ -43,8 +43,7 @@ COPIES = 3  # of its result that block inversion holds
 REFUSAL = Refusal("The fill-in of this inverse", "Pass inv a larger tol, solve with factorize")
 #: Up to this condition number the plain Schulz iteration takes no more steps than a rescaled one: about 15.
 WELL_CONDITIONED = 30.0
-#: The inverse of a form's own error is dense, so it is followed only to this many times that error.
-FOLLOWED = 10
+_FOLLOWED = 10  # the inverse of the form's own error is dense, so it is followed only to this many times that error
 _FIRST_MISS = 4  # what block inversion drops adds up to about this many times the tol that it is given
 _ATTEMPTS = 3  # of each method
 
@@ -69,7 +68,7 @@ def inverse_of(contents: Contents, found: Candidate, tol: float, report: Report,
     """
     operator, norm, condition = found.operator, found.inverse_norm, scaled_condition(found)
     inherited = found.inverse_error
-    goal = max(ITERATION_SHARE * tol, min(inherited, FOLLOWED * contents.relative_error))
+    goal = max(ITERATION_SHARE * tol, min(inherited, _FOLLOWED * contents.relative_error))
     allowed = max(goal, EPS * found.condition, APPLY_ROUNDING)
     forward = refined(operator.apply, found.solve, NEGLIGIBLE * allowed)
     backward = refined(operator.adjoint.apply, found.solve_adjoint, NEGLIGIBLE * allowed)

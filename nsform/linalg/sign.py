@@ -103,7 +103,7 @@ class SignIteration:
         gaps = [step.gap for step in self.steps] + [2.0]
         for k, (c, left, right, *_) in enumerate(self.steps):
             cut = 2 * c * gaps[k + 1] * error / ERROR_PER_TILE_CUT
-            half = _times(left, q, cut / right.coefficients.norm, gains[k] * gains[k + 1], tol)
+            half = _times(left, q, cut / right.coefficients.norm, gains[k], tol)
             q = Unpacked.combination([q, _times(half, right, cut, gains[k + 1], tol)], [c / 2, 1 / (2 * c)])
             advance(1)
         return q.scaled(0.5)

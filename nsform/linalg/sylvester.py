@@ -25,6 +25,7 @@ from ..forms.accuracy import (
     ITERATION_SHARE,
     NO_DIGIT,
     SHORTFALL,
+    SOLUTION_SHARE,
     TIGHTEST_TOL,
     Accuracy,
     Trial,
@@ -36,7 +37,6 @@ from ..forms.frame import Frame
 from ..forms.kinds import form_of
 from ..forms.norm import QUICK, ROUGH, Map, estimate_norm
 from ..forms.unpacked import Unpacked
-from .inversion import FOLLOWED
 from .operands import Request, square_contents
 from .results import Computed, delivered
 from .sign import NoConvergence, SignIteration
@@ -137,9 +137,9 @@ def _solve_form(equation: _Equation, q: Contents, request: Request, advance: Adv
     a, b, whole, n = equation.a, equation.b, q.absorbed().converted(standard=False), q.frame.columns.n
     load, maps = Unpacked.of(whole.core.coefficients, False).scaled(equation.sign), (q.apply, q.adjoint.apply)
     least = equation.floor
-    if request.given is None:  # as in an inverse, the operators' errors are not followed to their own size
-        request = Request(Accuracy(_tightest_tol(a, b, q)))
-        least = max(least, min(equation.inherited, FOLLOWED * max(a.relative_error, b.relative_error)))
+    if request.given is None:  # what the operators' own errors do to X is dense, and is not worth following closely
+        request = Request(Accuracy(tol := _tightest_tol(a, b, q)))
+        least = max(least, min(equation.inherited, SOLUTION_SHARE * ITERATION_SHARE * tol))
 
     def goal(norm: float) -> float:
         return max(ITERATION_SHARE * request.tol(q, norm), least)
@@ -238,8 +238,8 @@ def solve_sylvester(
         A form must have the basis ``(A.basis, B.basis)``.
     tol, threshold, atol : float, optional
         The default is the tightest tol of the operands. X is measured to be within it, in the 2-norm, unless rounding
-        times the condition number is more. By default a form may also be off by ten times the error of A or B, if
-        theirs can do that much to it. Its `error_estimate` includes what the operands' errors can do.
+        times the condition number is more. Where none is given, a form may be off by up to 5 tol, if the errors of
+        A and B can do as much to it. Its `error_estimate` includes what the operands' errors can do.
     progress : bool
         Show a progress bar.
 
