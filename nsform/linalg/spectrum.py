@@ -36,7 +36,9 @@ class Spectrum(NamedTuple):
     def of(cls, operator: Contents, trace: complex) -> Spectrum:
         """For a non-standard form with nothing outside the transform."""
         coefficients, n = operator.core.coefficients, operator.frame.rows.n
-        mean, total = trace.real / n, operator.core.error.total
+        total = operator.core.error.total
+        noise = 2 * total + APPLY_ROUNDING * operator.norm
+        mean = trace.real / n if abs(trace.real) > n * noise else 0.0
         try:
             found = accepted_factors(operator.core, operator.accuracy.relative(operator.norm))
         except np.linalg.LinAlgError:
@@ -45,7 +47,7 @@ class Spectrum(NamedTuple):
             inverses = _ritz_values(found.solve, n)
             values, gap = found.unit / inverses[inverses != 0], found.unit / found.inverse_norm
             nearest, error = values[np.abs(values).argmin()].real, found.inverse_error * gap
-        if coefficients.distance(coefficients.adjoint) > 2 * total + APPLY_ROUNDING * operator.norm:
+        if coefficients.distance(coefficients.adjoint) > noise:
             return cls(mean, nearest, mean, mean, gap, error)
         # A Ritz value of the inverse shows an eigenvalue of its sign, but one that may lie nearer to 0.
         values, sure = values.real, _ritz_values(coefficients.apply, n).real
