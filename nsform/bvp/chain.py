@@ -45,6 +45,11 @@ class Chain:
     def plus(self, diagonal: np.ndarray) -> Chain:
         return Chain(self.before, self.after, self.own + diagonal)
 
+    def adjoint(self) -> Chain:
+        before, after = np.roll(self.after, 1), np.roll(self.before, -1)
+        own = self.own + ((self.before - before) + (self.after - after))  # exact for a symmetric matrix
+        return Chain(before.conj(), after.conj(), own.conj())
+
     def matrix(self) -> sp.csc_array:
         i = np.arange(n := self.own.size)
         entries = np.r_[-self.before, -self.after, self.before + self.after + self.own]

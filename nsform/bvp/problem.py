@@ -13,23 +13,20 @@ from .._caching import cached_property
 from .._errors import warn
 from .._inputs import dense_operand, numeric_array, require_finite, whole_number
 from .._memory import metered, require_memory
-from .._progress import no_progress
 from ..bases.periodic import can_halve
 from ..blocks.elimination import Breakdown
 from ..construct.options import Options
 from ..construct.scaling import equilibrated_matrix
-from ..forms.accuracy import APPLY_ROUNDING, DEFAULT_TOL, NEGLIGIBLE, NO_DIGIT, SHORTFALL
+from ..forms.accuracy import APPLY_ROUNDING, DEFAULT_TOL, NO_DIGIT, SHORTFALL
 from ..forms.contents import Contents
 from ..forms.form import Form, contents_of
 from ..forms.kinds import NonStandardForm
 from ..forms.norm import vector_norm
 from ..forms.telescope import sparse_operand
-from ..linalg.factored import factor_form
-from ..linalg.factorization import warn_of_lost_digits
 from ..linalg.inverse import inv
 from ..linalg.operands import square_contents
-from ..linalg.selection import refined
 from .conditions import Condition, Dirichlet
+from .coupled import coupled_solvers
 from .fields import NOWHERE, Field
 from .grid import REFINEMENT, Grid
 from .links import STEEPEST
@@ -237,27 +234,18 @@ class Problem:
 
     @cached_property
     def _system(self) -> System:
-        build = partial(System, self._scheme, lambda: self._finer, self._breakpoints)
-        if self._nonlocal is None:
-            if not self._scheme.chain.own.any():
-                raise self._singular()
-            try:
-                system = build(self._scheme.chain.solver())
-            except Breakdown:
-                raise self._singular() from None
-        else:
-            contents = contents_of(self.operator, "Problem")
-            try:
-                factored, _, found = factor_form(contents, contents.accuracy, None, no_progress, loosest=DEFAULT_TOL)
-            except np.linalg.LinAlgError as cause:
-                raise self._singular() from cause
-            warn_of_lost_digits(found.inverse_error, factored.condition, contents.relative_error)
-            goal = NEGLIGIBLE * min(contents.accuracy.relative(contents.norm), DEFAULT_TOL)
-            system = build(
-                refined(contents.apply, factored.solve, goal),
-                contents_of(self._nonlocal, "Problem").apply,
-                refined(contents.adjoint.apply, partial(factored.solve, adjoint=True), goal),
-            )
+        chain, build = self._scheme.chain, partial(System, self._scheme, lambda: self._finer, self._breakpoints)
+        if self._scheme.sign and not chain.own.any() and self._floats():
+            raise self._singular()
+        try:
+            if self._nonlocal is None:
+                system = build(chain.solver())
+            else:
+                term = contents_of(self._nonlocal, "Problem")
+                solve, adjoint = coupled_solvers(chain, term, contents_of(self.operator, "Problem"))
+                system = build(solve, term.apply, adjoint)
+        except (Breakdown, np.linalg.LinAlgError) as cause:
+            raise self._singular() from (None if isinstance(cause, Breakdown) else cause)
         if (error := system.resonance()) == np.inf:
             raise self._singular()
         if error >= NO_DIGIT:
@@ -270,7 +258,7 @@ class Problem:
         return system
 
     def _singular(self) -> np.linalg.LinAlgError:
-        if self._ignores_constants():
+        if self._floats():
             first, last = (value.item() for value in self._scheme.source)
             data = f"b[0] += {first!r}; b[-2] += {last!r}  # the end data\n    " if first or last else ""
             return np.linalg.LinAlgError(
@@ -292,7 +280,7 @@ class Problem:
             f"for f = 0 and zero end data. {advice}"
         )
 
-    def _ignores_constants(self) -> bool:
+    def _floats(self) -> bool:
         """Whether constants, and as far as is known no other functions, solve the problem with zero data."""
         own = self._scheme.chain.own
         if self._nonlocal is None:

@@ -74,9 +74,7 @@ class System:
                 return _RICHARDSON * (fine.chain.solver()(load)[kept] - u)
             # The local part may be singular by itself. An imaginary shift pulls it towards u, and is then undone.
             size = np.abs(chain.before + chain.after) / grid.n**2 + _SHIFT * np.abs(self._lower_order)
-            shift = (
-                1j * np.where(chain.own.imag < 0, -1, 1) * (size + size.min(initial=0, where=size > 0) + (grid.n == 1))
-            )
+            shift = np.where(chain.own.imag < 0, -1j, 1j) * (size if size.any() else 1.0)
             load = load - Field.of(self.term(u), "K u", grid, self.breakpoints).on(fine.grid).values
             solve = fine.chain.plus(self._at_unknowns(shift)).solver()
             change = self.solve(chain.plus(shift).apply(solve(load + self._at_unknowns(shift * u))[kept] - u))

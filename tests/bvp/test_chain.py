@@ -16,6 +16,7 @@ def test_any_chain_is_solved_stably(n, ring, dtype, seed):
     chain, shift = Chain(before, after, own), np.roll(np.eye(n), 1, axis=1)
     dense = np.diag(before + after + own) - after[:, None] * shift - before[:, None] * shift.T
     assert_close(chain.matrix().toarray(), dense, 1e-13)
+    assert_close(chain.adjoint().matrix().toarray(), dense.conj().T, 1e-13)
     x = chain.solver()(b)
     assert np.linalg.norm(dense @ x - b) <= 1e-12 * np.linalg.norm(dense) * np.linalg.norm(x)
 

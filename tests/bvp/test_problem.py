@@ -182,3 +182,12 @@ def test_the_operator_of_a_wide_range_of_p_is_not_singular(p):
     expected = solve_banded((1, 1), [-faces[:-1], faces[:-1] + faces[1:], -faces[1:]], np.ones(n))
     assert_close(nsform.solve(Problem(n, p=p).operator, np.ones(n)), expected, 1e-6)
     assert_close(Problem(n, p=p).solve(1), expected, 1e-9)
+
+
+@pytest.mark.parametrize("contrast", [1e9, 1e20])
+@pytest.mark.parametrize("q", [0, 1j])
+def test_an_island_of_large_p_beside_a_nonlocal_term(contrast, q):
+    n, options = 1000, {"p": lambda x: np.where(abs(x - 0.45) < 0.15, contrast, 1), "q": q}
+    term = nsform.toeplitz(5 * np.exp(-np.arange(n) / n) / n)
+    found = Problem(n, nonlocal_term=term, **options).solve(1)
+    assert_close(Problem(n, **options).solve(1 - term @ found), found, 1e-7)

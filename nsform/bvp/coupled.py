@@ -1,0 +1,75 @@
+"""Solvers for the scheme plus a nonlocal term.
+
+The sum is factored as a form, and solutions are refined against the two terms themselves, which keep more digits. Where
+p has too wide a range for any one form, GMRES takes over, with the scheme as its preconditioner.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from .._errors import ConvergenceError
+from .._progress import no_progress
+from ..forms.accuracy import DEFAULT_TOL, NEGLIGIBLE, NO_DIGIT, SOLUTION_SHARE
+from ..forms.contents import Contents
+from ..forms.norm import Map
+from ..linalg.factored import factor_form
+from ..linalg.factorization import warn_of_lost_digits
+from ..linalg.selection import refined
+from .chain import Chain
+
+_WIDE = 1e3  # a smaller range of p is not what spoils a factorization
+_RESTART, _RESTARTS = 50, 4  # of GMRES, which takes about ten steps where the scheme is the leading term
+
+
+def coupled_solvers(chain: Chain, term: Contents, whole: Contents) -> tuple[Map, Map]:
+    """The solvers for ``chain + term``, which `whole` holds as one form, and for its adjoint.
+
+    Raises `LinAlgError` or `Breakdown` if it is singular.
+    """
+    sides = (chain, term), (chain.adjoint(), term.adjoint)
+    applies = [partial(_apply, *side) for side in sides]
+    stiffness, ones = np.abs(chain.before + chain.after), np.ones(chain.own.size)
+    wide = stiffness.max() > _WIDE * stiffness.min()
+    try:
+        factored, _, found = factor_form(whole, whole.accuracy, None, no_progress, loosest=DEFAULT_TOL)
+    except np.linalg.LinAlgError:
+        if not wide:
+            raise
+    else:
+        goal = NEGLIGIBLE * min(whole.accuracy.relative(whole.norm), DEFAULT_TOL)
+        solve, adjoint = (refined(applies[k], partial(factored.solve, adjoint=bool(k)), goal) for k in (0, 1))
+        # A layer of large p moves as one, and the form may have lost what holds it. Constants show that.
+        if not wide or (
+            found.inverse_error < NO_DIGIT and np.abs(solve(applies[0](ones)) - 1).max() <= SOLUTION_SHARE * DEFAULT_TOL
+        ):
+            warn_of_lost_digits(found.inverse_error, factored.condition, whole.relative_error)
+            return solve, adjoint
+    return _iterative(*sides[0]), _iterative(*sides[1])
+
+
+def _apply(chain: Chain, term: Contents, u: np.ndarray) -> np.ndarray:
+    return chain.apply(u) + term.apply(u)
+
+
+def _iterative(chain: Chain, term: Contents) -> Map:
+    """The term's row sums go with the chain, which may be singular without them."""
+    n = chain.own.size
+    sums = term.apply(np.ones(n))
+    local = chain.plus(sums).solver()
+
+    def solve(b: np.ndarray) -> np.ndarray:
+        start = local(b)
+        operator = LinearOperator((n, n), lambda u: u + local(term.apply(u) - sums * u), dtype=start.dtype)
+        u, failed = gmres(operator, start, rtol=NEGLIGIBLE * DEFAULT_TOL, restart=_RESTART, maxiter=_RESTARTS)
+        if failed:
+            raise ConvergenceError(
+                "p has too wide a range to be factored together with nonlocal_term, and iterating on that term did "
+                "not converge. The problem may be singular. If it is not, try a smaller range of p, or a smaller n."
+            )
+        return u
+
+    return solve
