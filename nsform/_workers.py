@@ -1,4 +1,4 @@
-"""Threads for the apply.
+"""Threads, inside `set_workers`.
 
 The kernels release the GIL and run on an ordinary thread pool. numba's own ``parallel=True`` would
 not survive a fork, nor calls from several threads at once.
@@ -7,11 +7,16 @@ not survive a fork, nor calls from several threads at once.
 import operator
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from itertools import islice
+from typing import TypeVar
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _workers: ContextVar[int] = ContextVar("nsform_workers", default=1)
 _pool = ThreadPoolExecutor(thread_name_prefix="nsform")  # starts its threads on first use
 
@@ -28,10 +33,11 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def set_workers(workers: int) -> Iterator[None]:
-    """Apply forms on this many threads inside a ``with`` block, as in `scipy.fft`.
+    """Build, apply, multiply, factorize and solve on this many threads inside a ``with`` block, as in `scipy.fft`.
 
     A negative number counts back from the number of CPUs, so -1 is all of them. The setting holds
-    for the calling thread only, and small forms run on one thread regardless.
+    for the calling thread only, and small problems run on one thread regardless. Inside the block, and only there,
+    a constructor calls its callback from several threads at once. Results change at most by rounding.
 
     Examples
     --------
@@ -89,3 +95,48 @@ def run_parts(task: Callable[[int], None], parts: int) -> None:
         raise
     if errors:
         raise errors[0]
+
+
+def in_parallel(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """``[task(item) for item in items]``, on the `workers`.
+
+    Each thread takes the next item when it is free. It sees the caller's settings, but has no workers of its own.
+    After an exception or Ctrl-C no further item is begun.
+    """
+    waiting = deque(enumerate(items))
+    if (parts := min(workers(), len(waiting))) < 2:
+        return [task(item) for _, item in waiting]
+    results: dict[int, Result] = {}
+
+    def drain() -> None:
+        _workers.set(1)
+        try:
+            while True:
+                try:
+                    k, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[k] = task(item)
+        finally:
+            waiting.clear()
+
+    contexts = [copy_context() for _ in range(parts)]
+    try:
+        run_parts(lambda part: contexts[part].run(drain), parts)
+    finally:
+        waiting.clear()
+    return [results.pop(k) for k in range(len(results))]
+
+
+def streamed(task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`in_parallel` for results that are too large to hold together: one for each worker at a time."""
+    remaining = iter(items)
+    while results := deque(in_parallel(task, islice(remaining, workers()))):
+        while results:
+            yield results.popleft()
+
+
+def shares(count: int, least: int = 1) -> list[slice]:
+    """`count` things in a run for each worker, but with at `least` so many in each."""
+    parts = max(min(workers(), count // least), 1)
+    return [slice(count * k // parts, count * (k + 1) // parts) for k in range(parts)]

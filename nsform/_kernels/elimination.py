@@ -15,6 +15,7 @@ from .simd import (
     fma,
     load,
     load_tile,
+    prefetch,
     scratch,
     splat,
     store,
@@ -27,11 +28,11 @@ from .simd import (
 
 Array = np.ndarray
 Matrix = tuple[Array, Array, Array, Array, Array]
-DONE, PAUSED, FULL, SINGULAR = range(4)
+DONE, PAUSED, SINGULAR, LOWER_FULL, UPPER_FULL, SCHUR_FULL = range(6)
 _EPS = 2.0**-52
 _LEAST_PIVOT = 1e-150  # the square of its reciprocal is still finite
 _EFFORT = 4_000_000  # products of tiles in one call, after which Ctrl-C is seen
-_SPARED = 32  # two tiles are not multiplied if their peaks give this much less than the cut, as an entry sums 8 terms
+_SPARED = 16  # two tiles are not multiplied if their peaks give this much less than the cut, as an entry sums 8 terms
 _WELL_CONDITIONED = 16.0  # a tile whose inverse leaves no more residual than a solve with it would
 _CORRECTIONS = 4  # enough for a condition number of 1e13
 _ROUNDED = 0.5  # of the cut: rounding moves all 64 entries of a tile, and dropping mostly a few
@@ -188,7 +189,7 @@ def eliminate(
     upper: Matrix,
     schur: tuple[Array, Array, Array],
     diagonal: tuple[Array, Array, Array],
-    links: tuple[Array, Array, Array, Array],
+    links: tuple[Array, Array, Array, Array, Array],
     room: tuple[Array, Array, Array, Array, Array, Array],
     state: Array,
     log: Array,
@@ -198,24 +199,25 @@ def eliminate(
 ) -> int:
     """Reduce a band of rows by the pivot rows before it.
 
-    `band` is (row, col, slot, data). ``pivot[i]`` numbers the tile indices that are eliminated, in increasing
-    order, and is -1 for the rest, whose rows must come last. `schur` is (row, col, data), and `diagonal` is D,
+    `band` is (row, col, slot, data), and tiles at one position add up. ``pivot[i]`` numbers the tile indices that are
+    eliminated, in increasing order, and is -1 for the rest, whose rows come last and change none of the inputs.
+    `schur` is (row, col, data), and `diagonal` is D,
     its inverse, and the peaks of both. If `mirrored`, L is the transpose of U, or if `conjugate` its adjoint. It is
     then not stored, and only the upper half of the Schur complement is computed.
 
     Tiles of ``L @ D`` and ``D @ U`` below the first of `cuts` are dropped, and the others are rounded as far, before
     they are used. So neither changes the Schur complement's part of the product. That is cut at the second.
 
-    `links` is where each pivot row of U starts, the peak of each tile of U, and, for each column and then each
+    `links` is where each pivot row of U starts, the peak and the order of the column of each tile of U, and, for each column and then each
     tile, the next tile of U up that column. `room` is each column's place in the row at hand (else -1), the
     row's columns, its tiles, their codes, a list of indices, and one of pairs. `state` counts the tiles of band and
     schur, and the tiles and lines of lower and of upper. `log` gains the logarithm of the determinant of D.
-    On PAUSED, or FULL with larger outputs, call again.
+    On PAUSED, or with more room in an output that is full, call again.
     """
     band_row, band_col, band_slot, band_data = band
     u_row, u_col, u_slot, u_code, u_data = upper
     d_data, d_inverse, d_peaks = diagonal
-    u_start, u_peak, column_head, column_next = links
+    u_start, u_peak, u_order, column_head, column_next = links
     place, columns, work, codes, pending, jobs = room
     cut, schur_cut = cuts
     planes, effort, pivots = work.shape[1], _EFFORT, len(d_data)
@@ -233,15 +235,17 @@ def eliminate(
             j = band_col[t]
             earlier = (pivot[j] if pivot[j] >= 0 else pivots + j) < rank
             if not (mirrored and earlier):
-                place[j], columns[count], codes[count] = count, j, _DROPPED
+                new = place[j] < 0
+                if new:
+                    place[j], columns[count], codes[count] = count, j, _DROPPED
+                    count += 1
+                    if earlier and pivot[j] >= 0:
+                        pending[waiting] = j
+                        waiting += 1
                 for p in range(planes):
-                    at = 64 * (band_data.shape[1] * band_slot[t] + p)
+                    at, to = 64 * (band_data.shape[1] * band_slot[t] + p), 64 * (planes * place[j] + p)
                     entries = load_tile(band_data, at) if p < band_data.shape[1] else zero_tile()
-                    store_tile(work, 64 * (planes * count + p), entries)
-                if earlier and pivot[j] >= 0:
-                    pending[waiting] = j
-                    waiting += 1
-                count += 1
+                    store_tile(work, to, entries if new else tile_fma(load_tile(work, to), splat(1.0), entries))
             t += 1
 
         above = column_head[i] if mirrored else -1
@@ -267,34 +271,36 @@ def eliminate(
                 codes[own] = _round(quotient, _ROUNDED * cut / d_peaks[k, 0], work, own)
                 if codes[own] != DOUBLE:
                     _assign_product(work, own, plain, d_data, k, spare, zero)
-            found = 0
-            for u in range(u_start[k], u_start[k + 1]):
-                j = u_col[np.uintp(u)]
-                order = pivot[np.uintp(j)]
-                if peak * u_peak[np.uintp(u)] < (schur_cut if order < 0 and pivot[i] < 0 else cut) / _SPARED:
-                    continue
-                if mirrored and (order if order >= 0 else pivots + j) < rank:
-                    continue
-                at = place[np.uintp(j)]
-                if at < 0:
-                    place[j], columns[count], codes[count], at = count, j, _DROPPED, count
-                    count += 1
+            found, first_order = 0, rank if mirrored else 0
+            least, least_in_schur = cut / (_SPARED * peak), (schur_cut if pivot[i] < 0 else cut) / (_SPARED * peak)
+            for u in range(
+                np.uintp(u_start[k]), np.uintp(u_start[k + 1])
+            ):  # without a branch, which would be a toss-up
+                jobs[np.uintp(found), 0] = u
+                found += (u_peak[u] >= (least if u_order[u] < pivots else least_in_schur)) & (u_order[u] >= first_order)
+            for job in range(np.uintp(found)):
+                u = np.uintp(jobs[job, 0])
+                j = u_col[u]
+                if place[np.uintp(j)] < 0:
+                    place[j], columns[count], codes[count] = count, j, _DROPPED
                     for p in range(planes):
-                        store_tile(work, 64 * (planes * at + p), zero_tile())
-                    if 0 <= order < rank:
+                        store_tile(work, 64 * (planes * count + p), zero_tile())
+                    count += 1
+                    if u_order[u] < min(rank, pivots):
                         pending[waiting] = j
                         waiting += 1
-                jobs[np.uintp(found), 0], jobs[np.uintp(found), 1] = u, at
-                found += 1
+                jobs[job, 1] = place[np.uintp(j)]
+                prefetch(u_data, 8 * u_slot[u])
             _subtract(spare, upper, jobs, np.intp(found), work, quotient)
             effort -= found
 
         own = np.intp(place[i])
         for w in range(count):
             place[columns[w]] = -1
-        full = state[4] + count > u_row.size if pivot[i] >= 0 else state[1] + count > schur[0].size
-        if full or (not mirrored and state[2] + count > lower[0].size):
-            return FULL
+        if not mirrored and state[2] + count > lower[0].size:
+            return LOWER_FULL
+        if state[4] + count > u_row.size if pivot[i] >= 0 else state[1] + count > schur[0].size:
+            return UPPER_FULL if pivot[i] >= 0 else SCHUR_FULL
         if pivot[i] >= 0:
             term = _invert(work, own, d_inverse, rank, small) if own >= 0 else complex(-np.inf, 0.0)
             if term.real == -np.inf:
@@ -318,6 +324,7 @@ def eliminate(
                     _append(lower, state, zero + 2, i, j, code, work, w)
                 elif code & 7 == kind:
                     n = state[4]
+                    u_order[n] = pivot[j] if pivot[j] >= 0 else pivots + j
                     u_peak[n], column_next[n], column_head[j] = _move(work, w, spare, zero), column_head[j], n
                     _append(upper, state, zero + 4, i, j, code, work, w)
         if pivot[i] >= 0:

@@ -46,6 +46,8 @@ class Basis:
     cut_factor = 1.0
     #: The dimension of the domain.
     dimension = 1
+    #: The functions of a scale come in runs of this many, each from the smoothest to the roughest.
+    width = TILE
     #: The rounding errors of one step, over those of a filter.
     rounding = 1.0
 

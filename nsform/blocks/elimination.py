@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from .._memory import aligned_empty, require_memory
 from .coded import Coded
 from .mirror import Mirror
 from .tiles import TILE, Tiles, copy_in_batches
+
+FILL_IN = "The fill-in of this factorization"
 
 
 class Breakdown(Exception):
@@ -69,76 +73,115 @@ class Factors:
             kernels.substitute(self.upper.arrays, x, True, False, adjoint and not self.conjugate)
 
 
-def eliminate(
-    bands: Iterable[Tiles],
-    eliminated: np.ndarray,
-    size: int,
-    planes: int,
-    cuts: tuple[float, float],
-    expected: int,
-    *,
-    mirror: Mirror | None = None,
-    held: int = 0,
-    most: float = np.inf,
-) -> tuple[Factors, Tiles, complex]:
-    """Eliminate some tile rows and columns. Returns the factors, the Schur complement, and ``log(det(D))``.
+class Reduced(NamedTuple):
+    """Some rows of L and of the Schur complement. Under a mirror there is no L, and only the upper half of the other."""
+
+    lower: Coded
+    schur: Tiles
+
+
+class Elimination:
+    """The elimination of some tile rows and columns of a matrix, which is given in bands of whole rows.
+
+    Each row needs a tile on the diagonal, if only a zero one. First come the pivot rows, in increasing order. The other
+    bands may then come in any order, and from several threads at once. Tiles at one position add up.
 
     Parameters
     ----------
-    bands : iterable of Tiles
-        The matrix, in bands of whole rows: the pivot rows in increasing order, and then the others likewise.
-        Every row must have a tile on the diagonal, if only a zero one.
     eliminated : increasing int array
     size : int
         A bound on the tile indices.
     cuts : (float, float)
         What dropping and rounding may move an entry of the factors by, and of the Schur complement.
     expected : int
-        About how many tiles the matrix has.
+        About how many tiles the pivot rows have.
     mirror : Mirror, optional
-        A symmetry of the whole matrix. Only what lies right of the diagonal, in that order, is then read.
+        A symmetry of the whole matrix. Only what lies right of the diagonal, in the `order`, is then read.
     held : int
         Bytes that count towards the memory limit already.
     most : float
         The number of tiles in U at which to give up.
     """
-    pivot = np.full(size, -1, np.int32)
-    pivot[eliminated] = np.arange(eliminated.size)
-    room = 2 * expected + TILE**2  # pages that are never written cost nothing
-    lower, upper = Coded.room(0 if mirror else room, planes), Coded.room(room, planes)
-    schur = np.empty(room, np.int32), np.empty(room, np.int32), aligned_empty((room, planes, TILE, TILE))
-    blocks = (aligned_empty((eliminated.size, planes, TILE, TILE)) for _ in range(2))
-    diagonal = (*blocks, np.empty((eliminated.size, 2)))
-    starts, heads = np.zeros(eliminated.size + 1, np.int64), np.full(size, -1, np.int32)
-    peaks, chain = np.empty(room), np.empty(room, np.int32)
-    columns, codes, pending = np.empty((3, size), np.int32)
-    work, jobs = aligned_empty((size, planes, TILE, TILE)), np.empty((size, 2), np.int64)
-    scratch = np.full(size, -1, np.int32), columns, work, codes, pending, jobs
-    state, log = np.zeros(6, np.int64), np.zeros(1, complex)
-    options = tuple(map(float, cuts)), mirror is not None, bool(mirror and mirror.conjugates)
-    for band in bands:
-        state[0], status = 0, kernels.PAUSED
+
+    def __init__(
+        self,
+        eliminated: np.ndarray,
+        size: int,
+        planes: int,
+        cuts: tuple[float, float],
+        expected: int,
+        mirror: Mirror | None = None,
+        held: int = 0,
+        most: float = np.inf,
+    ) -> None:
+        self.eliminated, self.planes, self.mirror = eliminated.astype(np.int32), planes, mirror
+        self._held, self._most, self._pivot = held, most, np.full(size, -1, np.int32)
+        self._pivot[eliminated] = np.arange(eliminated.size)
+        room = 2 * expected + TILE**2  # pages that are never written cost nothing
+        self._upper, self._state, self._log = Coded.room(room, planes), np.zeros(6, np.int64), np.zeros(1, complex)
+        blocks = (aligned_empty((eliminated.size, planes, TILE, TILE)) for _ in range(2))
+        self._diagonal = (*blocks, np.empty((eliminated.size, 2)))
+        self._starts, self._heads = np.zeros(eliminated.size + 1, np.int64), np.full(size, -1, np.int32)
+        self._of_tiles = [np.empty(room, dtype) for dtype in (float, np.int32, np.int32)]  # see the kernel's `links`
+        self._options = tuple(map(float, cuts)), mirror is not None, bool(mirror and mirror.conjugates)
+        self._rooms: list[tuple[np.ndarray, ...]] = []
+
+    @property
+    def order(self) -> np.ndarray:
+        """For each tile index, a number that grows in the order of elimination."""
+        return np.where(self._pivot >= 0, self._pivot, self.eliminated.size + np.arange(self._pivot.size))
+
+    @property
+    def nbytes(self) -> int:
+        """Of U so far."""
+        return self._upper.data[: self._state[5]].nbytes
+
+    @property
+    def log_determinant(self) -> complex:
+        return complex(self._log[0])
+
+    def reduce(self, band: Tiles) -> Reduced:
+        pivoting = bool(len(band)) and self._pivot[band.row[0]] >= 0
+        room, state, status = 2 * len(band) + TILE**2, self._state if pivoting else self._state.copy(), kernels.PAUSED
+        lower, count = Coded.room(0 if self.mirror else room, self.planes), 0 if pivoting else room
+        schur = np.empty(count, np.int32), np.empty(count, np.int32), aligned_empty((count, self.planes, TILE, TILE))
+        state[:4], scratch = 0, self._scratch()
         while status != kernels.DONE:
-            operands = (band.row, band.col, band.slot, band.data), pivot, lower.arrays, upper.arrays, schur, diagonal
-            status = kernels.eliminate(*operands, (starts, peaks, heads, chain), scratch, state, log, *options)
+            peaks, orders, chain = self._of_tiles
+            operands = (band.row, band.col, band.slot, band.data), self._pivot, lower.arrays, self._upper.arrays, schur
+            links = self._starts, peaks, orders, self._heads, chain
+            status = kernels.eliminate(*operands, self._diagonal, links, scratch, state, self._log, *self._options)
             _, in_schur, in_lower, lower_lines, in_upper, upper_lines = state.tolist()
-            if status == kernels.SINGULAR or in_upper > most:
+            if status == kernels.SINGULAR or in_upper > self._most:
                 raise Breakdown
-            written = schur[2][:in_schur].nbytes + lower.data[:lower_lines].nbytes + upper.data[:upper_lines].nbytes
-            require_memory(held + written, "The fill-in of this factorization")
-            if status == kernels.FULL:
-                lower, upper = _roomier(lower, in_lower, lower_lines), _roomier(upper, in_upper, upper_lines)
+            if status in (kernels.LOWER_FULL, kernels.UPPER_FULL, kernels.SCHUR_FULL):
+                written = self.nbytes + schur[2][:in_schur].nbytes + lower.data[:lower_lines].nbytes
+                require_memory(self._held + written, FILL_IN)
+            if status == kernels.LOWER_FULL:
+                lower = _roomier(lower, in_lower, lower_lines)
+            elif status == kernels.UPPER_FULL:
+                self._upper = _roomier(self._upper, in_upper, upper_lines)
+                self._of_tiles = [_grown(array, in_upper) for array in self._of_tiles]
+            elif status == kernels.SCHUR_FULL:
                 schur = _grown(schur[0], in_schur), _grown(schur[1], in_schur), _grown(schur[2], in_schur)
-                peaks, chain = _grown(peaks, in_upper), _grown(chain, in_upper)
-    lower, upper = (
-        factor.select(slice(count))._replace(data=factor.data[:lines])
-        for factor, count, lines in ((lower, *state[2:4]), (upper, *state[4:]))
-    )
-    factors = Factors(None if mirror else lower, eliminated.astype(np.int32), diagonal[1], upper, mirror)
-    rest = Tiles(*(array[: state[1]] for array in schur))
-    if mirror:
-        rest = Tiles.union([rest, mirror.of_tiles(rest.select(rest.row < rest.col))])
-    return factors, rest, complex(log[0])
+        self._rooms.append(scratch)
+        row, col, data = (array[:in_schur] for array in schur)
+        return Reduced(Coded.joined([lower.select(slice(in_lower))], self.planes), Tiles(row, col, data))
+
+    def _scratch(self) -> tuple[np.ndarray, ...]:
+        """The kernel's `room`, which no other thread is using."""
+        with suppress(IndexError):
+            return self._rooms.pop()
+        size = self._pivot.size
+        columns, codes, pending = np.empty((3, size), np.int32)
+        work, jobs = aligned_empty((size, self.planes, TILE, TILE)), np.empty((size + 1, 2), np.int64)
+        return np.full(size, -1, np.int32), columns, work, codes, pending, jobs
+
+    def factors(self, lower: Sequence[Coded]) -> Factors:
+        """The result, given all the rows of L in order."""
+        upper = self._upper.select(slice(self._state[4]))._replace(data=self._upper.data[: self._state[5]])
+        joined = None if self.mirror else Coded.joined(lower, self.planes)
+        return Factors(joined, self.eliminated, self._diagonal[1], upper, self.mirror)
 
 
 def _grown(old: np.ndarray, used: int) -> np.ndarray:

@@ -14,6 +14,9 @@ from .coded import Coded
 from .stencil import Stencil, merge
 from .tiles import TILE, TILE_BYTES, Tiles, tile_count
 
+#: Says which tiles are wanted, for arrays of their rows and columns.
+Keep = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
 
 class Listed(NamedTuple):
     """Stored tiles at their places in the matrix, sorted by row, and which of them are transposed there."""
@@ -22,16 +25,21 @@ class Listed(NamedTuple):
     flipped: np.ndarray
 
     @classmethod
-    def of(cls, group: Coded, transposed: bool, mirrored: bool) -> Listed:
-        member, flipped = np.arange(group.size), np.full(group.size, transposed)
-        if mirrored:
-            member = np.r_[member, np.flatnonzero(group.row != group.col)]
-            flipped = np.r_[flipped, np.full(member.size - group.size, not transposed)]
-        tiles = group.select(member) if mirrored else group
-        if transposed or mirrored:
-            row, col = np.where(flipped, tiles.col, tiles.row), np.where(flipped, tiles.row, tiles.col)
-            tiles = tiles._replace(row=row, col=col)
-        return cls(tiles, flipped)
+    def of(cls, group: Coded, transposed: bool, mirrored: bool, keep: Keep | None) -> Listed:
+        """The tiles for which ``keep(row, col)`` holds, if that is given."""
+        own = group._replace(row=group.col, col=group.row) if transposed else group
+        chosen = own if keep is None else own.select(np.flatnonzero(keep(own.row, own.col)))
+        if not mirrored:
+            return cls(chosen, np.full(chosen.size, transposed))
+        off = own.row != own.col
+        images = own.select(np.flatnonzero(off if keep is None else off & keep(own.col, own.row)))
+        both = chosen._replace(
+            row=np.concatenate([chosen.row, images.col]),
+            col=np.concatenate([chosen.col, images.row]),
+            slot=np.concatenate([chosen.slot, images.slot]),
+            code=np.concatenate([chosen.code, images.code]),
+        )
+        return cls(both, (np.arange(both.size) < chosen.size) == transposed)
 
     def select(self, which: np.ndarray | slice) -> Listed:
         return Listed(self.tiles.select(which), self.flipped[which])
@@ -64,23 +72,27 @@ class Listing:
     factors: np.ndarray
     phase: complex
 
-    def restricted(self, keep: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Listing:
+    def restricted(self, keep: Keep) -> Listing:
         """The stencils, and the tiles for which ``keep(row, col)`` holds."""
         return replace(self, parts=[part.select(keep(part.tiles.row, part.tiles.col)) for part in self.parts])
 
     def in_order(self) -> Listing:
         return replace(self, parts=[part.in_order() for part in self.parts])
 
-    def in_rows(self, rows: range) -> Listing:
-        """Some rows of a listing that is `in_order`."""
-        bounds = np.array([rows.start // TILE, tile_count(rows.stop)], np.int32)
+    def with_stencils_in(self, rows: range) -> Listing:
+        """The tiles, and some rows of the stencils."""
         stencils = [
             replace(s, rows=range(max(s.rows.start, rows.start), min(s.rows.stop, rows.stop)))
             for s in self.stencils
             if s.rows.start < rows.stop and rows.start < s.rows.stop
         ]
+        return Listing(self.parts, stencils, self.factors, self.phase)
+
+    def in_rows(self, rows: range) -> Listing:
+        """Some rows of a listing that is `in_order`."""
+        bounds = np.array([rows.start // TILE, tile_count(rows.stop)], np.int32)
         parts = [part.select(slice(*part.tiles.row.searchsorted(bounds))) for part in self.parts]
-        return replace(self, parts=parts, stencils=stencils)
+        return Listing(parts, self.stencils, self.factors, self.phase).with_stencils_in(rows)
 
     def band(self, rows: range) -> Tiles:
         """Those rows, with their stencils written out."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from .._caching import cached_property
 from .._kernels import coded, panel, vector
 from .._workers import run_parts
 from .coded import Coded
-from .listing import Listed, Listing
+from .listing import Keep, Listed, Listing
 from .mirror import Mirror
 from .stencil import Stencil, merge
 from .tiles import TILE, TILE_BYTES, Tiles
@@ -74,7 +74,7 @@ class Packed:
     the file format read `store`. For all other code the interface is:
 
     ====================================================  ===================================================
-    ``scaled, transpose, conjugate, restricted``          Another packed matrix
+    ``scaled, transpose, conjugate, restricted, meeting``  Another packed matrix
     ``add_product``                                       The product with a work array
     ``tiles, stored_tiles, stencils, listing``            The entries in float64, to compute with
     ``census, tile_norms, stored_pieces``                 Where the tiles lie and how large they are, cheaply
@@ -141,6 +141,13 @@ class Packed:
         """Tiles as they are, ready to be applied. Their data is shared."""
         return cls(Store([Coded.around(tiles)], []))
 
+    @classmethod
+    def overlaid(cls, terms: Sequence[Packed]) -> Packed:
+        """The sum of matrices with one factor, mirror and orientation. It shares their data, so positions may repeat."""
+        stores = [term.store for term in terms]
+        groups, stencils = [g for s in stores for g in s.groups], [stencil for s in stores for stencil in s.stencils]
+        return replace(terms[0], store=Store(groups, stencils, stores[0].mirror))
+
     def scaled(self, factor: complex) -> Packed:
         return replace(self, factor=self.factor * factor)
 
@@ -168,19 +175,29 @@ class Packed:
         stencils = sorted(store.stencils, key=lambda s: (s.rows.start, s.cols.start, s.offset))
         return replace(self, store=Store(groups, stencils, store.mirror))
 
-    def listing(self) -> Listing:
-        """Its tiles and stencils, to be picked and written out."""
+    def listing(self, keep: Keep | None = None) -> Listing:
+        """Its stencils and its tiles, or those for which ``keep(row, col)`` holds, to be picked and written out."""
         store, real = self.store, not self.factor.imag
         own = np.array([1.0, -1.0 if self.conjugated else 1.0]) * (self.factor.real if real else 1.0)
         image = own * store.mirror.plane_signs if store.mirror else own
-        parts = [Listed.of(group, self.transposed, store.mirror is not None) for group in store.groups]
+        parts = [Listed.of(group, self.transposed, store.mirror is not None, keep) for group in store.groups]
         factors = np.array([image, own] if self.transposed else [own, image])
         return Listing(parts, self.stencils(), factors, 1.0 if real else self.factor)
 
-    def restricted(self, keep: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Packed:
+    def restricted(self, keep: Keep) -> Packed:
         """The stencils, and the tiles for which ``keep(row, col)`` holds."""
-        chosen = Packed(self.store, 1.0, self.transposed, self.conjugated).listing().restricted(keep)
+        chosen = Packed(self.store, 1.0, self.transposed, self.conjugated).listing(keep)
         return Packed(Store([Coded.around(chosen.stored_tiles())], chosen.stencils), self.factor)
+
+    def meeting(self, columns: np.ndarray) -> Packed:
+        """A matrix with the same tiles in the tile columns that a mask picks, and few others. It shares their data."""
+        groups = []
+        for group in self.store.groups:
+            across, down = (group.row, group.col) if self.transposed else (group.col, group.row)
+            groups.append(
+                group.select(np.flatnonzero(columns[across] | (columns[down] if self.store.mirror else False)))
+            )
+        return replace(self, store=Store(groups, self.store.stencils, self.store.mirror))
 
     def stencils(self) -> list[Stencil]:
         """The part of the matrix that is held in stencils."""

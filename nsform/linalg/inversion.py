@@ -33,7 +33,7 @@ from ..forms.fill import Meter, Refusal, require_room, unpacked_bytes
 from ..forms.norm import QUICK, SHARP, difference, estimate_norm
 from ..forms.product import thinned, times_by_bands, times_coarser
 from ..forms.unpacked import Unpacked
-from .reduction import Reduction, level_cuts, scale_weights
+from .reduction import Reduction, level_cuts, scale_peaks, scale_weights
 from .results import Computed
 from .schulz import Report, equilibrate, rescaled, residual, schulz
 from .selection import REFINABLE, Candidate, refined
@@ -58,7 +58,7 @@ def ill_conditioned(condition: float) -> str:
 
 def scaled_condition(found: Candidate) -> float:
     """The condition number for errors that are relative to each scale's own size."""
-    return found.magnified(Error(1.0, scale_weights(found.operator)).scaled(found.norm))
+    return found.magnified(Error(1.0, scale_weights(scale_peaks(found.operator))).scaled(found.norm))
 
 
 def inverse_of(contents: Contents, found: Candidate, tol: float, report: Report, margin: float = 1.0) -> Computed:
@@ -139,7 +139,7 @@ def _by_scales(operator: Coefficients, tol: float, condition: float, inverse_nor
 
     [[alpha^-1 + alpha^-1 beta Y gamma alpha^-1, -alpha^-1 beta Y], [-Y gamma alpha^-1, 0]].
     """
-    frame, flipped, weights = operator.frame, operator.frame.transposed(), scale_weights(operator)
+    frame, flipped, weights = operator.frame, operator.frame.transposed(), scale_weights(scale_peaks(operator))
     reduction = Reduction(operator, level_cuts(operator, tol / condition, weights), mirror=None)
     blocks, meter = [], Meter(0, REFUSAL)
     for j in range(frame.depth):

@@ -10,44 +10,67 @@ down with the scaling functions, and eliminated in the dense coarse block.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._memory import require_memory
 from .._progress import Advance, no_progress, show_stage
+from .._workers import in_parallel
 from ..bases.scale import Scale
 from ..bases.step import padded
 from ..bases.wavelet import LineBasis
-from ..blocks.elimination import Factors, eliminate
+from ..blocks.coded import Coded
+from ..blocks.elimination import FILL_IN, Elimination, Factors
+from ..blocks.listing import Listing
 from ..blocks.mirror import Mirror
-from ..blocks.pattern import keys_of
+from ..blocks.packed import Packed
+from ..blocks.packing import pack, pack_stream, uniform_cut
+from ..blocks.pattern import distinct, keys_of
 from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count, tiles_of
-from ..forms.accuracy import ERROR_PER_TILE_CUT, FACTOR_SHARE, LOWEST_CUT
+from ..forms.accuracy import ERROR_PER_TILE_CUT, FACTOR_SHARE, LOWEST_CUT, NEGLIGIBLE
 from ..forms.coefficients import Coefficients
 from ..forms.frame import separate
 from ..forms.product import long_fibres
 
-_BAND = 4096  # tiles of the form at a time
+_BAND = 8192  # tiles of the form at a time
 _WIDEST = 64  # tiles in a row of U, on average
 _FULLEST = 4  # or U over the level itself, where that is wider
 _MOST_DELAYED = 16  # tiles a scale
 _DENSE_COPIES = 3  # of the coarse block, while it is put together and factored
+_SPLIT_CUT = 0.25  # of the cut of the updates, for each of the two products that split them
 _UPDATE_FALL = 0.01  # where the scales fall, the updates of all levels add up in the coarse block, and are cut lower
 
 
-def scale_weights(operator: Coefficients) -> np.ndarray:
-    """The size of each level and those coarser, relative to the finest, as a guide for first cuts.
+def scale_peaks(operator: Coefficients) -> np.ndarray:
+    """For each level, the size of the rows of its smoothest wavelets, and of its roughest, with shape (depth, 2).
 
-    It is read in the middle of each scale, as the ends can be far larger. The coarse block counts as large as the last
-    wavelets, because it may be a null space.
+    They are read in the middle of each scale, as the ends can be far larger.
     """
-    packed = operator.packed.listing().in_order()
-    middles = [rows.d.start + len(rows.d) // (2 * TILE) * TILE for rows, _ in operator.frame.scales()]
-    typical = np.maximum.accumulate([packed.band(range(k, k + 1)).peak for k in middles][::-1])[::-1]
+    frame, run = operator.frame, operator.frame.rows.width
+    firsts = [(d.start + len(d) // (2 * run) * run, d.stop) for d in (rows.d for rows, _ in frame.scales())]
+    tiles = np.array([(first, min(first + run, stop) - 1) for first, stop in firsts], int).reshape(-1, 2) // TILE
+    wanted = np.zeros(frame.rows.extent // TILE + 1, bool)
+    wanted[tiles] = True
+    listing, peaks = operator.packed.listing(lambda row, _: wanted[row]), np.zeros(wanted.size)
+    stored = listing.stored_tiles()
+    np.maximum.at(peaks, stored.row, stored.peaks)
+    for stencil in listing.stencils:
+        crossed = tiles[(TILE * (tiles + 1) > stencil.reach().start) & (TILE * tiles < stencil.reach().stop)]
+        peaks[crossed] = np.maximum(peaks[crossed], stencil.peak)
+    return peaks[tiles]
+
+
+def scale_weights(peaks: np.ndarray) -> np.ndarray:
+    """From `scale_peaks`, how far each level and those coarser fall below the finest, as a guide for first cuts.
+
+    The coarse block counts as large as the last wavelets, because it may be a null space.
+    """
+    typical = np.maximum.accumulate(peaks[::-1, 0])[::-1]
     if not typical.size or not typical[-1]:
-        return np.ones(operator.frame.depth + 1)
-    return np.append(typical, typical[-1]) / typical[0]
+        return np.ones(len(peaks) + 1)
+    return np.minimum(np.append(typical, typical[-1]) / max(peaks[0, 0], typical[-1]), 1)
 
 
 def level_cuts(operator: Coefficients, tol: float, weights: np.ndarray) -> np.ndarray:
@@ -79,30 +102,17 @@ class Reduction:
     def __init__(
         self, operator: Coefficients, cuts: np.ndarray, mirror: Mirror | None, advance: Advance = no_progress
     ) -> None:
-        self.frame, self.packed = operator.frame, operator.packed.listing().in_order()
+        self.frame, self.packed = operator.frame, operator.packed
         self.cuts, self.mirror, self.advance = cuts, mirror, advance
         self.planes = 1 + operator.packed.is_complex
         self.size = self.frame.rows.extent // TILE
-        self.update = Tiles.zeros()  # on the current scaling functions and the delayed wavelets
+        self.update = pack([])  # on the next scale's wavelets and scaling functions, and the delayed wavelets
         self.delayed = np.empty(0, int)
         self.log_determinant, self.held = 0j, 0
 
-    def long_wavelets(self, j: int) -> np.ndarray:
-        """The tiles of scale j's wavelets that have long rows or columns."""
-        rows, columns = self.frame.scale(j)
-        row, col = self.packed.in_rows(rows.span).pattern()
-        long = long_fibres(row, self.size) | long_fibres(col, self.size)
-        for scale, index in ((rows, self.update.row), (columns, self.update.col)):
-            if (fibres := np.flatnonzero(long_fibres(index, self.size))).size:
-                long[scale.transpose.in_rows(fibres).col] = True
-        found = tiles_of(rows.d)[long[tiles_of(rows.d)]]
-        return found if found.size <= _MOST_DELAYED else found[:0]
-
     def factor(self, j: int) -> Factors:
         """Eliminate the wavelets of scale j."""
-        long = self.long_wavelets(j)
-        factors, self.update = self._eliminate(j, long, Tiles.zeros(), Tiles.zeros())
-        self.delayed = np.r_[self.delayed, long]
+        factors = self._eliminate(j, 0.0)[0]
         self.held += factors.nbytes
         return factors
 
@@ -112,9 +122,7 @@ class Reduction:
         They are the Schur complement of the level bordered by identities, which are scaled to alpha's `peak`.
         """
         (rows, columns), far = self.frame.scale(j), TILE * self.size
-        border, wavelets = diagonal(rows.d, peak), range(far + rows.d.start, far + rows.d.stop)
-        rest = self._eliminate(j, self.delayed, border.shifted(0, far), border.shifted(far, 0))[1]
-        self.update = rest.window(rows.s, columns.s)
+        wavelets, rest = range(far + rows.d.start, far + rows.d.stop), Tiles.union(self._eliminate(j, peak)[1])
         return (
             rest.window(wavelets, wavelets).shifted(-far, -far).scaled(-1 / peak**2),
             rest.window(wavelets, columns.s).shifted(-far, 0).scaled(1 / peak),
@@ -124,63 +132,133 @@ class Reduction:
     def coarse(self) -> tuple[np.ndarray, np.ndarray]:
         """The extended coordinates that are left when all scales are done, and the dense matrix on them."""
         span = self.frame.rows.coarse
-        tiles = np.r_[self.delayed, tiles_of(span)]
+        tiles, first = np.r_[self.delayed, tiles_of(span)], span.start // TILE
         require_memory(
             _DENSE_COPIES * tiles.size**2 * self.planes * TILE_BYTES, "The dense coarse block", "Try more levels"
         )
-        block = Tiles.sum([self.packed.band(span).window(cols=span), self.update, _padding(span)])
-        block = Tiles(np.searchsorted(tiles, block.row), np.searchsorted(tiles, block.col), block.data)
-        everything = range(TILE * tiles.size)
-        return (TILE * tiles[:, None] + np.arange(TILE)).ravel(), block.to_csr(everything, everything).toarray()
+        own = self.packed.listing(lambda row, col: (row >= first) & (col >= first)).in_order().band(span)
+        block = Tiles.sum([own.window(cols=span), self.update.stored_tiles(), _padding(span)])
+        dense = np.zeros((tiles.size, TILE, tiles.size, TILE), complex if self.planes == 2 else float)
+        dense[np.searchsorted(tiles, block.row), :, np.searchsorted(tiles, block.col)] = block.values()
+        return (TILE * tiles[:, None] + np.arange(TILE)).ravel(), dense.reshape(TILE * tiles.size, -1)
 
-    def _eliminate(self, j: int, long: np.ndarray, right: Tiles, below: Tiles) -> tuple[Factors, Tiles]:
+    def _eliminate(self, j: int, border: float) -> tuple[Factors, list[Tiles]]:
+        """The factors of level j plus the update, and with a `border` the Schur complement's part in that."""
         show_stage("eliminating", j, self.frame.depth)
-        rows, _ = self.frame.scale(j)
-        own = self.packed.in_rows(rows.span).pattern()[0].size
-        count = own + len(self.update) + _FULLEST * len(right)
+        rows, coarser = self.frame.rows.scale(j), self.frame.rows.scale(j + 1)
+        low, middle, high = rows.d.start // TILE, rows.s.start // TILE, tile_count(rows.s.stop)
+        own = self.packed.listing(lambda row, col: (row >= low) & (row < high) & ((row < middle) | (col < middle)))
+        terms, wavelets = [own.with_stencils_in(rows.span), self.update.listing()], tiles_of(rows.d)
+        patterns = [term.pattern() for term in terms]
+        long = wavelets[:0] if border else self._long(wavelets, patterns)
+        self.delayed, count = np.r_[self.delayed, long], sum(row.size for row, _ in patterns)
         # On a line, factors that are not banded mean that alpha is near singular, and pivoting does better.
         on_a_line = isinstance(self.frame.rows, LineBasis) and self.frame.rows.order is None
-        banded = max(_WIDEST * tile_count(len(rows.d)), _FULLEST * own) * (1 + bool(len(right)))
-        factors, rest, log = eliminate(
-            self._bands(j, long, right, below, count),
-            np.setdiff1d(tiles_of(rows.d), long, assume_unique=True),
+        banded = max(_WIDEST * wavelets.size, _FULLEST * patterns[0][0].size) * (1 + bool(border))
+        work = Elimination(
+            np.setdiff1d(wavelets, long, assume_unique=True) if long.size else wavelets,
             2 * self.size,
             self.planes,
             (self.cuts[j], self.cuts[-1]),
-            count,
-            mirror=self.mirror,
-            held=self.held,
-            most=banded if on_a_line else np.inf,
+            count // 2 + _FULLEST * wavelets.size * bool(border),
+            self.mirror,
+            self.held + self.update.nbytes,
+            banded if on_a_line else np.inf,
         )
-        self.log_determinant += log
-        return factors, rest
+        del patterns
+        if self.mirror:
+            order = work.order
+            terms = [term.restricted(lambda row, col: order[row] <= order[col]) for term in terms]
+        level = _Level(rows, *(term.in_order() for term in terms), border, TILE * self.size)
+        if coarser.step and self.frame.rows.scattered:  # its matrix is twice the size of the basis, and is not kept
+            coarser = replace(coarser)
+        run = 2 * self.frame.rows.width
+        height = run * max(1, len(rows.span) * _BAND // (run * max(count, 1)))
 
-    def _bands(self, j: int, long: np.ndarray, right: Tiles, below: Tiles, count: int) -> Iterator[Tiles]:
-        """Level j plus the update, bordered by `right` and `below`, with the rows of the pivots first."""
-        rows, columns = self.frame.scale(j)
-        height = TILE * max(1, tile_count(len(rows.span)) * _BAND // max(count, 1))
-        waiting = [_split_columns(self.update.window(range(rows.finer.start)), columns)]
-        for part in (rows.d, rows.s):
-            for start in range(part.start, part.stop, height):
-                span = range(start, min(start + height, part.stop))
-                update = _split_columns(rows.matrix.window(span).times(self.update), columns)
-                terms = [separate(self.packed.band(span), rows, columns)[0], update]
-                if part is rows.d:  # every pivot row must be seen, even if it is zero
-                    terms += [Tiles.zeros(keys_of(tiles_of(span), tiles_of(span))), _padding(span), right.window(span)]
-                band = Tiles.sum(terms)
-                if (is_long := np.isin(band.row, long)).any():
-                    waiting.append(band.select(is_long).compacted())
-                    band = band.select(~is_long)
-                yield band
-                self.advance(len(span) / (2 * self.frame.rows.n))
-            yield from waiting if part is rows.d else [below]
+        lower, waiting = (
+            [],
+            [Tiles.union([level.update.band(range(rows.d.start)), _seen(self.delayed[self.delayed < low])])],
+        )
+        for span in _spans(rows.d, height):
+            band = level.band(span)
+            if long.size and (is_long := np.isin(band.row, long)).any():
+                waiting.append(band.select(is_long).compacted())
+                band = band.select(~is_long)
+            lower.append(work.reduce(band).lower)
+            require_memory(self.held + work.nbytes + sum(part.nbytes for part in lower), FILL_IN)
+            self.advance(len(span) / (2 * self.frame.rows.n))
+        if border:
+            below = diagonal(rows.d, border).shifted(level.far, 0)
+            waiting += [below.window(range(level.far + s.start, level.far + s.stop)) for s in _spans(rows.d, height)]
+        if coarser.step:
+            coarser.transpose  # noqa: B018 (before the threads ask for it)
+        updates, bordering, held = [pack([], mirror=self.mirror)], [], [self.held + work.nbytes]
+
+        def pass_down(rest: Tiles | range) -> tuple[Coded, Packed, Tiles]:
+            part, schur = work.reduce(level.band(rest) if isinstance(rest, range) else rest)
+            inside = (schur.row < self.size) & (schur.col < self.size)
+            update, outside = self._split(schur.select(inside), coarser), schur.select(~inside).compacted()
+            held.append(part.nbytes + update.nbytes + outside.nbytes)
+            require_memory(sum(held), FILL_IN)
+            self.advance(len(rest) / (2 * self.frame.rows.n) if isinstance(rest, range) else 0)
+            return part, update, outside
+
+        for part, update, outside in in_parallel(pass_down, [*filter(len, waiting), *_spans(rows.s, height)]):
+            lower.append(part)
+            updates.append(update)
+            bordering.append(outside)
+        self.update = Packed.overlaid(updates[1:] or updates).consolidated()
+        self.log_determinant += work.log_determinant
+        return work.factors(lower), bordering
+
+    def _long(self, wavelets: np.ndarray, patterns: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """Those of some tiles of `wavelets` that have long rows or columns in any of the `patterns`."""
+        long = np.any([long_fibres(index, self.size) for pattern in patterns for index in pattern], axis=0)
+        found = wavelets[long[wavelets]]
+        return found if found.size <= _MOST_DELAYED else found[:0]
+
+    def _split(self, schur: Tiles, scale: Scale) -> Packed:
+        """Some rows of a Schur complement, after the step of `scale`. Under a mirror, their images come with them."""
+        cut = self.cuts[-1] * _SPLIT_CUT
+        if self.mirror:  # the whole is then this plus its image
+            schur.data[schur.slot[schur.row == schur.col]] *= 0.5
+            schur = Tiles(schur.row, schur.col, schur.data, schur.slot)
+        if scale.step and len(schur):
+            finer, delayed = scale.finer, range(scale.finer.start)
+            schur = Tiles.union([schur.window(cols=delayed), scale.split_columns(schur, cut)])
+            met = distinct(scale.transpose.in_rows(distinct(schur.window(finer).row)).col)
+            schur = Tiles.union([schur.window(delayed), scale.matrix.in_rows(met).times(schur, cut=cut)])
+        pieces = [schur, self.mirror.of_tiles(schur.select(schur.row >= schur.col))] if self.mirror else [schur]
+        return pack_stream(pieces, 0.5, uniform_cut(cut * NEGLIGIBLE), 1 / NEGLIGIBLE, self.mirror, False)[0]
+
+
+class _Level(NamedTuple):
+    """A level of the form and the update on it, bordered at a distance `far` by a multiple of the identity."""
+
+    rows: Scale
+    own: Listing
+    update: Listing
+    border: float
+    far: int
+
+    def band(self, span: range) -> Tiles:
+        """Some rows of the wavelets or of the scaling functions. Positions may repeat."""
+        terms = [separate(self.own.band(span), self.rows, self.rows)[0], self.update.band(span), _seen(tiles_of(span))]
+        if span.start < self.rows.s.start:
+            terms.append(_padding(span))
+            terms += [diagonal(span, self.border).shifted(0, self.far)] if self.border else []
+        return Tiles.union(terms)
+
+
+def _seen(rows: np.ndarray) -> Tiles:
+    """Zeros on the diagonal. Elimination reduces only the rows that have a tile, and under a mirror many have none."""
+    return Tiles.zeros(keys_of(rows, rows))
+
+
+def _spans(part: range, height: int) -> list[range]:
+    return [range(start, min(start + height, part.stop)) for start in range(part.start, part.stop, height)]
 
 
 def _padding(span: range) -> Tiles:
     """Ones on the diagonal, from the end of `span` to the end of its last tile."""
-    return diagonal(range(span.stop, padded(span.stop)), 1.0)
-
-
-def _split_columns(block: Tiles, scale: Scale) -> Tiles:
-    """The step applied to the columns of the scaling functions. Those of the delayed wavelets stay."""
-    return Tiles.union([block.window(cols=range(scale.finer.start)), scale.split_columns(block)])
+    return diagonal(range(span.stop, padded(span.stop)), 1.0) if span.stop % TILE else Tiles.zeros()

@@ -30,6 +30,7 @@ from ..forms.accuracy import (
     FACTOR_SHARE,
     NO_DIGIT,
     SINGULAR_CONDITION,
+    SOLUTION_SHARE,
     STEP_ROUNDING,
     Trial,
     refine,
@@ -39,7 +40,7 @@ from ..forms.error import Approximation, Error
 from ..forms.norm import Map, estimate_norm, vector_norm
 from ..forms.probes import probe, probe_of_every_scale, spread
 from .pivoted import PivotedSolver, is_slow
-from .reduction import level_cuts, scale_weights
+from .reduction import level_cuts, scale_peaks, scale_weights
 from .solvers import MultiresolutionSolver
 
 Solver = MultiresolutionSolver | PivotedSolver
@@ -50,6 +51,8 @@ _ROUNDS = 3  # of power iteration, each of two solves
 _COULD_BE_SINGULAR = 0.5  # the form's error over its smallest singular value: 1, but for norms estimated from below
 _APART = 100  # singular values this far above the form's error are not part of a null space
 _SKEW_CUTS = 2.5  # an operator has a symmetry if it misses that by at most this many cuts, which is what factors drop
+_UNDERSTATED = 8  # with room for a condition number four times what the sizes of the levels show
+_LESS_EXACT = 2.5  # probes meet factors of this many times the form's error as well as the worst vector meets the form
 _UNEVEN = 1e3  # rows that differ in size by more are worth naming as the cause of a refusal
 
 
@@ -188,9 +191,8 @@ def _without_pivoting(
     operator: Coefficients, unit: float, norm: float, error: Error, tol: float, goal: float | None, advance: Advance
 ) -> Candidate | None:
     """Elimination scale by scale, or None if that is unstable."""
-    weights, skew = scale_weights(operator), _asymmetries(operator)
-    # The condition number is at least 1 / weights[-1], so the goal needs cuts that much lower, if A is as exact.
-    working = tol * float(np.clip(error.total / (tol * norm), weights[-1], 1)) if goal and goal < np.inf else tol
+    weights, skew = scale_weights(peaks := scale_peaks(operator)), _asymmetries(operator)
+    working = _first_tol(tol, error.total / norm, weights, peaks / norm) if goal and goal < np.inf else tol
 
     def attempt(factor: float) -> Trial[Candidate]:
         cuts = level_cuts(operator, working * factor, weights)
@@ -208,6 +210,17 @@ def _without_pivoting(
     spoils = found.backward_error > error.total and found.backward_error * found.inverse_norm > NO_DIGIT / 2
     stable = found.backward_error <= FACTOR_SHARE * tol * norm
     return found if stable and (not spoils or _loses_wavelets(operator, error)) else None
+
+
+def _first_tol(tol: float, own: float, weights: np.ndarray, peaks: np.ndarray) -> float:
+    """A tol for the factors at which their solutions are likely to pass. `own` and `peaks` are relative to the norm.
+
+    The condition number is at least the ratio of the levels' sizes, and the goal needs cuts that much lower. But
+    factors need be no more exact than A, and a little less will do where no solution is near losing its last digit.
+    """
+    condition = 1 / peaks.min(where=peaks > 0, initial=1)  # a level that seems to be zero says nothing
+    enough = np.clip(NO_DIGIT / (_UNDERSTATED * condition), own, _LESS_EXACT * own) if weights[-1] == 1 else own
+    return float(np.clip(enough, tol * min(weights[-1], SOLUTION_SHARE / condition), tol))
 
 
 def _with_pivoting(

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from .._progress import Advance
+from .._progress import Advance, batches
+from .._workers import in_parallel, workers
 from ..bases.step import padded
 from ..bases.transform import workspace
 from ..blocks.elimination import Breakdown, Factors
@@ -17,6 +18,7 @@ from ..forms.frame import Frame
 from .reduction import Reduction
 
 _TOGETHER = 8  # right-hand sides for one pass over the factors
+_THREADS_FROM = 2**14  # entries of the right-hand sides; fewer are solved for before a second thread has woken
 
 
 def log_product(factors: np.ndarray, exchanges: int) -> complex:
@@ -44,7 +46,6 @@ class MultiresolutionSolver:
         reduction = Reduction(operator, cuts, mirror, advance)
         levels = [reduction.factor(j) for j in range(operator.frame.depth)]
         remaining, dense = reduction.coarse()
-        dense = dense.astype(complex if reduction.planes == 2 else float)
         lu, pivots, info = scipy.linalg.get_lapack_funcs("getrf", (dense,))(dense)
         if info or not np.isfinite(lu).all():
             raise Breakdown
@@ -60,8 +61,8 @@ class MultiresolutionSolver:
         if b.dtype.kind == "c" and self.lu.dtype.kind != "c":
             return self.solve(b.real, adjoint) + 1j * self.solve(b.imag, adjoint)
         x = np.empty(b.shape, self.lu.dtype)
-        for k in range(0, b.shape[1], _TOGETHER):
-            self._solve(b[:, k : k + _TOGETHER].T, x[:, k : k + _TOGETHER].T, adjoint)
+        together = min(_TOGETHER, -(-b.shape[1] // workers()) or 1) if b.size >= _THREADS_FROM else _TOGETHER
+        in_parallel(lambda some: self._solve(b[:, some].T, x[:, some].T, adjoint), batches(b.shape[1], together))
         return x
 
     def _solve(self, b: np.ndarray, x: np.ndarray, adjoint: bool) -> None:

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nsform._kernels.codes import DTYPES
-from nsform.blocks.elimination import eliminate
+from nsform.blocks.elimination import Elimination
 from nsform.blocks.mirror import Mirror
 from nsform.blocks.packing import pack, pack_stream, replayed, uniform_cut
 from nsform.blocks.sums import add_packed
@@ -89,7 +89,9 @@ def test_elimination_solves_and_gives_the_determinant(seed, dtype, mirror, cut):
     matrix = graded(seed, dtype) + np.kron(np.eye(N // 2), [[0, 20], [-10, 0]])
     matrix = matrix + mirror.image(matrix.T) if mirror else matrix
     planes, tiles = 1 + (dtype is complex), np.arange(N // 8)
-    factors, rest, log = eliminate([Tiles.from_dense(matrix)], tiles, N // 8, planes, (cut, cut), 4, mirror=mirror)
+    work = Elimination(tiles, N // 8, planes, (cut, cut), 4, mirror)
+    lower, rest = work.reduce(Tiles.from_dense(matrix))
+    factors, log = work.factors([lower]), work.log_determinant
     assert not len(rest) and (factors.lower is None) == bool(mirror)
     assert np.exp(log) == pytest.approx(np.linalg.det(matrix), rel=1e-7)
     b = np.random.default_rng(seed).standard_normal((1, planes, N))
