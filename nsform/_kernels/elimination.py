@@ -208,10 +208,10 @@ def eliminate(
     Tiles of ``L @ D`` and ``D @ U`` below the first of `cuts` are dropped, and the others are rounded as far, before
     they are used. So neither changes the Schur complement's part of the product. That is cut at the second.
 
-    `links` is where each pivot row of U starts, the peak and the order of the column of each tile of U, and, for each column and then each
-    tile, the next tile of U up that column. `room` is each column's place in the row at hand (else -1), the
-    row's columns, its tiles, their codes, a list of indices, and one of pairs. `state` counts the tiles of band and
-    schur, and the tiles and lines of lower and of upper. `log` gains the logarithm of the determinant of D.
+    `links` is where each pivot row of U starts, the peak of each tile of U and the order of its column, and, for each
+    column and then each tile, the next tile of U up that column. `room` is each column's place in the row at hand
+    (else -1), the row's columns, its tiles, their codes, a list of indices, and one of pairs. `state` counts the tiles
+    of band and schur, and the tiles and lines of lower and of upper. `log` gains the logarithm of the determinant of D.
     On PAUSED, or with more room in an output that is full, call again.
     """
     band_row, band_col, band_slot, band_data = band

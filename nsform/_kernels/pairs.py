@@ -7,15 +7,42 @@ import numpy as np
 
 from .blocked import set_product, set_two_products
 from .jit import kernel
-from .simd import load_tile, scratch, store_tile, tile_is_finite, tile_peak, tile_scaled, tile_transposed
+from .simd import (
+    add,
+    fma,
+    load,
+    load_tile,
+    scratch,
+    splat,
+    store,
+    store_tile,
+    tile_is_finite,
+    tile_peak,
+    tile_scaled,
+    tile_transposed,
+)
 
 Array = np.ndarray
 Side = tuple[Array, Array, int]
+Output = tuple[Array, Array, Array]
+_LEFT_OUT = 8  # the norm of all that has faded, over its peak: that of one full tile
+_CANCELLED = 1e-14  # of a sum of some thousand squares, what rounding leaves in a difference with it
+_SQUARABLE = 1e-280  # smaller squares may have lost digits to underflow
+
+
+@kernel
+def _squares(data: Array, start: int, count: int, lanes: Array) -> float:
+    """The sum of the squares of so many tiles."""
+    a = b = splat(0.0)
+    for at in range(start, start + 64 * count, 8):
+        a, b = b, fma(load(data, at), load(data, at), a)
+    store(lanes, 0, add(a, b))
+    return ((lanes[0] + lanes[1]) + (lanes[2] + lanes[3])) + ((lanes[4] + lanes[5]) + (lanes[6] + lanes[7]))
 
 
 @kernel
 def sandwich(
-    rows: Side, blocks: Array, strides: Array, columns: Side, least: float, out: tuple[Array, Array, Array]
+    rows: Side, blocks: Array, strides: Array, columns: Side, faded: Array, orthogonal: bool, out: Output
 ) -> bool:
     """``data[target[t]] = left[a[t]].T @ blocks[t] @ right[b[t]]``. Returns whether all `blocks` are finite.
 
@@ -23,43 +50,51 @@ def sandwich(
     `columns` is the same for `right` and b. `blocks` is flat, and its `strides` lead to the next block, tile down, tile
     across, plane, row and column. `out` is (target, data, peaks), and `peaks` gets the largest entry of each tile.
 
-    After a tile of wavelets that stays below `least`, those of higher degree are not computed, and their peaks are 0.
+    After a tile of wavelets that stays below ``faded[t]``, those of higher degree are skipped, and get a peak of 0.
+    If both sides are `orthogonal`, the norm that is then missing is measured, and must be as small.
     """
     (left, a, own_height), (right, b, own_width), (target, data, peaks) = rows, columns, out
     height, width, planes = left.shape[1], right.shape[1], data.shape[3]
     block, tile_down, tile_across, plane, down, across = strides
-    half, finite = scratch(128 * planes * height), True  # two tile columns of the block times `right`
-    for t in range(a.size):
-        first, last, pair = 64 * height * height * a[t], 64 * width * width * b[t], target[t]
-        peaks[pair], j = 0, 0
+    half, lanes, flat = scratch(128 * planes * height), scratch(8), data.reshape(-1)  # two columns of block @ right
+    t, again, finite, below, beside = 0, False, True, 64 * height, 64 * width
+    while t < a.size:
+        first, last, pair = below * height * a[t], beside * width * b[t], target[t]
+        peaks[pair], j, least, found = 0, 0, 0.0 if again else faded[t], 0.0
         while j < width:
             both, largest = j + 1 < width and (least == 0 or j < own_width), 0.0
             for p in range(planes):
                 for i in range(height):
                     to, at, by = 128 * (p * height + i), block * t + tile_down * i + plane * p, last + 64 * j
                     if both:
-                        set_two_products(
-                            half, to, 64, blocks, at, down, across, tile_across, right, by, 64 * width, width
-                        )
+                        set_two_products(half, to, 64, blocks, at, down, across, tile_across, right, by, beside, width)
                     else:
-                        set_product(half, to, 64, blocks, at, down, across, tile_across, right, by, 64 * width, width)
+                        set_product(half, to, 64, blocks, at, down, across, tile_across, right, by, beside, width)
             for i in range(height):
+                start = 64 * planes * (width * (height * pair + i) + j)
                 for p in range(planes):
-                    to, at, by = 64 * (planes * (width * (height * pair + i) + j) + p), first + 64 * i, 128 * p * height
+                    to, at, by = start + 64 * p, first + 64 * i, 128 * p * height
                     if both:
-                        set_two_products(data, to, 64 * planes, left, at, 1, 8, 64 * height, half, by, 128, height)
+                        set_two_products(data, to, 64 * planes, left, at, 1, 8, below, half, by, 128, height)
                     else:
-                        set_product(data, to, 64 * planes, left, at, 1, 8, 64 * height, half, by, 128, height)
+                        set_product(data, to, 64 * planes, left, at, 1, 8, below, half, by, 128, height)
                     for k in range(1 + both):
                         entries = load_tile(data, to + 64 * planes * k)
                         peaks[pair, i, j + k] = max(tile_peak(entries), peaks[pair, i, j + k])
                         finite &= i + j + k > 0 or tile_is_finite(entries)
+                found += _squares(flat, start, planes * (1 + both), lanes) if orthogonal and least > 0 else 0.0
                 largest = max(largest, peaks[pair, i, j + both])
                 if i >= own_height - (j >= own_width) and max(peaks[pair, i, j], peaks[pair, i, j + both]) < least:
                     break
             j += 1 + both
             if j > own_width and largest < least:
                 break
+        again = False
+        if orthogonal and least > 0:
+            total = _squares(blocks, block * t, block // 64, lanes)
+            allowed = max(_CANCELLED * total, (_LEFT_OUT * least) ** 2)
+            again = not (total - found <= allowed < np.inf and allowed > _SQUARABLE)
+        t += not again
     return finite
 
 

@@ -101,23 +101,33 @@ def multiply_out(reflectors: Array, tiles: Array) -> None:
 
 
 @kernel
-def step(reflectors: Array, bounds: Array, n: int, w: Array, columns: int, backward: bool) -> None:
+def _any(x: Array) -> bool:
+    for i in range(x.size):  # noqa: SIM110 (numba compiles no generator)
+        if x[i] != 0:
+            return True
+    return False
+
+
+@kernel
+def step(
+    reflectors: Array, bounds: Array, n: int, w: Array, columns: int, backward: bool, part: int, parts: int
+) -> None:
     """One two-scale step in a work array of 1 or 8 `columns`, or its transpose, which adds to the finer part.
 
     `bounds` is where the finer part, d and s start, and where s stops. Matrix k maps entries ``n * k`` on of the first
-    to n / 2 entries of s, and then of d.
+    to n / 2 entries of s, and then of d. This call does one `part` of the matrices.
     """
     v, x, spare, half = reflectors.reshape(-1), scratch(8 * n), scratch(64), n // 2
-    together = 8 // columns
-    for first in range(0, (bounds[1] - bounds[0] + n - 1) // n, together):
+    together, count, groups = 8 // columns, (bounds[1] - bounds[0] + n - 1) // n, len(reflectors)
+    for first in range(8 * (groups * part // parts), min(8 * (groups * (part + 1) // parts), count), together):
         for writing in range(2):
-            if writing:
+            if writing and _any(x):  # a local vector, such as a unit one, meets few of the matrices
                 lane = -1 if columns == 1 else first % 8
                 _reflect(v, first // 8 * reflectors[0].size, lane, x, n, backward)
             for c in range(0, n, 8):
-                part = 0 if writing == backward else 2 if c < half else 1
-                apart, stop = half if part else n, bounds[part + 1]
-                at = bounds[part] + first * apart + (c - half if part == 1 else c)
+                side = 0 if writing == backward else 2 if c < half else 1
+                apart, stop = half if side else n, bounds[side + 1]
+                at = bounds[side] + first * apart + (c - half if side == 1 else c)
                 overhang = at + (together - 1) * apart >= stop  # then the tiles that are there go through `spare`
                 inside = max(stop - at + apart - 1, 0) // apart if overhang else 0
                 for k in range(8 * overhang):

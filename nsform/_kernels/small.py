@@ -17,7 +17,7 @@ def pivoted_qr(matrices: Array, last_height: int, rotations: Array, pivots: Arra
     are at most about 1. Only `last_height` rows of the last matrix count, and its Q is padded with zeros.
     """
     count, height, width = matrices.shape
-    stride = width + height
+    stride = width + height + (width + height) % 16
     work, norms, v = scratch(height * stride).reshape(height, stride), scratch(stride), scratch(height)
     for t in range(count):
         rows = last_height if t == count - 1 else height
@@ -42,17 +42,21 @@ def pivoted_qr(matrices: Array, last_height: int, rotations: Array, pivots: Arra
                 v[r] = work[r, best]
             v[k] += length
             factor = splat(-1 / (length * v[k]))
-            for c in range(0, stride, 8):
-                along = left = splat(0.0)
+            for c in range(0, stride, 16):  # two runs of columns, so that neither sum waits for itself
+                along = other = left = beside = splat(0.0)
                 for r in range(k, rows):
                     along = fma(load_splat(v, r), load(work, r * stride + c), along)
-                along = fma(along, factor, splat(0.0))
-                store(work, k * stride + c, fma(load_splat(v, k), along, load(work, k * stride + c)))
-                for r in range(k + 1, rows):
-                    entries = fma(load_splat(v, r), along, load(work, r * stride + c))
-                    store(work, r * stride + c, entries)
-                    left = fma(entries, entries, left)
+                    other = fma(load_splat(v, r), load(work, r * stride + c + 8), other)
+                along, other = fma(along, factor, splat(0.0)), fma(other, factor, splat(0.0))
+                for r in range(k, rows):
+                    first = fma(load_splat(v, r), along, load(work, r * stride + c))
+                    second = fma(load_splat(v, r), other, load(work, r * stride + c + 8))
+                    store(work, r * stride + c, first)
+                    store(work, r * stride + c + 8, second)
+                    if r > k:
+                        left, beside = fma(first, first, left), fma(second, second, beside)
                 store(norms, c, left)
+                store(norms, c + 8, beside)
             for r in range(k + 1, rows):
                 work[r, best] = 0
             norms[best] = 0

@@ -13,6 +13,9 @@ import numpy as np
 
 from .._kernels.small import pivoted_qr
 from .._memory import aligned_empty
+from .._workers import in_parallel, shares
+
+_LEAST_SHARE = 32  # matrices; fewer are done before a second thread has woken
 
 
 def full_depth(n: int, width: int) -> int:
@@ -47,7 +50,13 @@ def triangularised(matrices: np.ndarray, last_height: int) -> tuple[np.ndarray, 
     """The rotations and the pivots of `pivoted_qr`."""
     count, height, _ = matrices.shape
     rotations, pivots = aligned_empty((count, height, height)), np.empty((count, height), np.intp)
-    pivoted_qr(np.ascontiguousarray(matrices), last_height, rotations, pivots)
+    matrices = np.ascontiguousarray(matrices)
+    in_parallel(
+        lambda some: pivoted_qr(
+            matrices[some], last_height if some.stop == count else height, rotations[some], pivots[some]
+        ),
+        shares(count, _LEAST_SHARE),
+    )
     return rotations, pivots
 
 

@@ -14,6 +14,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +22,8 @@ import scipy.sparse as sp
 from .._caching import cached_property
 from .._kernels import reflectors as kernels
 from .._memory import aligned_empty, aligned_zeros, require_memory
+from .._progress import batches
+from .._workers import in_parallel, run_parts, shares
 from ..blocks.tiles import TILE, Tiles, tile_count
 from .basis import Basis
 from .clusters import Skeleton, cluster_order, full_depth, triangularised
@@ -35,6 +38,7 @@ _STEP_BYTES = 32  # for each point and unit of width: rows of 2 * width numbers,
 _LAYOUTS = 3  # sampling a kernel needs the steps in two more layouts
 _SAME_BLOCKS = 1e-14  # orthogonal blocks this close give transforms that differ by rounding alone
 _LIKE_A_FILTER = 16  # the width whose reflections round as much as a filter does
+_SPLIT_FROM = 2**21  # bytes of a step; a smaller one is over before a second thread has woken
 _BATCH = 2**17  # moments at a time
 
 
@@ -80,7 +84,8 @@ class ClusterStep(Step):
         ending = np.tile(np.eye(side), (TILE, 1, 1))
         ending[: count - TILE * whole] = blocks[TILE * whole :]
         ending[(count - 1) % TILE, last:, last:] = np.eye(side - last)
-        kernels.factor(np.require(blocks[: TILE * whole], float, ["C", "W"]), reflectors[:whole])
+        groups = np.require(blocks[: TILE * whole], float, ["C", "W"]).reshape(whole, TILE, side, side)
+        in_parallel(lambda some: kernels.factor(groups[some].reshape(-1, side, side), reflectors[some]), shares(whole))
         kernels.factor(ending, reflectors[whole:])
         return cls(n, side // 2, reflectors)
 
@@ -109,7 +114,10 @@ class ClusterStep(Step):
         """The blocks, `tiled`, with the last one padded with zeros."""
         side = 2 * self.width // TILE
         data = aligned_empty((padded(self.clusters), side, side, TILE, TILE))
-        kernels.multiply_out(self.reflectors, data)
+        in_parallel(
+            lambda some: kernels.multiply_out(self.reflectors[some], data[TILE * some.start : TILE * some.stop]),
+            shares(len(self.reflectors)),
+        )
         tile, lane = np.divmod(np.arange(self.n - 2 * self.width * (self.clusters - 1), 2 * self.width), TILE)
         data[self.clusters - 1, tile, tile, lane, lane] = 0
         return data[: self.clusters]
@@ -165,20 +173,22 @@ class ClusterTransform(Transform):
         work[slice(*self.levels[j][1][:2])] = 0
         self._step(j, work, True)
 
-    def _step(self, j: int, work: np.ndarray, backward: bool) -> None:
-        kernels.step(*self.levels[j], work.reshape(-1), 1 if work.ndim == 1 else TILE, backward)
+    def _step(self, j: int, work: np.ndarray, backward: bool, parts: int = 1) -> None:
+        step = partial(kernels.step, *self.levels[j], work.reshape(-1), 1 if work.ndim == 1 else TILE, backward)
+        parts = parts if self.levels[j][0].nbytes >= _SPLIT_FROM else 1
+        run_parts(lambda part: step(part, parts), parts)
 
     def analyse(self, x: np.ndarray, work: np.ndarray, parts: int = 1) -> None:
         work[len(x) if x.ndim == 1 else 0 : padded(len(x))] = 0
         (work if x.ndim == 1 else work[:, : x.shape[1]])[: len(x)] = x
         for j in range(len(self.levels)):
-            self.split(j, work)
+            self._step(j, work, False, parts)
 
     def synthesise(self, work: np.ndarray, factor: float, out: np.ndarray, parts: int = 1) -> None:
         if self.levels:
             work[: padded(len(out))] = 0
         for j in reversed(range(len(self.levels))):
-            self._step(j, work, True)
+            self._step(j, work, True, parts)
         samples = work if out.ndim == 1 else work[:, : out.shape[1]]
         np.multiply(samples[: len(out)], factor, out=out, casting="same_kind")
 
@@ -277,8 +287,8 @@ def _rotations(points: np.ndarray, skeleton: Skeleton, exponents: np.ndarray) ->
     children = skeleton.paired()
     count, _, width = children.nodes.shape
     blocks, step = np.empty((count, 2 * width, 2 * width)), max(_BATCH // (2 * width * len(exponents)), 1)
-    for start in range(0, count, step):
-        part = slice(start, start + step)
+
+    def rotate(part: slice) -> None:
         x = np.ascontiguousarray(np.moveaxis(points[children.nodes[part]], -1, 0))
         x -= x[:, :, :1, :1].copy()  # exact for points far from the origin, as the midpoint is not
         low, high = x.min(axis=(2, 3), keepdims=True), x.max(axis=(2, 3), keepdims=True)
@@ -291,6 +301,8 @@ def _rotations(points: np.ndarray, skeleton: Skeleton, exponents: np.ndarray) ->
         for axis in range(1, len(x)):
             monomials *= powers[exponents[:, axis], axis]
         moments = (children.weights[part] @ np.moveaxis(monomials, 0, -1)).reshape(-1, 2 * width, len(exponents))
-        last = min(skeleton.size - 2 * width * (start + len(moments) - 1), 2 * width)
+        last = min(skeleton.size - 2 * width * (part.stop - 1), 2 * width)
         blocks[part] = triangularised(moments, last)[0]
+
+    in_parallel(rotate, batches(count, step))
     return blocks

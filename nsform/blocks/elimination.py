@@ -74,7 +74,7 @@ class Factors:
 
 
 class Reduced(NamedTuple):
-    """Some rows of L and of the Schur complement. Under a mirror there is no L, and only the upper half of the other."""
+    """Some rows of L and of the Schur complement. A mirror leaves no L, and the upper half of the other."""
 
     lower: Coded
     schur: Tiles

@@ -74,7 +74,7 @@ class Packed:
     the file format read `store`. For all other code the interface is:
 
     ====================================================  ===================================================
-    ``scaled, transpose, conjugate, restricted, meeting``  Another packed matrix
+    ``scaled, transpose, conjugate, restricted``          Another packed matrix
     ``add_product``                                       The product with a work array
     ``tiles, stored_tiles, stencils, listing``            The entries in float64, to compute with
     ``census, tile_norms, stored_pieces``                 Where the tiles lie and how large they are, cheaply
@@ -141,13 +141,6 @@ class Packed:
         """Tiles as they are, ready to be applied. Their data is shared."""
         return cls(Store([Coded.around(tiles)], []))
 
-    @classmethod
-    def overlaid(cls, terms: Sequence[Packed]) -> Packed:
-        """The sum of matrices with one factor, mirror and orientation. It shares their data, so positions may repeat."""
-        stores = [term.store for term in terms]
-        groups, stencils = [g for s in stores for g in s.groups], [stencil for s in stores for stencil in s.stencils]
-        return replace(terms[0], store=Store(groups, stencils, stores[0].mirror))
-
     def scaled(self, factor: complex) -> Packed:
         return replace(self, factor=self.factor * factor)
 
@@ -188,16 +181,6 @@ class Packed:
         """The stencils, and the tiles for which ``keep(row, col)`` holds."""
         chosen = Packed(self.store, 1.0, self.transposed, self.conjugated).listing(keep)
         return Packed(Store([Coded.around(chosen.stored_tiles())], chosen.stencils), self.factor)
-
-    def meeting(self, columns: np.ndarray) -> Packed:
-        """A matrix with the same tiles in the tile columns that a mask picks, and few others. It shares their data."""
-        groups = []
-        for group in self.store.groups:
-            across, down = (group.row, group.col) if self.transposed else (group.col, group.row)
-            groups.append(
-                group.select(np.flatnonzero(columns[across] | (columns[down] if self.store.mirror else False)))
-            )
-        return replace(self, store=Store(groups, self.store.stencils, self.store.mirror))
 
     def stencils(self) -> list[Stencil]:
         """The part of the matrix that is held in stencils."""

@@ -32,7 +32,7 @@ def add_packed(*terms: Packed) -> Packed:
 
 
 def overlaid(terms: Sequence[Packed], met: np.ndarray | None = None) -> Packed:
-    """The sum of matrices with one factor, flags and mirror, to be applied and nothing else: its tiles may overlap.
+    """The sum of matrices with one factor, flags and mirror, to be applied or listed: its tiles may overlap.
 
     It copies no entry. With `met`, it serves only for vectors that are zero outside the tiles which that marks.
     """

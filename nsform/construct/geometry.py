@@ -130,8 +130,6 @@ class Geometry:
 
     def near(self, rows: Clusters, a: np.ndarray, columns: Clusters, b: np.ndarray) -> np.ndarray:
         """Which pairs of the row clusters `a` and the column clusters `b` are near."""
-        if self.separation == np.inf:
-            return np.ones(a.size, bool)
         low, high, start, stop = rows.low[a], rows.high[a], columns.low[b], columns.high[b]
         gaps, sides = np.maximum(np.maximum(start - high, low - stop), 0), self.high - self.low
         for axis in self.wraps:

@@ -91,7 +91,7 @@ def kernel_coefficients(
         _require_compression(forecast, frame, accuracy, uneven, keeper_of(oracle.entries))
         computed = forecast.computed
         if budget.reads_whole(forecast.read, mirror is not None, bool(failed)):
-            sampler = replace(sampler, geometry=replace(geometry, separation=np.inf))
+            sampler = replace(sampler, exhaustive=True)
             computed = _ALL_SCALES * budget.whole(mirror is not None)
         peaks, count = np.full(frame.depth + 1, norm), lambda done: advance(done / computed)
         return Source(lambda: sampler.run(count), peaks, costly=True, mirror=mirror, sampler=sampler, advance=count)

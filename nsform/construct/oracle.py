@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -12,6 +12,8 @@ import scipy.sparse as sp
 from .._inputs import fits, numeric_array, require_finite, widened, working_dtype
 from .._kernels.sites import from_strips
 from .._memory import aligned_empty
+from .._progress import batches
+from .._workers import Item, Result, in_parallel, workers
 from ..blocks.mirror import Mirror
 from ..blocks.pattern import positions
 from ..blocks.tiles import TILE, Tiles
@@ -52,6 +54,7 @@ class Oracle:
         self.entries_read, self.record, self.weights = 0, Record(shape), INSIDE
         if keeper_of(entries) is not HERE:  # this process would not see what is read, and must not hold it all
             self.record.fits, self.record.room = False, 0
+        self._shared = False  # whether several threads are reading
         self.record_from = _FORGETFUL_SHARE * shape[0] * shape[1]
         if diagonal is not None:
             values = numeric_array(diagonal, "diagonal")
@@ -100,11 +103,26 @@ class Oracle:
 
     def _read(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """The entries over their weights, from the record or the callback. That may write to i and j."""
-        if self.record.fits and self.entries_read >= self.record_from:
-            self.record.expand()
+        if not self._shared:
+            self._start_record()
         weights = self._weights_at(i, j)
         values = self.record.read(self._ask, i, j)
         return values if weights is None else values / weights
+
+    def _start_record(self) -> None:
+        if self.record.fits and self.entries_read >= self.record_from:
+            self.record.expand()
+
+    def each(self, task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """`in_parallel` for a task that reads entries. A record is kept by one thread alone."""
+        self._start_record()
+        if self._shared or self.record.consulted or workers() == 1:
+            return [task(item) for item in items]
+        self._shared = True
+        try:
+            return in_parallel(task, items)
+        finally:
+            self._shared = False
 
     def _weights_at(self, i: np.ndarray, j: np.ndarray) -> np.ndarray | None:
         left, right = self.weights.left, self.weights.right
@@ -139,12 +157,19 @@ class Oracle:
     def fibres(self, axis: int, indices: np.ndarray) -> np.ndarray:
         """Whole rows (axis 0) or columns (axis 1), each as a row of the result."""
         size, step = self.shape[1 - axis], max(BATCH // indices.size, 1)
-        result = np.empty((indices.size, size))
-        for start in range(0, size, step):
-            pair = indices[:, None], np.arange(start, min(start + step, size))[None, :]
-            values = self._read(*(index.copy() for index in (pair[::-1] if axis else pair)))
-            result = result.astype(np.result_type(self.dtype, float), copy=False)
-            result[:, start : start + step] = values
+        result = np.empty((indices.size, size), np.result_type(self.dtype, float))
+
+        def fill(part: slice) -> bool:
+            pair = indices[:, None].copy(), np.arange(part.start, part.stop)[None, :]
+            values = self._read(*(pair[::-1] if axis else pair))
+            if holds := np.can_cast(values.dtype, result.dtype, "same_kind"):
+                result[:, part] = values
+            return holds
+
+        parts = batches(size, step)
+        if left := [part for part, done in zip(parts, self.each(fill, parts), strict=True) if not done]:
+            result = result.astype(complex)  # the callback has just turned complex
+            self.each(fill, left)
         if self.diagonal is not None:
             inside = np.flatnonzero(indices < size)
             result[inside, indices[inside]] = self.diagonal.take(indices[inside], mode="clip")

@@ -8,6 +8,7 @@ Every other pair is put together from its four children, and on the finest scale
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +17,8 @@ import numpy as np
 
 from .._kernels.pairs import collect, sandwich
 from .._memory import aligned_empty, require_memory
-from .._progress import Advance
+from .._progress import Advance, batches
+from .._workers import in_parallel, shares, workers
 from ..blocks.mirror import Mirror
 from ..blocks.packing import streamed_bytes
 from ..blocks.pattern import contains, distinct, keys_of
@@ -26,8 +28,8 @@ from ..forms.frame import Frame
 from .geometry import Clusters, Geometry, partners
 from .oracle import Oracle
 
-_CHUNK = 2**19  # coefficients at a time
-_BATCH = 2**15  # values of the kernel a call, so that its temporaries stay in cache
+_CHUNK = 2**20  # coefficients at a time
+_BATCH = 2**17  # values of the kernel a call: enough to repay the call, while its temporaries stay in cache
 _PILOT = 2**16  # coefficients on each scale of a forecast
 _MEASURED = 1 / 24  # of the cut: tiles down to this peak are handed on, so that their loss is measured
 _FADED = 3 * _MEASURED  # the tiles of a far pair that follow one with this peak are below that
@@ -106,6 +108,8 @@ class PairSampler:
         Whether wavelets come by rising degree, so that a small tile shows that the next ones are small too.
     elsewhere : callable, optional
         Gets a scale and some pairs. Unless it returns None, it has their tiles of T, and another has `descend`ed them.
+    exhaustive : bool
+        Whether every pair is split, so that each entry is read once, and nothing is missed.
     """
 
     oracle: Oracle
@@ -119,6 +123,7 @@ class PairSampler:
     mirror: Mirror | None
     by_degree: bool = True
     elsewhere: Callable[[int, np.ndarray, np.ndarray], np.ndarray | None] | None = None
+    exhaustive: bool = False
 
     def __post_init__(self) -> None:
         i, j = self.exact
@@ -147,7 +152,10 @@ class PairSampler:
                 a, b = a[chosen], b[chosen]
             if not a.size:
                 break
-            near, pairs = self._near(j, a, b), self._sample(j, a, b, np.arange(a.size), self._room(j, a.size))
+            near, pairs = (
+                self._near(j, a, b),
+                self._sample(j, a, b, np.arange(a.size), np.zeros(a.size), self._room(j, a.size)),
+            )
             copies, details = weight * (1 + (a != b) * bool(self.mirror)), self._details(j, pairs)
             held += (
                 weight
@@ -192,22 +200,20 @@ class PairSampler:
         """Yield the coefficients of the pairs (a, b) on scale j and of all below them. Returns their tiles of T."""
         if self.elsewhere and (known := self.elsewhere(j, a, b)) is not None:
             return known
-        step, rows, columns = max(_CHUNK // self._area(j), 1), self.rows[j], self.columns[j]
+        step, rows, columns = max(_CHUNK * workers() // self._area(j), 1), self.rows[j], self.columns[j]
         own = rows.width // TILE, columns.width // TILE
         coarser = np.empty((a.size * (j < self.frame.depth - 1), *own, self._planes, TILE, TILE))
-        near, least = (self._near(j, a, b), self._significance(j, a, b)) if a.size else (a, a)
-        for part in (slice(start, start + step) for start in range(0, a.size, step)):
+        if not a.size:
+            return coarser
+        near, least = self._near(j, a, b), self._significance(j, a, b)
+        faded = np.where(near, 0.0, self.by_degree * _FADED * self.cut)
+        near = np.full(a.size, j > 0) if self.exhaustive or not j else near  # on the finest scale all are sampled
+        for part in batches(a.size, step):
             down, across, pairs = a[part], b[part], self._room(j, len(a[part]))
-            pairs = self._sample(
-                j, down, across, np.flatnonzero(~near[part]), pairs, self.by_degree * _FADED * self.cut
-            )
-            if not j:
-                pairs = self._sample(j, down, across, np.flatnonzero(near[part]), pairs)
-            elif (which := np.flatnonzero(near[part] | self._significant(j, least[part], pairs))).size:
+            pairs = self._sample(j, down, across, np.flatnonzero(~near[part]), faded[part], pairs)
+            if j and (which := np.flatnonzero(near[part] | self._significant(j, least[part], pairs))).size:
                 blocks = yield from self._joined(j, down[which], across[which], advance)
-                pairs, strides = pairs.with_planes(blocks.shape[-3]), np.array(blocks.strides) // blocks.itemsize
-                left, right = rows.operand(rows.step, down[which]), columns.operand(columns.step, across[which])
-                sandwich(left, blocks.reshape(-1), strides, right, 0.0, (which, *pairs))
+                pairs = self._step(j, down, across, which, faded[part], blocks, pairs)
             if coarser.size:
                 coarser = _with_planes(coarser, pairs.data.shape[-3])
                 coarser[part] = pairs.data[:, : own[0], : own[1]]
@@ -254,10 +260,10 @@ class PairSampler:
         rows, columns = self.rows[j], self.columns[j]
         return np.minimum(rows.balance[a], columns.balance[b]) / np.sqrt(partners(rows, a, columns, b))
 
-    def _significant(self, j: int, shares: np.ndarray, pairs: Pairs) -> np.ndarray:
+    def _significant(self, j: int, significance: np.ndarray, pairs: Pairs) -> np.ndarray:
         """Which pairs have a coefficient that reaches their `_significance`, and is not rounding."""
         least, noise = _SIGNIFICANT * self.cut, APPLY_ROUNDING * pairs.peaks.max(axis=(1, 2))
-        return self._details(j, pairs).max(axis=1) > np.clip(noise, shares * least, least)
+        return self._details(j, pairs).max(axis=1) > np.clip(noise, significance * least, least)
 
     @property
     def _planes(self) -> int:
@@ -271,23 +277,54 @@ class PairSampler:
         return Pairs(self._rooms[j][:count], np.zeros(shape[:3]))
 
     def _sample(
-        self, j: int, a: np.ndarray, b: np.ndarray, which: np.ndarray, pairs: Pairs, least: float = 0.0
+        self, j: int, a: np.ndarray, b: np.ndarray, which: np.ndarray, faded: np.ndarray, pairs: Pairs
     ) -> Pairs:
-        """Fill some of the pairs from the kernel at their nodes. `least` is as in `sandwich`."""
-        rows, columns, step = self.rows[j], self.columns[j], max(_BATCH // self._area(j), 1)
-        a, b, height, width = a[which], b[which], rows.nodes.shape[1], columns.nodes.shape[1]
-        for part in (slice(k, k + step) for k in range(0, which.size, step)):
-            apart = rows is columns and not np.any(a[part] == b[part])  # then no entry is on the diagonal
-            nodes = rows.nodes[a[part], :, None], columns.nodes[b[part], None, :]
-            samples = self.oracle.unchecked(*nodes) if apart else self.oracle(*nodes)
-            pairs = pairs.with_planes(planes := self._planes)
-            strides = np.array(
-                [height * width * planes, TILE * width * planes, TILE * planes, 1, width * planes, planes]
-            )
-            left, right = rows.operand(rows.rule, a[part]), columns.operand(columns.rule, b[part])
-            if not sandwich(left, samples.reshape(-1).view(float), strides, right, least, (which[part], *pairs)):
-                self.oracle(rows.nodes[a[part], :, None], columns.nodes[b[part], None, :])  # names the entry
+        """Fill some of the pairs from the kernel at their nodes. `faded` is as in `sandwich`."""
+        rows, columns, planes = self.rows[j], self.columns[j], pairs.data.shape[3]
+        height, width = rows.nodes.shape[1], columns.nodes.shape[1]
+        strides = np.array([height * width * planes, TILE * width * planes, TILE * planes, 1, width * planes, planes])
+        diagonal = (a[which] == b[which]) | (rows is not columns)  # the pairs that may hold some of it
+        step = max(min(_BATCH // self._area(j), -(-which.size // workers())), 1)
+
+        def fill(batch: tuple[np.ndarray, Callable[..., np.ndarray]]) -> bool:
+            """Returns False if the kernel has just turned complex."""
+            some, read = batch
+            down, across = a[some], b[some]
+            samples = read(rows.nodes[down, :, None], columns.nodes[across, None, :])
+            if planes == 1 and samples.dtype.kind == "c":
+                return False
+            blocks = samples.astype(complex if planes == 2 else float, copy=False).reshape(-1).view(float)
+            left, right = rows.operand(rows.rule, down), columns.operand(columns.rule, across)
+            if not sandwich(left, blocks, strides, right, faded[some], j == 0, (some, *pairs)):
+                self.oracle(rows.nodes[down, :, None], columns.nodes[across, None, :])  # names the entry
                 raise OverflowError("the coefficients overflow float64; scale the operator down")
+            return True
+
+        kinds = (which[~diagonal], self.oracle.unchecked), (which[diagonal], self.oracle)
+        filled = self.oracle.each(fill, [(some[k], read) for some, read in kinds for k in batches(some.size, step)])
+        return pairs if all(filled) else self._sample(j, a, b, which, faded, pairs.with_planes(2))
+
+    def _step(
+        self,
+        j: int,
+        a: np.ndarray,
+        b: np.ndarray,
+        which: np.ndarray,
+        faded: np.ndarray,
+        blocks: np.ndarray,
+        pairs: Pairs,
+    ) -> Pairs:
+        """Fill some of the pairs from their `blocks` of the finer T."""
+        rows, columns, pairs = self.rows[j], self.columns[j], pairs.with_planes(blocks.shape[-3])
+        blocks = _with_planes(blocks, pairs.data.shape[3])
+        strides = np.array([math.prod(blocks.shape[axis:]) for axis in range(1, blocks.ndim + 1)])
+
+        def fill(part: slice) -> None:
+            some = which[part]
+            left, right = rows.operand(rows.step, a[some]), columns.operand(columns.step, b[some])
+            sandwich(left, blocks[part].reshape(-1), strides, right, faded[some], True, (some, *pairs))
+
+        in_parallel(fill, shares(which.size, max(_BATCH // (4 * self._area(j)), 1)))
         return pairs
 
     def _in_details(self, j: int) -> np.ndarray:

@@ -45,6 +45,10 @@ class Record:
         self._known: np.ndarray | None = None
         self._orders: tuple[np.ndarray, np.ndarray] | None = None
 
+    @property
+    def consulted(self) -> bool:
+        return self._known is not None or self._listed < self.room or self.sealed
+
     def expand(self, orders: tuple[np.ndarray, np.ndarray] | None = None) -> None:
         """Keep every entry from now on. That is quickest with `orders` in which blocks that are read lie together."""
         if self._known is not None:
@@ -59,7 +63,7 @@ class Record:
 
     def read(self, ask: Ask, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """``ask(i, j)``, which is asked only for what is not known. It may write to its arguments."""
-        if self._known is None and self._listed >= self.room and not self.sealed:
+        if not self.consulted:
             self.complete = False
             return ask(i, j)
         keys = self._keys(i, j)

@@ -63,7 +63,7 @@ def drop_distant_scales(source: Approximation, max_scale_gap: int) -> Approximat
     """A standard form without the interactions between scales further apart than this."""
     frame, tiles = source.coefficients.frame, source.coefficients.packed.tiles()
     near = np.abs(np.subtract(*frame.scales_of(tiles.row, tiles.col))) <= max_scale_gap
-    result = Coefficients(frame, pack([tiles.select(near)]))
+    result = Coefficients(frame, pack([tiles.select(near)], mirror=source.coefficients.packed.mirror))
     return Approximation(result, source.error + Error.between(result, source.coefficients))
 
 
@@ -88,7 +88,9 @@ def _convert(source: Approximation, accuracy: Accuracy, sweep: Sweep, check: boo
     def attempt(factor: float) -> Trial[Approximation]:
         cuts = accuracy.scale_cuts(peaks, cut * factor)
         pieces = _sweep_levels(frame, tiles, sweep, np.maximum(cuts, 2 * EPS * peaks))
-        result = Coefficients(frame, pack(pieces, cut_by_scale(frame, cuts), accuracy.tile_margin))
+        result = Coefficients(
+            frame, pack(pieces, cut_by_scale(frame, cuts), accuracy.tile_margin, original.packed.mirror)
+        )
         added = Error.between(result, original, cuts)
         return Trial(Approximation(result, source.error + added), added.total, allowed)
 

@@ -23,16 +23,19 @@ from itertools import chain
 import numpy as np
 
 from .._progress import show_stage
+from .._workers import streamed
 from ..bases.scale import Scale
+from ..blocks.mirror import Mirror
 from ..blocks.packing import Cut, pack, uniform_cut
 from ..blocks.tiles import TILE, Tiles
-from .accuracy import EPS, ERROR_PER_CUT, LOWEST_CUT, PRODUCT_SHARE, Accuracy, Trial, refine
+from .accuracy import APPLY_ROUNDING, EPS, ERROR_PER_CUT, LOWEST_CUT, PRODUCT_SHARE, Accuracy, Trial, refine
 from .coefficients import Coefficients
 from .cutting import cut_by_scale
 from .error import Approximation, Error, inherited_by_product
 from .fill import LONG, SHORT, Meter, Refusal, require_room, unpacked_bytes
 from .frame import Frame, separate
-from .norm import Map, difference, estimate_norm
+from .norm import Map, difference, estimate_norm, vector_norm
+from .probes import probe_of_every_scale
 from .telescope import split
 from .unpacked import Unpacked
 
@@ -64,10 +67,16 @@ def thinned(tiles: Tiles, cut: float) -> Tiles:
 def by_bands(work: Callable[[Tiles], Tiles], tiles: Tiles) -> Iterator[Tiles]:
     """`work` on some rows at a time. A band has as many as make `_BAND` tiles, going by the last one."""
     start, count = 0, _FIRST_BAND
-    while start < len(tiles):
-        stop = int(tiles.row.searchsorted(tiles.row[min(start + count, len(tiles)) - 1], "right"))
-        result = work(tiles.select(slice(start, stop)))
-        start, count = stop, 1 + _BAND * (stop - start) // max(len(result), stop - start)
+
+    def bands() -> Iterator[Tiles]:
+        nonlocal start
+        while start < len(tiles):
+            stop = int(tiles.row.searchsorted(tiles.row[min(start + count, len(tiles)) - 1], "right"))
+            band, start = tiles.select(slice(start, stop)), stop
+            yield band
+
+    for size, result in streamed(lambda band: (len(band), work(band)), bands()):
+        count = 1 + _BAND * size // max(len(result), size)
         yield result
 
 
@@ -206,18 +215,30 @@ def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bo
     depth = max(left.frame.depth, right.frame.depth)
     peaks = np.prod([form.peaks.take(np.arange(depth + 1), mode="clip") for form in (first, second)], axis=0)
     first_cuts = _first_cuts(accuracy, peaks, cut, inherited.on(depth) * frame.cut_factor)
+    mirror = _mirror_of_product(left, right) if accuracy.bounded else None
 
     def attempt(factor: float) -> Trial[Approximation]:
         cuts = first_cuts * factor
         final = cut_by_scale(frame, cuts[[*range(frame.depth), -1]])
         pieces = _multiply(first, second, np.maximum(cuts, EPS * peaks), Meter(held, refusal))
-        packed = pack(pieces, with_length_factor(final, pieces) if accuracy.bounded else final, accuracy.tile_margin)
+        final = with_length_factor(final, pieces) if accuracy.bounded else final
+        packed = pack(pieces, final, accuracy.tile_margin, mirror)
         del pieces
         result = Coefficients(frame, packed)
         added = Error.measured(*_miss(result, left, right), frame, cuts)
         return Trial(Approximation(result, inherited + added), added.total, PRODUCT_SHARE * accuracy.allowed(bound))
 
     return refine(attempt, floor=EPS * peaks[0] / (first_cuts[0] or 1)).result
+
+
+def _mirror_of_product(left: Coefficients, right: Coefficients) -> Mirror | None:
+    """A symmetry that the product has to rounding, as ``A.H @ A`` does, on a probe with as much on every scale."""
+    if left.frame.rows != right.frame.columns:
+        return None
+    x = probe_of_every_scale(right.frame.columns)
+    there, back = left.apply(right.apply(x)), right.transposed().apply(left.transposed().apply(x))
+    least = APPLY_ROUNDING * vector_norm(there)
+    return next((kind for kind in Mirror if vector_norm(there - kind.image(back)) <= least), None)
 
 
 def _first_cuts(accuracy: Accuracy, peaks: np.ndarray, cut: float, inherited: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from .._inputs import widened
 from .._memory import memory_limit, require_memory
 from .._progress import Advance, no_progress
+from .._workers import streamed
 from ..bases.scale import Scale
 from ..blocks.packing import pack
 from ..blocks.pattern import distinct, keys_of
@@ -44,8 +45,8 @@ def split(block: Tiles, rows: Scale, columns: Scale, cut: float = 0.0) -> Iterat
         yield columns.split_columns(rows.split_rows(block, cut), cut)
         return
     height = TILE * max(1, len(rows.span) * _CHUNK // (TILE * len(block)))
-    for start in range(rows.span.start, rows.span.stop, height):
-        yield columns.split_columns(rows.matrix.window(range(start, start + height)).times(block, cut=cut), cut)
+    bands = (rows.matrix.window(range(start, start + height)) for start in rows.span[::height])
+    yield from streamed(lambda band: columns.split_columns(band.times(block, cut=cut), cut), bands)
 
 
 def telescope(

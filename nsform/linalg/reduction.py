@@ -28,6 +28,7 @@ from ..blocks.mirror import Mirror
 from ..blocks.packed import Packed
 from ..blocks.packing import pack, pack_stream, uniform_cut
 from ..blocks.pattern import distinct, keys_of
+from ..blocks.sums import overlaid
 from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count, tiles_of
 from ..forms.accuracy import ERROR_PER_TILE_CUT, FACTOR_SHARE, LOWEST_CUT, NEGLIGIBLE
 from ..forms.coefficients import Coefficients
@@ -207,7 +208,7 @@ class Reduction:
             lower.append(part)
             updates.append(update)
             bordering.append(outside)
-        self.update = Packed.overlaid(updates[1:] or updates).consolidated()
+        self.update = overlaid(updates[1:] or updates).consolidated()
         self.log_determinant += work.log_determinant
         return work.factors(lower), bordering
 
