@@ -7,11 +7,13 @@ import pytest
 from scipy.special import erf, gamma
 from scipy.stats import multivariate_normal
 
+from benchmarks.elements import DoubleLayer
 from benchmarks.peers import Celerite, Dense, Fmca, Fmm, Hmat, Pycaputo
 from benchmarks.problems import cauchy, covariance, product_error, random_vectors, warped
 
 N = 1000
 PROBLEMS = {"cauchy": cauchy(N, 1.0), "warped": warped(N)} | {f"{d}d": covariance(N, d) for d in (1, 2, 3)}
+PROBLEMS["double-layer"] = DoubleLayer(N)
 CASES = [
     *[pytest.param(partial(Hmat, epsilon=1e-9), name, id=f"hmat-{name}") for name in PROBLEMS],
     pytest.param(partial(Fmca, threshold=1e-8, moments=6), "2d", id="fmca-2d"),

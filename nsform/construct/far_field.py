@@ -27,12 +27,17 @@ _SHARES = np.r_[0.5, 1, 1.5, 1.5, np.maximum(2 / np.arange(2, _OCTAVES - 2), 0.2
 
 
 class Tree:
-    """The points of the rows or of the columns, in the order of their clusters, and the boxes of those."""
+    """The points of the rows or of the columns, in the order of their clusters, and the boxes of those.
 
-    def __init__(self, points: np.ndarray, order: np.ndarray) -> None:
-        self.n, self.order, self.points = len(order), order, points[order]
-        self.boxes = [boxes(self.points, TILE)]
-        for _ in range(full_depth(self.n, TILE)):
+    Clusters of `width` times any power of 2 are its runs. The `order` is found unless it is given.
+    """
+
+    def __init__(self, points: np.ndarray, width: int = TILE, order: np.ndarray | None = None) -> None:
+        self.n, self.leaf, self._given = len(points), leaf_size(width), points
+        self.order = cluster_order(points, self.leaf) if order is None else order
+        self.points = points[self.order]
+        self.boxes = [boxes(self.points, self.leaf)]
+        for _ in range(full_depth(self.n, self.leaf)):
             low, high = self.boxes[-1]
             self.boxes.append((boxes(low, 2)[0], boxes(high, 2)[1]))
 
@@ -45,10 +50,15 @@ class Tree:
             return most
         return int(np.clip(np.rint((len(typical) - 1) / np.log2(typical[-1] / typical[0])), 1, most))
 
-    def reordered(self, width: int) -> Tree:
-        """The tree in whose order the clusters of this width are runs."""
-        points = self.points[np.argsort(self.order)]
-        return Tree(points, cluster_order(points, width))
+    def for_width(self, width: int) -> Tree:
+        return self if leaf_size(width) == self.leaf else Tree(self._given, width)
+
+
+def leaf_size(width: int) -> int:
+    """A width halved down to a tile or a little more."""
+    while width >= 2 * TILE and width % 2 == 0:
+        width //= 2
+    return width
 
 
 class Runs(NamedTuple):
@@ -134,8 +144,8 @@ class FarField:
         box = np.zeros_like(owner)
         for level in reversed(range(len(tree.boxes))):
             low, high = (corner[box] for corner in tree.boxes[level])
-            first = box * (TILE << level)
-            points, diameter = np.minimum(TILE << level, tree.n - first), lengths(high - low)
+            first = box * (tree.leaf << level)
+            points, diameter = np.minimum(tree.leaf << level, tree.n - first), lengths(high - low)
             gap, middle = self._gaps(owner, low, high), self._gaps(owner, *[(low + high) / 2] * 2)
             opened = (diameter > np.maximum(gap, _FINEST_BOX * self._diameter[owner])) & (level > 0)
             if opened.any() and np.bincount(owner[opened]).max() > _MOST_OPENED:

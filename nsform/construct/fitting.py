@@ -35,7 +35,8 @@ _OVERSAMPLING, _SPARE = 3, 16  # points for each scaling function, and more for 
 _SCALES_PER_SAMPLE, _MOST_SAMPLES = 3, 3  # coarser clusters are few, and get one more such sample every so many scales
 _FAR = 2.0  # diameters, from which a field has its full weight
 _FADING = 6  # the power of the distance by which a nearer one loses it: about as fast as its leak grows
-_FAINTEST = 1e-4  # the weight of the nearest, which only serve to order the wavelets
+_FAINTEST = 1e-6  # the weight of the nearest, which only serve to order the wavelets
+_MOST_EMPHASIS = 64  # a farther one gains as the square up to this, as its errors pass into every coarser skeleton
 _CHUNK = 2**19  # entries of fields at a time
 _TOUCHING = float(np.finfo(float).tiny)  # a reach that makes clusters of one repeated point near one another
 #: A leak matters if it takes all the error that sampling is allowed. This is that, in cuts on a line.
@@ -69,8 +70,8 @@ def sample_size(width: int) -> int:
 
 def _weighted(fields: np.ndarray, sample: Sample) -> np.ndarray:
     """The fields as columns. Each counts for the points that it stands for, and the clusters that leak to it alike."""
-    fading = np.clip(sample.distance / _FAR, _FAINTEST ** (1 / _FADING), 1) ** _FADING
-    weights = np.sqrt(sample.weight * sample.partners) * fading
+    far = np.clip(sample.distance / _FAR, _FAINTEST ** (1 / _FADING), _MOST_EMPHASIS**0.5)
+    weights = np.sqrt(sample.weight * sample.partners) * far ** np.where(far < 1, _FADING, 2)
     peaks = np.abs(fields).max(axis=(1, 2, 3), keepdims=True)
     weights /= weights.max(axis=1, keepdims=True)
     return (fields / np.where(peaks > 0, peaks, 1) * weights[:, None, None]).reshape(*fields.shape[:2], -1)

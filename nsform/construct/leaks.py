@@ -11,7 +11,8 @@ from ..forms.accuracy import APPLY_ROUNDING, TILE_MARGIN
 from .far_field import Sample
 
 _BASIS = 4  # what a row of the basis takes for each unit of width, in coefficients of 4 bytes
-_READ = 1 / 8  # an entry that is read, against a coefficient that is kept for good
+_READ = 1 / 12  # an entry that is read, against a coefficient that is kept for good
+_TRANSFORMED = 32  # the width at which transforming an entry takes as long as a callback does to compute it
 _UNDAMPED = 1e-2  # of a field: a cluster whose every wavelet leaks this much has not begun to resolve it
 
 
@@ -41,7 +42,7 @@ class Outlook(NamedTuple):
 
     @property
     def cost(self) -> float:
-        return self.kept + _READ * self.read + _BASIS * self.width
+        return self.kept + _READ * self.read * (1 + self.width / _TRANSFORMED) + _BASIS * self.width
 
 
 def leaks(blocks: np.ndarray, fields: np.ndarray) -> np.ndarray:

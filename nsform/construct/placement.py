@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import CompressionError
 from .._inputs import whole_number
 from .._progress import Advance, no_progress, progress_bar
-from ..bases.clusters import boxes, cluster_order, full_depth
+from ..bases.clusters import boxes, full_depth
 from ..bases.points import ClusterBasis, require_room_for_basis
 from ..blocks.tiles import TILE
 from ..forms.accuracy import Accuracy
@@ -88,9 +88,9 @@ class Placement:
         if self._levels > deepest:
             raise ValueError(f"a basis for {max(len(x), len(y))} points has at most {deepest} levels, not {levels}")
         require_room_for_basis(max(len(x), len(y)), TILE)
-        rows = Tree(self._x, given[0].order if given else cluster_order(self._x, TILE))
+        rows = Tree(self._x, given[0].width, given[0].order) if given else Tree(self._x)
         shared = given[0] is given[1] if given else self._y is self._x or _alongside(rows, self._y)
-        columns = rows if shared else Tree(self._y, given[1].order if given else cluster_order(self._y, TILE))
+        columns = rows if shared else Tree(self._y, given[1].width, given[1].order) if given else Tree(self._y)
         self._trees = rows, columns
         self.frame = Frame(*(given or [ClusterBasis(tree.order, tree.dimension, TILE, []) for tree in self._trees]))
 
@@ -159,8 +159,7 @@ class Placement:
 
     def _fitted_at(self, width: int, trials: list[Trials], advance: Advance) -> list[Fitted]:
         require_room_for_basis(max(self.frame.shape), width)
-        # Only clusters of a power of 2 are runs of the trees at hand.
-        trees = {tree: tree.reordered(width) if width & (width - 1) else tree for tree in set(self._trees)}
+        trees = {tree: tree.for_width(width) for tree in set(self._trees)}
         found = []
         for each in trials:
             side = replace(each.side, own=trees[each.side.own], other=trees[each.side.other])

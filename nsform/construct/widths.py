@@ -16,6 +16,7 @@ WIDTHS = (8, 16, 24, 32, 48, 64, 96, 128)  # at the last, a pair's work arrays j
 _PLACES = (np.arange(1, 17) * (5**0.5 - 1) / 2) % 1  # of the tried clusters in the tree; any first few are spread out
 _FEWEST_TRIED, _TRIED_SHARE = 3, 1 / 64  # of the finest clusters: so many are tried on a scale, as far as places go
 _STRIDE = 2  # every so many scales are tried
+_CLEARLY = 1.05  # a wider basis must be cheaper by this factor, as a trial leaves out what fitting it costs
 _LEAKY = 12  # coefficients for each unit of width and touching cluster: a form with more may gain from any wider basis
 
 
@@ -31,7 +32,7 @@ class Trials:
         """The cheapest. Trials end at the first width that is worse, unless the form is still far from sparse."""
         best, n = None, self.side.other.n
         for found in map(self.outlook, self.widths):
-            if best is None or found.cost < best.cost:
+            if best is None or _CLEARLY * found.cost < best.cost:
                 best = found
             elif best.kept < _LEAKY * 3**self.side.own.dimension * best.width:
                 break
@@ -51,7 +52,7 @@ class Trials:
         """The mean tally of some whole clusters. A sample always fits itself, so they are tried on a second one."""
         side, height = self.side, 2 * width
         start = size * np.unique((_PLACES[:count] * (side.own.n // size)).astype(int))
-        low, high = side.own.boxes[(size // WIDTHS[0]).bit_length() - 1]
+        low, high = side.own.boxes[(size // side.own.leaf).bit_length() - 1]
         runs = Runs(start, size, low[start // size], high[start // size])
         far, nodes = FarField(runs, side.own, side.other), runs.spread(height, side.own, self._rng)
         sample, fresh = (far.sample(sample_size(width), self._rng) for _ in range(2))

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 import nsform
 from benchmarks.elements import Simpson, Stokes
 from benchmarks.problems import product_error
-from nsform.bases.clusters import cluster_order
 from nsform.construct.far_field import FarField, Runs, Tree
 from tests import elements
 from tests.elements import dense, norm
@@ -177,7 +176,7 @@ def test_bad_input(build, options, message):
 def test_a_sample_stands_for_all_other_points_and_meets_a_small_far_body():
     rng = np.random.default_rng(0)
     points = np.r_[rng.random((4000, 2)), 100 + rng.random((96, 2)) / 1000]
-    tree = Tree(points, cluster_order(points, 8))
+    tree = Tree(points)
     sample = FarField(Runs.of(tree, 32), tree, tree).sample(64, rng)
     assert not np.any(sample.place // 32 == np.arange(128)[:, None])
     assert sample.weight.sum(axis=1).mean() == pytest.approx(4096 - 32, rel=0.05)
