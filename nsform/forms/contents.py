@@ -10,13 +10,14 @@ import scipy.sparse as sp
 from .._caching import cached_property
 from .._inputs import widened
 from . import convert
-from .accuracy import CONVERSION_SHARE, PRODUCT_SHARE, STEP_ROUNDING, Accuracy
+from .accuracy import APPLY_ROUNDING, CONVERSION_SHARE, PRODUCT_SHARE, STEP_ROUNDING, Accuracy
 from .addition import add
 from .error import Approximation
 from .fill import announce_fill
 from .frame import Frame
-from .norm import estimate_norm
+from .norm import estimate_norm, vector_norm
 from .outside import INSIDE, Outside, peak, weighted
+from .probes import probe
 from .product import product
 from .telescope import sparse_operand
 
@@ -157,6 +158,8 @@ class Contents:
 
     def plus(self, other: Contents) -> Contents:
         """The sum with a form in the same frame."""
+        if not self.outside.has_weights_of(other.outside) and (total := self.plus_if_sparse(other)) is not None:
+            return total
         a, b = self, other.converted(self.standard)
         if not a.outside.has_weights_of(b.outside):
             a, b = a.with_weights_absorbed(), b.with_weights_absorbed()
@@ -164,6 +167,36 @@ class Contents:
         if accuracy.atol is not None:  # that of a tiny term would ask for digits which the other term lacks
             accuracy = replace(accuracy, atol=max(accuracy.atol, core.error.total * a.outside.peak_weight))
         return Contents(core, accuracy, np.result_type(a.dtype, b.dtype), a.standard, a.outside.plus(b.outside.sparse))
+
+    @cached_property
+    def _core_multiple(self) -> complex | None:
+        """The number c if the core is c times the identity, to rounding, and otherwise None."""
+        coefficients = self.core.coefficients
+        if self.frame.rows != self.frame.columns or coefficients.packed.nnz != self.frame.rows.n:
+            return None
+        x = probe(self.frame.columns, np.ones(1))
+        multiple = (x @ (y := coefficients.apply(x)) / (x @ x)).item()
+        off = max(vector_norm(y - multiple * x) / vector_norm(x), self.core.error.total)
+        return multiple if off <= APPLY_ROUNDING * abs(multiple) else None
+
+    def _as_sparse(self) -> sp.coo_array | None:
+        """The whole operator as a sparse matrix, if its core is a multiple of the identity."""
+        if (multiple := self._core_multiple) is None:
+            return None
+        diagonal = weighted(self.outside.left, weighted(self.outside.right, np.full(self.frame.rows.n, multiple)))
+        matrix = sp.diags_array(diagonal, format="coo")
+        return matrix if self.outside.sparse is None else (matrix + self.outside.sparse).tocoo()
+
+    def plus_if_sparse(self, other: Contents) -> Contents | None:
+        """The sum with a form of the same shape, if either is only a sparse matrix, as the identity is. Or else None.
+
+        That one has no need of its basis, and leaves the other's weights outside.
+        """
+        for first, second in ((self, other), (other, self)):
+            if (term := second._as_sparse()) is not None:
+                total = first.plus_sparse(term).converted(self.standard)
+                return replace(total, dtype=np.result_type(self.dtype, other.dtype))
+        return None
 
     def times_sparse(self, matrix: sp.coo_array, frame: Frame) -> Contents:
         """The product with a sparse matrix in this frame. A diagonal one stays outside."""
@@ -178,8 +211,19 @@ class Contents:
             raise OverflowError("the product overflows float64; scale the operands down")
         return replace(result, accuracy=self.accuracy.scaled(peak(weights)), outside=self.outside.times(weights))
 
+    def times_if_diagonal(self, other: Contents) -> Contents | None:
+        """The product with a form in any basis, if either is only a diagonal matrix. Or else None."""
+        for first, second, turned in ((self, other, False), (other.transposed(), self, True)):
+            if (factor := second._as_sparse()) is not None and _diagonal_of(factor) is not None:
+                result = first.times_sparse(factor, Frame(first.frame.columns, first.frame.columns))
+                result = (result.transposed() if turned else result).converted(self.standard)
+                return replace(result, dtype=np.result_type(self.dtype, other.dtype))
+        return None
+
     def times(self, other: Contents) -> Contents:
         """The product with a form. The outer weights stay outside, unless a sparse term stands in the way."""
+        if (self.outside or other.outside) and (result := self.times_if_diagonal(other)) is not None:
+            return result
         a = self if self.outside.sparse is None else self.absorbed()
         b = a if other is self else other if other.outside.sparse is None else other.absorbed()
         b = b.converted(a.standard)

@@ -193,6 +193,9 @@ class Form(Operator):
             return self._scaled(x)
         if isinstance(x, Form) and x._contents.frame.rows == frame.columns:
             return type(self)(self._contents.times(x._contents))
+        if isinstance(x, Form) and x.shape[0] == self.shape[1]:
+            product = self._contents.times_if_diagonal(x._contents)
+            return super().dot(x) if product is None else type(self)(product)
         if not (is_sparse(x) and x.ndim == 2):
             return super().dot(x)
         if x.shape[0] != self.shape[1]:
@@ -213,6 +216,9 @@ class Form(Operator):
             return type(self)(self._contents.plus_sparse(coo_copy(other)))
         if isinstance(other, Form) and other._contents.frame == self._contents.frame:
             return type(self)(self._contents.plus(other._contents))
+        if isinstance(other, Form) and other.shape == self.shape:
+            total = self._contents.plus_if_sparse(other._contents)
+            return super().__add__(other) if total is None else type(self)(total)
         return super().__add__(other)
 
     @metered

@@ -72,10 +72,12 @@ class Factored:
         if weights is None:
             return self.error
         moduli = np.minimum(np.abs(weights), 1)  # they peak at 1, and more is only raised
+        # A refined solution owes nothing to the factors, so the bound for any matrix holds too, whatever the weights.
+        plain = np.inf if self.operator is None else self.condition * (self.operator.relative_error + APPLY_ROUNDING)
         if x is None:
-            return self.error * float(moduli.max()) / float(moduli.min())
+            return min(self.error * float(moduli.max()) / float(moduli.min()), plain)
         spread = max((vector_norm(moduli * column) / (vector_norm(column) or 1) for column in x.T), default=0.0)
-        return self.error * spread * vector_norm(1 / moduli) / math.sqrt(moduli.size)
+        return min(self.error * spread * vector_norm(1 / moduli) / math.sqrt(moduli.size), plain)
 
     def solve(self, b: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """The solution for a vector or for columns, in double precision."""

@@ -48,7 +48,7 @@ def identity(
     basis: Any = None,
     progress: bool = False,
 ) -> NonStandardForm:
-    """The n x n identity, exactly.
+    """The n x n identity, exactly. Its sums and products with a form in any basis are forms.
 
     Parameters
     ----------

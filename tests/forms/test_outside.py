@@ -74,3 +74,42 @@ def test_single_precision_stays_single():
         "f4"
     )
     assert form.dtype == (form @ np.ones(64, "f4")).dtype == nsform.solve(form, np.ones(64, "f4")).dtype == np.float32
+
+
+@pytest.mark.parametrize("basis", ["same", "other"])
+def test_the_identity_leaves_rough_weights_outside(basis):
+    n, dense = 512, warped(512)
+    w, v = sp.diags_array(random(n) * (np.arange(n) % 7 > 0)), sp.diags_array(random(n, seed=1, dtype=complex))
+    A = nsform.compress(dense)
+    one = nsform.identity(n, basis=A.basis) if basis == "same" else nsform.identity(n, wavelet="haar")
+    form, matrix, eye = w @ A @ v, w @ dense @ v, np.eye(n)
+    for found, expected in (
+        (form + 9 * one, matrix + 9 * eye),
+        (2j * one - form, 2j * eye - matrix),
+        (A + (v @ one + laplacian(n)), dense + v @ eye + laplacian(n)),
+        ((one @ w) @ A @ (v @ one), matrix),
+        (3 * one @ (form + laplacian(n)), 3 * (matrix + laplacian(n))),
+        (A - one, dense - eye),
+    ):
+        assert error(found, expected) <= 1e-7
+        assert found.basis == A.basis and found.nnz <= A.nnz + 5 * n
+    assert isinstance(one.to_standard() + form, nsform.StandardForm)
+    assert_close(nsform.solve(form + 90 * one, np.ones(n)), np.linalg.solve(matrix + 90 * eye, np.ones(n)), 1e-6)
+
+
+def test_a_form_that_is_diagonal_only_in_its_basis_is_not_taken_for_the_identity():
+    W = nsform.WaveletBasis(64, "haar") @ np.eye(64)
+    matrix, weights = W.T * np.linspace(1, 1 + 1e-6, 64) @ W, sp.diags_array(random(64))
+    nearly, A = nsform.compress(matrix, wavelet="haar"), nsform.compress(warped(64), wavelet="haar", tol=1e-12)
+    assert nearly.nnz == 64
+    assert error(weights @ A + nearly, weights @ warped(64) + matrix) < 1e-8
+
+
+@pytest.mark.slow
+def test_rough_weights_on_a_large_hilbert_transform():
+    n, rng = 2**16, np.random.default_rng(0)
+    w, v, H, b = rng.random(n) * (rng.random(n) > 0.1), rng.uniform(-1, 1, n), nsform.hilbert(n), random(n)
+    A = sp.diags_array(w) @ H @ sp.diags_array(v) + 9 * nsform.identity(n)
+    F = nsform.factorize(A)
+    assert max(A.nbytes, F.nbytes) <= 1500 * n
+    assert_close(w * (H @ (v * (x := F.solve(b)))) + 9 * x, b, 1e-6)
