@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
@@ -10,6 +11,7 @@ import pytest
 import nsform
 from nsform import _workers
 from tests.problems import assert_close, random, warped_entries
+from tests.scattered import exponential, uniform
 
 
 @cache
@@ -27,6 +29,77 @@ def test_workers_change_no_result(workers):
             with nsform.set_workers(workers):
                 threaded = form @ x
             assert_close(threaded, form @ x, 1e-14)
+
+
+POINTS = uniform(12_000, 2)
+BUILDS = {
+    "points": lambda spy: nsform.from_kernel(spy(exponential), POINTS, diagonal=2, tol=1e-4),
+    "line": lambda spy: nsform.from_entries(spy(warped_entries(2**15)), 2**15, diagonal=1, tol=1e-5),
+}
+
+
+@pytest.mark.parametrize("name", BUILDS)
+def test_workers_build_multiply_factor_and_solve_alike(name):
+    def results():
+        A = BUILDS[name](lambda callback: callback)
+        b = random(A.shape[0], 11)
+        return A @ b, nsform.factorize(A).solve(b), (A @ A if name == "line" else A) @ b
+
+    with nsform.set_workers(3):
+        threaded = results()
+    for found, expected in zip(threaded, results(), strict=True):
+        assert_close(found, expected, 1e-12)
+
+
+@pytest.mark.parametrize("name", BUILDS)
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_callback_meets_other_threads_only_inside_set_workers(name, workers):
+    threads = set()
+
+    def spy(callback):
+        return lambda *arguments: (threads.add(threading.current_thread()), callback(*arguments))[1]
+
+    with nsform.set_workers(workers):
+        BUILDS[name](spy)
+    assert (threads == {threading.current_thread()}) == (workers == 1)
+
+
+@pytest.mark.parametrize("name", BUILDS)
+@pytest.mark.parametrize(
+    "error", [ZeroDivisionError("the user's own words"), KeyboardInterrupt("the user's own words")]
+)
+def test_an_exception_in_one_thread_stops_them_all(name, error):
+    caller, after = threading.current_thread(), []
+
+    def spy(callback):
+        def failing(*arguments):
+            if after or threading.current_thread() is not caller:
+                after.append(arguments)
+                if len(after) == 1:
+                    raise error
+            return callback(*arguments)
+
+        return failing
+
+    with nsform.set_workers(2), pytest.raises(type(error), match="own words"):
+        BUILDS[name](spy)
+    assert len(after) < 30  # the other thread ends the batch that it is in
+
+
+def test_no_item_is_begun_after_an_error():
+    begun, failed = [], threading.Event()
+
+    def task(item):
+        begun.append(item)
+        if item == 1:
+            failed.set()
+            raise ZeroDivisionError
+        failed.wait(10)
+        threading.Event().wait(0.01)
+
+    with nsform.set_workers(2), pytest.raises(ZeroDivisionError):
+        _workers.in_parallel(task, range(1000))
+    assert len(begun) < 100
 
 
 def test_one_form_from_several_threads_at_once():

@@ -75,6 +75,38 @@ def strip_fma(builder: Any, data: Any, at: Any, step: Any, factor: Any, sums: An
     )
 
 
+def _convolving(count: int) -> Any:
+    """`sums`, plus ``taps[first + k]`` times the entries from ``x[at + k]`` on, for `count` k that lie `LANES` apart.
+
+    Those taps meet the same vectors of x, which mostly straddle two cache lines, and are loaded once for all.
+    """
+
+    @instruction(strip, array, index, array, index, strip)
+    def convolve(builder: Any, x: Any, at: Any, taps: Any, first: Any, sums: Any) -> Any:
+        rows = rows_of(builder, sums)
+        weights = [
+            broadcast(builder, builder.load(address(builder, taps, first, LANES * k)), LANES) for k in range(count)
+        ]
+        for place in range(len(rows) + count - 1):
+            entries = load_native(builder, x, at, LANES * place)
+            for k in range(max(place + 1 - len(rows), 0), min(place + 1, count)):
+                rows[place - k] = fused(builder, entries, weights[k], rows[place - k])
+        return stack(builder, rows)
+
+    return convolve
+
+
+one_tap, two_taps, three_taps = map(_convolving, (1, 2, 3))
+
+
+@instruction(types.none, array, index, real, strip)
+def add_strip(builder: Any, data: Any, at: Any, factor: Any, sums: Any) -> None:
+    """Add `factor` times a strip to the entries from `at` on."""
+    for r, row in enumerate(rows_of(builder, sums)):
+        total = fused(builder, row, broadcast(builder, factor, LANES), load_native(builder, data, at, LANES * r))
+        store_native(builder, data, at, total, LANES * r)
+
+
 @instruction(types.none, array, index, index, real, strip)
 def store_strip(builder: Any, data: Any, at: Any, step: Any, factor: Any, sums: Any) -> None:
     """Store `factor` times the vectors of a strip, `step` apart."""

@@ -46,6 +46,7 @@ def _reflect(v: Array, base: int, lane: int, x: Array, count: int, backward: boo
         for i in range(8 * start, 8 * first, 8):
             store(x, i, fma(factor, load(v, before + i) if lane < 0 else load_splat(v, before + i + lane), load(x, i)))
         for i in range(8 * first, 8 * start, 8):
+            prefetch(v, at + i + ahead)
             a, b = b, fma(load(x, i), load(v, at + i) if lane < 0 else load_splat(v, at + i + lane), a)
         if lane < 0:
             for i in range(max(first, start), n):
@@ -119,7 +120,9 @@ def step(
     """
     v, x, spare, half = reflectors.reshape(-1), scratch(8 * n), scratch(64), n // 2
     together, count, groups = 8 // columns, (bounds[1] - bounds[0] + n - 1) // n, len(reflectors)
-    for first in range(8 * (groups * part // parts), min(8 * (groups * (part + 1) // parts), count), together):
+    low, high = 8 * (groups * part // parts), min(8 * (groups * (part + 1) // parts), count)
+    for turn in range(low, high, together):
+        first = (high - 1) // together * together + low - turn if backward else turn  # as the reflectors are read
         for writing in range(2):
             if writing and _any(x):  # a local vector, such as a unit one, meets few of the matrices
                 lane = -1 if columns == 1 else first % 8

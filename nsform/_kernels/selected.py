@@ -7,8 +7,9 @@ inverse matters, and the reach is about the peak of the factors there. `data` ha
 
 import numpy as np
 
+from .blocked import add_product
 from .jit import kernel
-from .simd import load_tile, splat, store_tile, tile_fma, tile_peak, tile_product, zero_tile
+from .simd import load_tile, splat, store_tile, tile_fma, tile_peak, tile_scaled, zero_tile
 
 Array = np.ndarray
 Factor = tuple[Array, Array, Array, Array]  # the start of each row, and the column, slot and data of each tile
@@ -18,14 +19,15 @@ _SPARED = 8  # two tiles are not multiplied if their peaks give this much less t
 @kernel
 def _add_product(a: Array, at: int, b: Array, bt: int, out: Array, to: int) -> None:
     """``out[to] += a[at] @ b[bt]``, where only `b` may have fewer planes."""
-    if out.shape[1] == 1:
-        store_tile(out, 64 * to, tile_product(a, 64 * at, 8, 1, load_tile(b, 64 * bt), load_tile(out, 64 * to)))
-        return
-    for p in range(2):
+    planes = out.shape[1]
+    for p in range(planes):
         for q in range(b.shape[1]):
-            right = tile_fma(load_tile(b, 64 * (b.shape[1] * bt + q)), splat(-1.0 if p + q == 2 else 1.0), zero_tile())
-            target = 64 * (2 * to + (p ^ q))
-            store_tile(out, target, tile_product(a, 64 * (2 * at + p), 8, 1, right, load_tile(out, target)))
+            target = 64 * (planes * to + (p ^ q))
+            if p + q == 2:
+                store_tile(out, target, tile_scaled(load_tile(out, target), -1.0))
+            add_product(out, target, a, 64 * (planes * at + p), 8, 1, b, 64 * (b.shape[1] * bt + q))
+            if p + q == 2:
+                store_tile(out, target, tile_scaled(load_tile(out, target), -1.0))
 
 
 @kernel

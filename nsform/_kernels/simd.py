@@ -141,6 +141,15 @@ def load_splat(builder: Any, data: Any, at: Any) -> Any:
     return broadcast(builder, builder.load(address(builder, data, at)))
 
 
+@instruction(vector, array, index)
+def load_pair(builder: Any, data: Any, at: Any) -> Any:
+    """Two doubles from an array, four times over."""
+    pair = builder.load(
+        builder.bitcast(address(builder, data, at), ir.VectorType(ir.DoubleType(), 2).as_pointer()), align=8
+    )
+    return shuffle(builder, pair, pair, [0, 1] * 4)
+
+
 @instruction(vector, vector, vector)
 def add(builder: Any, a: Any, b: Any) -> Any:
     return builder.fadd(a, b)
@@ -213,36 +222,6 @@ def tile_fma(builder: Any, a: Any, factor: Any, b: Any) -> Any:
     """Each row of `a` times `factor`, lane by lane, plus `b`."""
     pairs = zip(rows_of(builder, a), rows_of(builder, b), strict=True)
     return stack(builder, [_fma(builder, row, factor, addend) for row, addend in pairs])
-
-
-@instruction(vector, tile)
-def row_sums(builder: Any, matrix: Any) -> Any:
-    rows = rows_of(builder, matrix)
-    while len(rows) > 1:
-        rows = [_pair_sums(builder, a, b) for a, b in zip(rows[::2], rows[1::2], strict=True)]
-    return rows[0]
-
-
-@instruction(vector, array, index, tile)
-def combine_rows(builder: Any, data: Any, at: Any, matrix: Any) -> Any:
-    """``data[at:at + 8] @ matrix``."""
-    sums = [ir.Constant(VECTOR, [-0.0] * 8)] * 2
-    for r, row in enumerate(rows_of(builder, matrix)):
-        weight = broadcast(builder, builder.load(address(builder, data, at, r)))
-        sums[r % 2] = _fma(builder, weight, row, sums[r % 2])
-    return builder.fadd(*sums)
-
-
-@instruction(tile, array, index, index, index, tile, tile)
-def tile_product(builder: Any, data: Any, at: Any, down: Any, across: Any, b: Any, c: Any) -> Any:
-    """``a @ b + c``, where ``a[r, k] = data[at + r * down + k * across]``."""
-    sums, factors = rows_of(builder, c), rows_of(builder, b)
-    for k in _LANES:
-        column = builder.add(at, builder.mul(across, INT64(k)))
-        for r in _LANES:
-            entry = builder.load(builder.gep(data, [builder.add(column, builder.mul(down, INT64(r)))]))
-            sums[r] = _fma(builder, broadcast(builder, entry), factors[k], sums[r])
-    return stack(builder, sums)
 
 
 @instruction(index, tile)

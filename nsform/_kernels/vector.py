@@ -16,20 +16,23 @@ number of taps): inside that rectangle, entry (i, j) is tap ``j - i - offset``.
 
 import numpy as np
 
-from .blocked import strip_sums, zero_strip
+from .blocked import LANES, add_strip, one_tap, strip_sums, three_taps, two_taps, zero_strip
 from .codes import DOUBLE, gather
 from .jit import kernel
-from .simd import add, fma, load, load_splat, pair_sums, splat, store, zip_high, zip_low
+from .simd import add, fma, load, load_pair, load_splat, pair_sums, splat, store, zip_high, zip_low
 
 Array = np.ndarray
 
 
 @kernel
-def edges(row: Array, col: Array, data: Array, w: Array) -> None:
+def _edges(row: Array, col: Array, data: Array, w: Array) -> None:
     """``w += A @ w``, for the few tiles at the ends of a step."""
+    sums = zero_strip()
     for t in range(row.size):
-        sums = gather(data, 8 * t, 8 * t, DOUBLE, w, 8 * col[t], zero_strip())
-        store(w, 8 * row[t], add(strip_sums(sums), load(w, 8 * row[t])))
+        sums = gather(data, 8 * t, 8 * t, DOUBLE, w, 8 * col[t], sums)
+        if t + 1 == row.size or row[t + 1] != row[t]:
+            store(w, 8 * row[t], add(strip_sums(sums), load(w, 8 * row[t])))
+            sums = zero_strip()
 
 
 @kernel
@@ -42,23 +45,25 @@ def stencils(table: Array, taps: Array, sign: float, x: Array, y: Array, low: in
         whole = min(stop, right - offset - width + 1)  # rows from here on lose taps at the right
         while i < stop:
             j = i + offset
-            if j >= left and i % 8 == 0 and i + 32 <= whole:
-                a = b = c = d = splat(0.0)
-                for k in range(width):
-                    tap = load_splat(taps, first + k)
-                    a, b = fma(tap, load(x, j + k), a), fma(tap, load(x, j + k + 8), b)
-                    c, d = fma(tap, load(x, j + k + 16), c), fma(tap, load(x, j + k + 24), d)
-                store(y, i, fma(splat(sign), a, load(y, i)))
-                store(y, i + 8, fma(splat(sign), b, load(y, i + 8)))
-                store(y, i + 16, fma(splat(sign), c, load(y, i + 16)))
-                store(y, i + 24, fma(splat(sign), d, load(y, i + 24)))
-                i += 32
+            if j >= left and i % 8 == 0 and i + 8 * LANES <= whole:
+                sums = zero_strip()
+                for start in range(0, width, 3 * LANES):
+                    for k in range(start, min(start + LANES, width)):
+                        if k + 2 * LANES < width:
+                            sums = three_taps(x, j + k, taps, first + k, sums)
+                        elif k + LANES < width:
+                            sums = two_taps(x, j + k, taps, first + k, sums)
+                        else:
+                            sums = one_tap(x, j + k, taps, first + k, sums)
+                add_strip(y, i, sign, sums)
+                i += 8 * LANES
             elif i % 8 == 0 and i + 8 <= stop:
-                for k in range(width + 7):
+                inside = j >= left and i + 8 <= whole
+                for k in range(0 if inside else width + 7):
                     window[k] = x[np.uintp(j + k)] if left <= j + k < right else 0.0
                 a = b = splat(0.0)
                 for k in range(width):  # two sums in turn, so that neither waits for itself
-                    a, b = b, fma(load_splat(taps, first + k), load(window, k), a)
+                    a, b = b, fma(load_splat(taps, first + k), load(x, j + k) if inside else load(window, k), a)
                 store(y, i, fma(splat(sign), add(a, b), load(y, i)))
                 i += 8
             else:
@@ -70,18 +75,23 @@ def stencils(table: Array, taps: Array, sign: float, x: Array, y: Array, low: in
 
 
 @kernel
-def analyse(steps: Array, taps: Array, row: Array, col: Array, data: Array, w: Array, part: int, parts: int) -> None:
-    """Run the steps from fine to coarse. ``taps[p]`` holds (h[2p], h[2p+1]) four times, then the same of g."""
+def analyse(
+    steps: Array, taps: Array, row: Array, col: Array, data: Array, w: Array, x: Array, part: int, parts: int
+) -> None:
+    """Run the steps from fine to coarse. ``taps[p]`` holds (h[2p], h[2p+1]), and then the same of g.
+
+    The samples are read from x, which may be the start of w.
+    """
     for n in range(steps.shape[0]):
         d, s, stop, low, high = steps[n, 1], steps[n, 2], steps[n, 3], steps[n, 5], steps[n, 6]
-        groups = (high - low) // 8
+        groups, source = (high - low) // 8, w if steps[n, 0] else x
         for group in range(groups * part // parts, groups * (part + 1) // parts):
             k = low + 8 * group
             at = steps[n, 0] + steps[n, 4] + 2 * k
             s0 = s1 = d0 = d1 = splat(0.0)
             for p in range(taps.shape[0]):
-                x0, x1 = load(w, at + 2 * p), load(w, at + 2 * p + 8)
-                h, g = load(taps, 16 * p), load(taps, 16 * p + 8)
+                x0, x1 = load(source, at + 2 * p), load(source, at + 2 * p + 8)
+                h, g = load_pair(taps, 4 * p), load_pair(taps, 4 * p + 2)
                 s0, s1, d0, d1 = fma(h, x0, s0), fma(h, x1, s1), fma(g, x0, d0), fma(g, x1, d1)
             store(w, s + k, pair_sums(s0, s1))
             store(w, d + k, pair_sums(d0, d1))
@@ -90,29 +100,57 @@ def analyse(steps: Array, taps: Array, row: Array, col: Array, data: Array, w: A
                 for i in range(begin, end, 8):
                     store(w, i, splat(0.0))
             a, b = steps[n, 9], steps[n, 10]
-            edges(row[a:b], col[a:b], data[a:b], w)
+            for t in range(a, b if source.ctypes.data != w.ctypes.data else a):
+                for i in range(np.uintp(8 * col[t]), np.uintp(8 * col[t] + 8)):
+                    w[i] = x[i] if i < x.size else 0.0
+            _edges(row[a:b], col[a:b], data[a:b], w)
 
 
 @kernel
-def synthesise(steps: Array, taps: Array, row: Array, col: Array, data: Array, w: Array, part: int, parts: int) -> None:
-    """Run the transposed steps from coarse to fine, adding to what each finer scale already holds."""
+def synthesise(
+    steps: Array,
+    taps: Array,
+    row: Array,
+    col: Array,
+    data: Array,
+    w: Array,
+    y: Array,
+    factor: float,
+    part: int,
+    parts: int,
+) -> None:
+    """Run the transposed steps from coarse to fine, adding to what each finer scale already holds.
+
+    `factor` times the samples are written to y, which may be the start of w. The tiles share vectors with the filtered
+    samples. So if there are several `parts`, they are left to one more call, in which `part` is that number.
+    """
     for n in range(steps.shape[0] - 1, -1, -1):
-        d, s, low, high = steps[n, 1], steps[n, 2], steps[n, 7], steps[n, 8]
-        groups = (high - low) // 8
-        for group in range(groups * part // parts, groups * (part + 1) // parts):
+        d, s, low, high, finest = steps[n, 1], steps[n, 2], steps[n, 7], steps[n, 8], steps[n, 0] == 0
+        groups, zero = (high - low) // 8, splat(0.0)
+        for group in range(groups * part // parts, min(groups * (part + 1) // parts, groups)):
             k = low + 8 * group
-            even_s = odd_s = even_d = odd_d = splat(0.0)
+            even_s = odd_s = even_d = odd_d = zero
             for p in range(taps.shape[0]):
                 scaling, wavelet = load(w, s + k - p), load(w, d + k - p)
-                even_s = fma(load_splat(taps, 16 * p), scaling, even_s)
-                odd_s = fma(load_splat(taps, 16 * p + 1), scaling, odd_s)
-                even_d = fma(load_splat(taps, 16 * p + 8), wavelet, even_d)
-                odd_d = fma(load_splat(taps, 16 * p + 9), wavelet, odd_d)
+                even_s = fma(load_splat(taps, 4 * p), scaling, even_s)
+                odd_s = fma(load_splat(taps, 4 * p + 1), scaling, odd_s)
+                even_d = fma(load_splat(taps, 4 * p + 2), wavelet, even_d)
+                odd_d = fma(load_splat(taps, 4 * p + 3), wavelet, odd_d)
             even, odd = add(even_s, even_d), add(odd_s, odd_d)
             at = steps[n, 0] + steps[n, 4] + 2 * k
-            store(w, at, add(load(w, at), zip_low(even, odd)))
-            store(w, at + 8, add(load(w, at + 8), zip_high(even, odd)))
-        # The tiles share vectors with the filtered samples, so a split run does them in a call of their own.
-        if parts == 1:
-            a, b = steps[n, 10], steps[n, 11]
-            edges(row[a:b], col[a:b], data[a:b], w)
+            if finest:
+                store(y, at, fma(zip_low(even, odd), splat(factor), zero))
+                store(y, at + 8, fma(zip_high(even, odd), splat(factor), zero))
+            else:
+                store(w, at, add(load(w, at), zip_low(even, odd)))
+                store(w, at + 8, add(load(w, at + 8), zip_high(even, odd)))
+        if parts == 1 or part == parts:
+            a, b, shift = steps[n, 10], steps[n, 11], steps[n, 4] * (groups > 0)
+            ends = (0, (2 * low + shift) * finest), (2 * high + shift, y.size * finest)
+            for begin, end in ends:
+                for i in range(np.uintp(begin), np.uintp(end)):
+                    w[i] = 0
+            _edges(row[a:b], col[a:b], data[a:b], w)
+            for begin, end in ends:
+                for i in range(np.uintp(begin), np.uintp(end)):
+                    y[i] = factor * w[i]

@@ -168,11 +168,14 @@ class Basis:
 
     def analyse(self, x: np.ndarray, work: np.ndarray, threads: int = 1) -> None:
         """`Transform.analyse`, from the user's order."""
-        self.transform.analyse(x if self.order is None else x[self.order], work, threads)
+        if self.order is not None:  # a vector goes straight to where the transform would copy it
+            plain = x.ndim == 1 and x.dtype == work.dtype
+            x = x.take(self.order, out=work[: self.n], mode="clip") if plain else x[self.order]
+        self.transform.analyse(x, work, threads)
 
     def synthesise(self, work: np.ndarray, factor: float, out: np.ndarray, threads: int = 1) -> None:
         """`Transform.synthesise`, to the user's order."""
-        ordered = out if self.order is None else np.empty(out.shape)
+        ordered = out if self.order is None else work[: self.n] if out.ndim == 1 else np.empty(out.shape)
         self.transform.synthesise(work, factor, ordered, threads)
         if self.order is not None:
             out[self.order] = ordered

@@ -51,7 +51,7 @@ class Transform:
                 h, g = step.h, step.g
         self.steps = np.array(rows, np.int64).reshape(-1, _FIELDS)
         self.threaded = sum(len(scale.finer) >= _SPLIT_FROM for scale in scales)
-        # The filters of a long first step work straight on the caller's panels. These are the samples at the
+        # The filters of a long first step work straight on the caller's arrays. These are the samples at the
         # ends that its tiles touch, and those that only its tiles write.
         self.ends: list[slice] = []
         self.unfiltered: list[slice] = []
@@ -60,64 +60,72 @@ class Transform:
             self.unfiltered = [slice(low), slice(high, first.n)]
             reach = _END_FILTERS * (h.size + TILE)
             self.ends = [slice(low + reach), slice(high - reach, first.n)]
-        taps = aligned_empty((h.size // 2, 2, TILE))
-        taps[:, 0], taps[:, 1] = (np.tile(f.reshape(-1, 2), TILE // 2) for f in (h, g))
+        taps = np.stack([h.reshape(-1, 2), g.reshape(-1, 2)], axis=1)
         data = np.concatenate([e.data[e.slot] for e in edges], out=aligned_empty((count, 1, TILE, TILE)))
         self.arrays = (taps, np.concatenate([e.row for e in edges]), np.concatenate([e.col for e in edges]), data)
 
     def split(self, j: int, work: np.ndarray) -> None:
         """Step j alone, on a vector: fill in its d and s."""
-        vector.analyse(self.steps[j : j + 1], *self.arrays, work, 0, 1)
+        vector.analyse(self.steps[j : j + 1], *self.arrays, work, work, 0, 1)
 
     def merge(self, j: int, work: np.ndarray) -> None:
         """The inverse of step j alone, on a vector: replace the s before it."""
-        work[self.steps[j, 0] : self.steps[j, 1]] = 0
-        vector.synthesise(self.steps[j : j + 1], *self.arrays, work, 0, 1)
+        (finer := work[self.steps[j, 0] : self.steps[j, 1]]).fill(0)
+        vector.synthesise(self.steps[j : j + 1], *self.arrays, work, finer, 1.0, 0, 1)
 
     def analyse(self, x: np.ndarray, work: np.ndarray, parts: int = 1) -> None:
         """Fill a work array with the d and s of a real vector, or of up to 8 columns."""
-        n = len(x)
-        direct = _flat(x) if self.ends else None
-        samples = work if x.ndim == 1 else work[:, : x.shape[1]]
-        if x.ndim == 2 and x.shape[1] < TILE:
-            work[:n] = 0
-        for part in self.ends if direct else [slice(n)]:
-            samples[part] = x[part]
-        if n % TILE:
-            work[n : padded(n)] = 0
         if x.ndim == 2:
-            panel.analyse(self.steps, *self.arrays, work.reshape(-1), *(direct or (work.reshape(-1), TILE)))
+            self._analyse_panel(x, work)
             return
-        split = self.threaded if parts > 1 else 0
-        for j in range(split):
-            run_parts(partial(vector.analyse, self.steps[j : j + 1], *self.arrays, work, parts=parts), parts)
-        vector.analyse(self.steps[split:], *self.arrays, work, 0, 1)
+        if len(x) % TILE:
+            work[len(x) : padded(len(x))] = 0
+        if not (self.ends and _is_plain(x)):
+            work[: len(x)], x = x, work
+        steps = self.steps[self.threaded :] if parts > 1 else self.steps
+        for j in range(len(self.steps) - len(steps)):
+            run_parts(partial(vector.analyse, self.steps[j : j + 1], *self.arrays, work, x, parts=parts), parts)
+        vector.analyse(steps, *self.arrays, work, x, 0, 1)
 
     def synthesise(self, work: np.ndarray, factor: float, out: np.ndarray, parts: int = 1) -> None:
         """Write `factor` times the sum of all the functions in a work array to `out`. The work array is used up.
 
         Where there are steps, what s_0 holds is ignored.
         """
-        n = len(out)
-        unwritten = [slice(n)]  # the samples that the kernels leave in the work array
         if out.ndim == 2:
-            if len(self.steps):
-                for part in self.ends or [slice(n)]:
-                    work[part.start : padded(part.stop)] = 0
-            direct = _flat(out) if self.ends else None
-            output = (*direct, factor) if direct else (work.reshape(-1), TILE, 1.0)
-            panel.synthesise(self.steps, *self.arrays, work.reshape(-1), *output)
-            unwritten, work = self.unfiltered if direct else unwritten, work[:, : out.shape[1]]
-        elif len(self.steps):
-            work[: padded(n)] = 0
-            split = self.threaded if parts > 1 else 0
-            vector.synthesise(self.steps[split:], *self.arrays, work, 0, 1)
-            for j in reversed(range(split)):
-                run_parts(partial(vector.synthesise, self.steps[j : j + 1], *self.arrays, work, parts=parts), parts)
-                edge = (array[self.steps[j, -2] : self.steps[j, -1]] for array in self.arrays[1:])
-                vector.edges(*edge, work)
-        for part in unwritten:
-            np.multiply(work[part], factor, out=out[part], casting="same_kind")
+            self._synthesise_panel(work, factor, out)
+            return
+        direct = self.ends and _is_plain(out)
+        output = (work, out, float(factor)) if direct else (work, work[: len(out)], 1.0)
+        steps = self.steps[self.threaded :] if parts > 1 else self.steps
+        vector.synthesise(steps, *self.arrays, *output, 0, 1)
+        for j in reversed(range(len(self.steps) - len(steps))):
+            step = partial(vector.synthesise, self.steps[j : j + 1], *self.arrays, *output, parts=parts)
+            run_parts(step, parts)
+            step(parts)
+        if not direct:
+            np.multiply(output[1], factor, out=out, casting="same_kind")
+
+    def _analyse_panel(self, x: np.ndarray, work: np.ndarray) -> None:
+        n, direct = len(x), _flat(x) if self.ends else None
+        work[0 if x.shape[1] < TILE else n : padded(n)] = 0
+        for part in self.ends if direct else [slice(n)]:
+            work[part, : x.shape[1]] = x[part]
+        panel.analyse(self.steps, *self.arrays, work.reshape(-1), *(direct or (work.reshape(-1), TILE)))
+
+    def _synthesise_panel(self, work: np.ndarray, factor: float, out: np.ndarray) -> None:
+        n, direct = len(out), _flat(out) if self.ends else None
+        for part in (self.ends or [slice(n)]) if len(self.steps) else ():
+            work[part.start : padded(part.stop)] = 0
+        output = (*direct, factor) if direct else (work.reshape(-1), TILE, 1.0)
+        panel.synthesise(self.steps, *self.arrays, work.reshape(-1), *output)
+        for part in self.unfiltered if direct else [slice(n)]:  # the samples that the kernel leaves in the work array
+            np.multiply(work[part, : out.shape[1]], factor, out=out[part], casting="same_kind")
+
+
+def _is_plain(x: np.ndarray) -> bool:
+    """Whether a vector is of the one type that the kernels are compiled for."""
+    return x.dtype == np.float64 and x.flags.carray
 
 
 def _flat(x: np.ndarray) -> tuple[np.ndarray, int] | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -199,26 +199,24 @@ class Packed:
         """The stored matrix, before `factor`, the flags and the mirror, without a copy."""
         return [*self.store.groups, *self.store.stencils]
 
-    def _surveyed(self, counting: bool) -> list[np.ndarray]:
-        """For each of `stored_tiles`: its row, its column, and the fields of its `Survey`."""
-        found = [(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0), np.empty(0), np.empty(0))]
+    def _surveyed(self, counting: bool) -> Iterator[tuple[np.ndarray, ...]]:
+        """For some of `stored_tiles` at a time: their rows, their columns, and the fields of their `Survey`."""
         for group in self.store.groups:
-            found.append((group.row, group.col, *group.survey(counting)))
+            row, col = (group.col, group.row) if self.transposed else (group.row, group.col)
+            yield row, col, *(fields := group.survey(counting))
             if self.store.mirror:
-                row, col, *fields = (array[group.row != group.col] for array in found[-1])
-                found.append((col, row, *fields))
-        row, col, peaks, norms, nonzeros = map(np.concatenate, zip(*found, strict=True))
-        return [*((col, row) if self.transposed else (row, col)), peaks, norms, nonzeros]
+                off = row != col
+                yield col[off], row[off], *(field[off] for field in fields)
 
-    def tile_norms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The row, the column and the Frobenius norm of each of `stored_tiles`."""
-        row, col, _, norms, _ = self._surveyed(counting=False)
-        return row, col, norms * abs(self.factor)
+    def tile_norms(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For some of `stored_tiles` at a time: their rows, their columns and their Frobenius norms."""
+        for row, col, _, norms, _ in self._surveyed(counting=False):
+            yield row, col, norms * abs(self.factor)
 
     def census(self) -> tuple[np.ndarray, ...]:
         """For each tile and each stencil: its tile row and column, its nonzeros and its largest entry."""
-        row, col, peaks, _, nonzeros = self._surveyed(counting=True)
-        found: list[tuple[np.ndarray, ...]] = [(row.astype(int), col.astype(int), nonzeros.astype(int), peaks)]
+        found: list[tuple[np.ndarray, ...]] = [(*np.empty((3, 0), int), np.empty(0))]
+        found += ((row, col, nonzeros.astype(int), peaks) for row, col, peaks, _, nonzeros in self._surveyed(True))
         for s in (stencil.transposed() if self.transposed else stencil for stencil in self.store.stencils):
             found.append(tuple(map(np.atleast_1d, (s.rows.start // TILE, s.cols.start // TILE, s.nnz, s.peak))))
         row, col, nonzeros, largest = map(np.concatenate, zip(*found, strict=True))

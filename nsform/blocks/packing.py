@@ -89,7 +89,7 @@ class _Shelf:
         room = self._room[0]
         if tiles.planes != room.planes or self._state[::2].max() + len(tiles) > room.size:
             self.put_away()
-            size = min(max(8 * len(tiles), 2 * room.size), _SHELF)
+            size = min(max(2 * len(tiles), 4 * room.size), _SHELF)
             if tiles.planes != room.planes or size > room.size:
                 lost = size * self._keep_rest
                 self._room = Coded.room(size, tiles.planes), Coded.room(lost, tiles.planes, 2 * tiles.planes * lost)

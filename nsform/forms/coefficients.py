@@ -55,12 +55,13 @@ class Coefficients:
 
     def level_norms(self) -> np.ndarray:
         """A bound on the 2-norm of each level: Schur's test on the norms of its tiles, plus that on its stencils."""
-        frame, (row, col, norms) = self.frame, self.packed.tile_norms()
-        level, bounds = np.minimum(*frame.scales_of(row, col)), np.ones(frame.depth + 1)
-        for index, basis in ((row, frame.rows), (col, frame.columns)):
-            count = basis.extent // TILE
-            sums = np.bincount(level * count + index, norms, (frame.depth + 1) * count)
-            bounds *= np.sqrt(sums.reshape(-1, count).max(axis=1))
+        frame = self.frame
+        sums = [np.zeros((frame.depth + 1, basis.extent // TILE)) for basis in (frame.rows, frame.columns)]
+        for row, col, norms in self.packed.tile_norms():
+            level = np.minimum(*frame.scales_of(row, col)).astype(np.intp)
+            for total, index in zip(sums, (row, col), strict=True):
+                np.add.at(total.reshape(-1), level * total.shape[1] + index, norms)
+        bounds = np.sqrt(sums[0].max(axis=1)) * np.sqrt(sums[1].max(axis=1))
         for stencil in self.packed.stencils():
             bounds[frame.level_of(stencil)] += np.abs(stencil.taps).sum()
         return bounds

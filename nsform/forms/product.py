@@ -49,7 +49,8 @@ _ITERATION = Refusal("The fill-in of this iteration", "Try a larger tol")
 def long_fibres(tiles: np.ndarray, size: int) -> np.ndarray:
     """Which of `size` tile indices occur far more often than the rest."""
     counts = np.bincount(tiles, minlength=size)
-    return counts > max(SHORT, LONG * np.median(counts[counts > 0]) if tiles.size else 0)
+    long = counts > SHORT
+    return long & (counts > LONG * np.median(counts[counts > 0])) if long.any() else long
 
 
 def with_length_factor(cut: Cut, pieces: Sequence[Tiles]) -> Cut:

@@ -157,7 +157,16 @@ def product_of_factors(tree):
     return left @ (middle + last.T @ dense @ last) @ right
 
 
+def bordered_matrix(tree):
+    inner = matrix_of(tree["inner"].get("operator") or tree["inner"])
+    corner = tree["complement"] + tree["rows"] @ tree["solved_columns"]
+    whole, n = np.block([[inner, inner @ tree["solved_columns"]], [tree["rows"], corner]]), len(inner) + tree["visible"]
+    return whole[:n, :n] - whole[:n, n:] @ np.linalg.solve(whole[n:, n:], whole[n:, :n])
+
+
 def matrix_of(tree):
+    if tree.get("method") == "bordered":
+        return bordered_matrix(tree)
     matrix = tree.get("unit", 1) * (product_of_factors if tree.get("method") == "multiresolution" else operator_of)(
         tree
     )

@@ -86,6 +86,27 @@ VERSION_2 = {
         SKEW * WEIGHTS[:16],
         lambda _: nsform.factorize(_compress(SKEW, wavelet="haar", boundary="periodic") @ sp.diags_array(WEIGHTS[:16])),
     ),
+    "triangle": (warped(40), _compress),
+    "triangle-hermitian": (3 * np.eye(35) + 1j * cauchy(35) / 2, _compress),
+    "points-reflected": (
+        matrix_of(exponential, POINTS),
+        lambda _: nsform.from_kernel(exponential, POINTS, wavelet="db2", tol=1e-6),
+    ),
+    "factors-narrow": (warped(35), lambda a: nsform.factorize(_compress(a))),
+    "factors-symmetric": (
+        (3 + 1j) * np.eye(21) + 1j * matrix_of(exponential, POINTS),
+        lambda _: nsform.factorize(
+            nsform.from_kernel(lambda x, y: 1j * exponential(x, y), POINTS, diagonal=3 + 2j, wavelet="db2", tol=1e-6)
+        ),
+    ),
+    "factors-bordered": (
+        np.block(
+            [[warped(20) + np.outer(WEIGHTS, WEIGHTS) / 9, np.ones((20, 1))], [np.ones((1, 20)), np.zeros((1, 1))]]
+        ),
+        lambda _: nsform.factorize(
+            nsform.bordered(_compress(warped(20)) + nsform.low_rank(*[WEIGHTS[:, None] / 3] * 2), np.ones((20, 1)))
+        ),
+    ),
 }
 SAMPLES = VERSION_1 | VERSION_2
 

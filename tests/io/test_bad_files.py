@@ -128,6 +128,15 @@ def repeat_first(array):
         ("factors-refined", "operator/dtype", "complex128", "differ in shape or dtype"),
         ("factors-refined", "operator/kind", "factorization", "operator/kind must be"),
         ("factors-refined", "operator", None, "does not account for operator"),
+        ("triangle", "mirror", "even", "mirror must be one of"),
+        ("triangle", "patches/0/parts", lambda a: a[:, ::-1].copy(), "below the diagonal"),
+        ("triangle", "patches/0/exponents", lambda a: a + np.int16(5000), "exponent is out of range"),
+        ("triangle", "patches/0/integers", lambda a: a.astype("<i8"), "has dtype <i8"),
+        ("triangle", "patches/0/integers", lambda a: np.repeat(a, 3, axis=1), "more than two planes"),
+        ("triangle", "patches/0/shared", True, "narrow patches are shared"),
+        ("points-reflected", "rows/steps/0/reflectors", put((0, 0), 0.9), "not orthogonal"),
+        ("points-reflected", "rows/steps/0/reflectors", put((-1, -1), 2**0.5), "too large"),
+        ("factors-symmetric", "scales/0/mirror", "even", "mirror must be one of"),
     ],
 )
 def test_inconsistent_files(name, path, change, words):
