@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -75,6 +76,17 @@ def covariance(n: int, dim: int = 2) -> Problem:
     return Problem("covariance", kernel, points, 1 + NUGGET)
 
 
+def coulomb(n: int) -> Problem:
+    """Return ``1 / |x - y|`` with a zero diagonal, on the Fibonacci points of the unit sphere."""
+
+    def kernel(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        d = x - y
+        return 1 / np.sqrt(np.einsum("...k,...k", d, d))
+
+    z, angle = 1 - (2 * np.arange(n) + 1) / n, np.pi * (3 - np.sqrt(5)) * np.arange(n)
+    return Problem("coulomb", kernel, np.c_[np.sqrt(1 - z**2)[:, None] * np.c_[np.cos(angle), np.sin(angle)], z], 0.0)
+
+
 def laplacian(n: int) -> scipy.sparse.csr_array:
     """Return the tridiagonal matrix (1, -2, 1)."""
     return scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
@@ -127,11 +139,16 @@ def run_python(code: str) -> str:
     return subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[1], text=True)
 
 
-def peak_memory(code: str) -> int:
-    """Return the peak resident bytes of a new process that runs this code. It needs Linux's /proc."""
+def peak_so_far() -> int:
+    """Return the peak resident bytes of this process. It needs Linux's /proc."""
     # ru_maxrss would not do: a child inherits its parent's.
-    status = run_python(code + "\nprint(open('/proc/self/status').read())").split()
+    status = Path("/proc/self/status").read_text().split()
     return 1024 * int(status[status.index("VmHWM:") + 1])
+
+
+def peak_memory(code: str) -> int:
+    """Return `peak_so_far` of a new process that has run this code."""
+    return int(run_python(code + "\nfrom benchmarks.problems import peak_so_far\nprint(peak_so_far())").split()[-1])
 
 
 def fft_yardstick(n: int) -> Callable[[], np.ndarray]:
@@ -141,6 +158,12 @@ def fft_yardstick(n: int) -> Callable[[], np.ndarray]:
     np.empty(31 * 2**20, np.uint8)
     x, symbol = random_vectors(n), scipy.fft.rfft(random_vectors(2 * n))
     return lambda: scipy.fft.irfft(scipy.fft.rfft(x, 2 * n) * symbol)[:n]
+
+
+def timed(make: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """Return the result of a slow call that is made once, and its seconds."""
+    start = time.perf_counter()
+    return make(*arguments), time.perf_counter() - start
 
 
 def best_time(call: Callable[[], object], repeats: int = 5) -> float:

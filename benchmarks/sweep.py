@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.peers import Hmat
 from benchmarks.problems import best_time, covariance, product_error, random_vectors, warped
 
-LEAVES = (64, 128, 200, 400)
+LEAVES = (64, 200, 400)
 ETAS = {"warped": (0, 3), "2d": (3, 1000), "3d": (3, 1000)}
 
 

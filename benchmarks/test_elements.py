@@ -9,8 +9,8 @@ import pytest
 import nsform
 from benchmarks.elements import DoubleLayer, Simpson, Stokes
 from benchmarks.peers import Hmat
-from benchmarks.problems import best_time, product_error, random_vectors, residual_error
-from benchmarks.test_points import sizes, timed
+from benchmarks.problems import best_time, product_error, random_vectors, residual_error, timed
+from benchmarks.test_points import sizes
 
 TOL = 1e-6
 SURFACE = 2**15

@@ -8,8 +8,8 @@ from scipy.special import erf, gamma
 from scipy.stats import multivariate_normal
 
 from benchmarks.elements import DoubleLayer
-from benchmarks.peers import Celerite, Dense, Fmca, Fmm, Hmat, Pycaputo
-from benchmarks.problems import cauchy, covariance, product_error, random_vectors, warped
+from benchmarks.peers import Celerite, Dense, Fmca, Fmm, Fmm3d, Hmat, Pycaputo
+from benchmarks.problems import cauchy, coulomb, covariance, product_error, random_vectors, warped
 
 N = 1000
 PROBLEMS = {"cauchy": cauchy(N, 1.0), "warped": warped(N)} | {f"{d}d": covariance(N, d) for d in (1, 2, 3)}
@@ -32,6 +32,11 @@ def test_peer_agrees_with_dense(build, name):
     assert np.linalg.norm(peer.apply(x) - b) < 1e-6 * np.linalg.norm(b)
     if hasattr(peer, "factor"):
         assert np.linalg.norm(matrix @ peer.factor().solve(b) - b) < 1e-6 * np.linalg.norm(b)
+
+
+def test_fmm3d_agrees_with_dense():
+    problem, x = coulomb(N), random_vectors(N)
+    assert Fmm3d(problem).apply(x) == pytest.approx(problem.toarray() @ x, abs=1e-3)
 
 
 def test_celerite_log_likelihood():

@@ -1,23 +1,28 @@
 """Kernels on scattered points: the apply, the build and the solver, beside the peers."""
 
-import time
+import json
+import sys
 from functools import partial
 
 import numpy as np
 import pytest
 
 import nsform
-from benchmarks.peers import Celerite, Fmca, Hmat
-from benchmarks.problems import TOL, Problem, covariance, product_error, random_vectors
+from benchmarks.peers import Celerite, Fmca, Fmm3d
+from benchmarks.problems import (
+    TOL,
+    Problem,
+    best_time,
+    coulomb,
+    covariance,
+    product_error,
+    random_vectors,
+    run_python,
+    timed,
+)
 from nsform.bases.faces import basis_of
 
 N = 2**16
-# Each peer at settings whose measured errors are near nsform's at tol=1e-6 and tol=1e-7.
-PEERS = {
-    "hmat32-loose": partial(Hmat, epsilon=1e-6, single=True),
-    "hmat32-tight": partial(Hmat, epsilon=3e-7, single=True),
-    "fmca": partial(Fmca, threshold=1e-5, moments=6),
-}
 
 
 def logarithm(n):
@@ -26,12 +31,6 @@ def logarithm(n):
 
 def build(problem, tol):
     return nsform.from_kernel(problem.kernel, problem.points, diagonal=problem.diagonal, tol=tol)
-
-
-def timed(make, *arguments):
-    """A slow build, made once, and its seconds."""
-    start = time.perf_counter()
-    return make(*arguments), time.perf_counter() - start
 
 
 def sizes(A):
@@ -52,9 +51,7 @@ def test_build_log_1d(measure):
     measure(lambda: build(problem, TOL), N, rounds=5)
 
 
-@pytest.mark.parametrize(
-    ("dim", "n", "tol"), [(2, 2**13, 1e-6), (2, N, 1e-6), (2, N, 1e-7), (2, 2**17, 1e-6), (3, 2**15, 1e-6)]
-)
+@pytest.mark.parametrize(("dim", "n", "tol"), [(2, 2**13, 1e-6), (2, N, 1e-6), (2, N, 1e-7), (2, 2**18, 1e-6)])
 def test_apply_covariance(measure, record, dim, n, tol):
     problem, x = covariance(n, dim), random_vectors(n)
     build(covariance(2048, dim), tol)  # loads the kernels
@@ -63,12 +60,53 @@ def test_apply_covariance(measure, record, dim, n, tol):
     record(error=product_error(A.dot, problem), build_s=seconds, **sizes(A))
 
 
-@pytest.mark.parametrize("name", PEERS)
-def test_apply_covariance_2d_peer(measure, record, name):
+def test_apply_covariance_fmca(measure, record):
     problem, x = covariance(N, 2), random_vectors(N)
-    peer, seconds = timed(PEERS[name], problem)
+    peer, seconds = timed(partial(Fmca, threshold=1e-5, moments=6), problem)  # its error is then nsform's at tol=1e-6
     measure(lambda: peer.apply(x), N, rounds=15)
     record(error=product_error(peer.apply, problem), bytes_per_row=peer.nbytes / N, build_s=seconds)
+
+
+@pytest.mark.parametrize("name", ["nsform", "fmm3dpy"])
+def test_coulomb(measure, record, name):
+    problem, x = coulomb(2**17), random_vectors(2**17)
+    if name == "nsform":
+        build(coulomb(2048), 1e-6)
+        A, seconds = timed(build, problem, 1e-6)
+        record(build_s=seconds, **sizes(A))
+    apply = A.dot if name == "nsform" else Fmm3d(problem, 1e-3).apply  # its error is then a little larger
+    measure(lambda: apply(x), problem.n, rounds=10 if name == "nsform" else 2, warmup=0)
+    record(error=product_error(apply, problem))
+
+
+def test_two_workers(benchmark, record):
+    problem = covariance(N, 2)
+
+    def seconds(workers):
+        with nsform.set_workers(workers):
+            A, building = timed(build, problem, 1e-6)
+            factors, factoring = timed(nsform.factorize, A)
+            return building, factoring, building + factoring, best_time(lambda: factors.solve(random_vectors(N, 32)), 2)
+
+    one, two = np.min(benchmark.pedantic(lambda: [[seconds(1), seconds(2)] for _ in range(4)]), axis=0)
+    record(**dict(zip(("build_gain", "factor_gain", "both_gain", "solve_32_gain"), one / two, strict=True)))
+
+
+MILLION = """
+import json, nsform, benchmarks.problems as p, benchmarks.test_points as t
+problem = p.covariance(2**20, 2)
+A, building = p.timed(t.build, problem, p.TOL)
+factors, factoring = p.timed(nsform.factorize, A)
+x, solving = p.timed(factors.solve, b := p.random_vectors(2**20))
+times = dict(build_s=building, factor_s=factoring, solve_s=solving, apply_s=p.timed(A.dot, x)[1])
+errors = dict(error=p.product_error(A.dot, problem, rows=32), residual=p.residual_error(factors.solve, problem))
+print(json.dumps(dict(**times, **errors, **t.sizes(A), peak_gb=p.peak_so_far() / 1e9)))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the peak of memory is read from Linux's /proc")
+def test_a_million_points(benchmark, record):
+    record(**json.loads(benchmark.pedantic(run_python, (MILLION,))))
 
 
 @pytest.mark.parametrize("name", ["nsform", "celerite2"])

@@ -51,6 +51,17 @@ class Fmm:
         return self._scale * potential.real + self._diagonal * x
 
 
+class Fmm3d:
+    """Coulomb by fmm3dpy, to the relative precision `eps`. It stores only the points."""
+
+    def __init__(self, problem: Problem, eps: float = 1e-7) -> None:
+        self._fmm, self._eps, self._sources = _require("fmm3dpy"), eps, np.asfortranarray(problem.points.T)
+        self.nbytes = self._sources.nbytes
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        return 4 * np.pi * self._fmm.lfmm3d(eps=self._eps, sources=self._sources, charges=x, pg=1).pot
+
+
 class Fmca:
     """Covariance in fmca's samplet basis. fmca returns one triangle, which scipy.sparse applies.
 
