@@ -65,6 +65,11 @@ def require_memory(nbytes: float, what: str, advice: str = "Try a larger tol") -
             f"{what} needs {format_bytes(nbytes)} or more, past the memory limit of "
             f"{format_bytes(limit)}. {advice}, or raise the limit with nsform.set_memory_limit."
         )
+    require_free(nbytes, what, advice)
+
+
+def require_free(nbytes: float, what: str, advice: str) -> None:
+    """Refuse `what` if the process cannot get this much more memory now, whatever the limit."""
     if nbytes > _SMALL and nbytes > (free := available()):
         raise CompressionError(
             f"{what} needs {format_bytes(nbytes)} or more, but this process is at the memory limit of its system, "

@@ -119,8 +119,13 @@ def replayed(kept: Packed, rest: Packed) -> Iterator[Tiles]:
         yield Tiles.sum([term.tiles() for term in terms], [unit] * len(terms))
 
 
+def code_widths(peaks: np.ndarray, allowed: float) -> np.ndarray:
+    """About the bytes that an entry takes in tiles with these peaks, if entries may move by `allowed`."""
+    return 1 + np.sum([width * (peaks > allowed * 2.0 ** (8 * width - 1)) for width in (1, 2, 4)], axis=0)
+
+
 def streamed_bytes(peaks: np.ndarray, allowed: float) -> float:
     """About what `pack_stream` holds for one plane of tiles with these peaks, if entries may move by `allowed`."""
     kept = peaks[peaks > allowed]
-    widths = 1 + sum(width * (kept > allowed * 2.0 ** (8 * width - 1)) for width in (1, 2, 4))
+    widths = code_widths(kept, allowed)
     return float(TILE**2 * (np.sum(widths) + 2 * peaks.size) + _INDEX_BYTES * (kept.size + peaks.size))

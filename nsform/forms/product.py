@@ -12,12 +12,15 @@ not are followed as far as they matter. The pattern thus comes from the numbers 
 
 Such rows are long: products and inverses are singular along the ends of the interval. A long column of
 gamma_A times a long row of beta_B would fill the whole corner, so those few are passed down as two factors.
+
+Those rows, and the like columns of T_A gamma_B, are most of a product on points. They are packed band by band, so
+it is never held in float64. Under a symmetry the columns are not made at all.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -26,7 +29,8 @@ from .._progress import show_stage
 from .._workers import streamed
 from ..bases.scale import Scale
 from ..blocks.mirror import Mirror
-from ..blocks.packing import Cut, pack, uniform_cut
+from ..blocks.packing import Cut, pack_stream, uniform_cut
+from ..blocks.pattern import contains, distinct
 from ..blocks.tiles import TILE, Tiles
 from .accuracy import APPLY_ROUNDING, EPS, ERROR_PER_CUT, LOWEST_CUT, PRODUCT_SHARE, Accuracy, Trial, refine
 from .coefficients import Coefficients
@@ -53,16 +57,29 @@ def long_fibres(tiles: np.ndarray, size: int) -> np.ndarray:
     return long & (counts > LONG * np.median(counts[counts > 0])) if long.any() else long
 
 
-def with_length_factor(cut: Cut, pieces: Sequence[Tiles]) -> Cut:
-    """The `cut`, lowered for each tile by how long its row and its column are in all the `pieces`."""
-    across = np.bincount(np.concatenate([piece.row for piece in pieces]))
-    down = np.bincount(np.concatenate([piece.col for piece in pieces]))
-    return lambda row, col: cut(row, col) * np.sqrt(SHORT / np.maximum(np.maximum(across[row], down[col]), SHORT))
+class _Lengths:
+    """How many tiles each row and each column has, in the pieces that were counted so far."""
+
+    def __init__(self, rows: int, columns: int) -> None:
+        self._across, self._down = np.zeros(rows, int), np.zeros(columns, int)
+
+    def count(self, tiles: Tiles) -> Tiles:
+        self._across += np.bincount(tiles.row, minlength=self._across.size)
+        self._down += np.bincount(tiles.col, minlength=self._down.size)
+        return tiles
+
+    def lowered(self, cut: Cut) -> Cut:
+        """The `cut`, lowered for each tile by how long its row and its column are."""
+
+        def lowered(row: np.ndarray, col: np.ndarray) -> np.ndarray:
+            return cut(row, col) * np.sqrt(SHORT / np.maximum(np.maximum(self._across[row], self._down[col]), SHORT))
+
+        return lowered
 
 
 def thinned(tiles: Tiles, cut: float) -> Tiles:
-    """Without the tiles below the lowered `cut`, and in data of its own."""
-    return tiles.select(tiles.peaks >= with_length_factor(uniform_cut(cut), [tiles])(tiles.row, tiles.col)).compacted()
+    lengths = _Lengths(tiles.row.max(initial=0) + 1, tiles.col.max(initial=0) + 1)
+    return lengths.count(tiles).select(tiles.peaks >= lengths.lowered(uniform_cut(cut))(tiles.row, tiles.col))
 
 
 def by_bands(work: Callable[[Tiles], Tiles], tiles: Tiles) -> Iterator[Tiles]:
@@ -82,65 +99,82 @@ def by_bands(work: Callable[[Tiles], Tiles], tiles: Tiles) -> Iterator[Tiles]:
 
 
 def times_by_bands(left: Tiles, right: Tiles, cut: float) -> Iterator[Tiles]:
-    """``left @ right`` in bands of rows, each without the room to spare that a product's output has."""
-    return by_bands(lambda band: band.times(right, cut=cut).compacted(), left)
+    return by_bands(lambda band: band.times(right, cut=cut), left)
 
 
-def _multiply(a: Unpacked, b: Unpacked, cuts: np.ndarray | float, meter: Meter) -> list[Tiles]:
+def _multiply(a: Unpacked, b: Unpacked, cuts: np.ndarray | float, meter: Meter, upper: bool = False) -> Iterator[Tiles]:
     """``a @ b`` in pieces with no tile in common, without the tiles below the cut of their level.
 
-    The last cut serves for all deeper levels, and for whatever is passed down to them.
+    The last cut serves for all deeper levels, and for whatever is passed down to them. The `meter` counts the work
+    on the way, but not the pieces. If only the `upper` triangle is wanted, tiles below the diagonal may be wrong.
     """
     cuts = np.take(cuts, np.arange(max(a.frame.depth, b.frame.depth) + 1), mode="clip")
-    return _standard(a, b, cuts, meter) if a.standard else _nonstandard(a, b, cuts, meter)
+    return _standard(a, b, cuts) if a.standard else _nonstandard(a, b, cuts, meter, upper)
 
 
-def _standard(a: Unpacked, b: Unpacked, cuts: np.ndarray, meter: Meter) -> list[Tiles]:
-    pieces, right = [Tiles.zeros()], b.tiles.by_peak()
+def _standard(a: Unpacked, b: Unpacked, cuts: np.ndarray) -> Iterator[Tiles]:
+    right = b.tiles.by_peak()
     for j, part in enumerate(a.frame.rows.parts):
         show_stage("multiplying", j, a.frame.rows.levels + 1)
-        cut = np.sqrt(cuts[j]) * np.sqrt(cuts[-1])
-        pieces += (meter.add(band, _COPIES) for band in times_by_bands(a.tiles.window(part), right, cut))
-    return pieces
+        yield from times_by_bands(a.tiles.window(part), right, np.sqrt(cuts[j]) * np.sqrt(cuts[-1]))
 
 
-def _nonstandard(a: Unpacked, b: Unpacked, cuts: np.ndarray, meter: Meter) -> list[Tiles]:
-    frame, flipped = Frame(a.frame.rows, b.frame.columns), a.transposed()
-    pieces: list[Tiles] = []
+def _nonstandard(a: Unpacked, b: Unpacked, cuts: np.ndarray, meter: Meter, upper: bool) -> Iterator[Tiles]:
+    frame = Frame(a.frame.rows, b.frame.columns)
+    flipped = [] if upper else [Tiles.zeros(), *(level.transposed() for level in a.levels[1:])]  # the first is not met
     corner = u = v = Tiles.zeros()  # what is passed down: corner + u.T @ v
     for j, cut in enumerate(cuts[:-1]):
         show_stage("multiplying", j, len(cuts) - 1)
         (rows, columns), inner, coarser_cut = frame.scale(j), a.frame.columns.scale(j), cuts[-1]
-        left, right, own = a.level(j), b.level(j), replace(meter)
-        own.held += corner.nbytes - sum(piece.nbytes for piece in pieces)  # these are copied only after the last level
-        beta, gamma = left.window(rows.d, inner.s), right.window(inner.s, columns.d).transposed()
-        size = a.frame.columns.extent // TILE
+        left, right, size = a.level(j), b.level(j), a.frame.columns.extent // TILE
         long = long_fibres(left.window(rows.s).col, size) | long_fibres(right.window(cols=columns.s).row, size)
-        left_peak, right_peak = (form.peaks[min(j + 1, form.frame.depth)] for form in (a, b))
         made: Iterator[Tiles] = chain(
-            map(Tiles.compacted, split(corner, rows, columns, coarser_cut / 2)),
-            map(Tiles.compacted, times_coarser(beta, b.frame, b.levels, j, right_peak, cut / 2)),
-            map(Tiles.transposed, times_coarser(gamma, flipped.frame, flipped.levels, j, left_peak, cut / 2)),
+            split(corner, rows, columns, coarser_cut / 2),
             times_by_bands(left.select(~long[left.col]), right, coarser_cut),
         )
-        terms = [own.add(term, _COPIES) for term in made]
+        terms = [meter.keep(term, _COPIES) for term in made]
         if len(u) or long.any():
             u_cut, v_cut = (coarser_cut / (2 * other.peak) if other.peak else np.inf for other in (v, u))
             u = Tiles.union([rows.split_columns(u, u_cut), left.select(long[left.col]).transposed()])
             v = Tiles.union([columns.split_columns(v, v_cut), right.select(long[right.row])])
-            u, v = own.add(u, _COPIES), own.add(v, _COPIES)
+            u, v = meter.add(u, 1), meter.add(v, 1)
             made = times_by_bands(u.window(cols=rows.d).transposed(), v.by_peak(), cut / 2)
-            terms += (own.add(term, _COPIES) for term in made)
+            terms += (meter.keep(term, _COPIES) for term in made)
             u = u.window(cols=rows.s)
-            made = times_by_bands(v.window(cols=columns.d).transposed(), u.by_peak(), cut / 2)
-            terms += (own.add(term.transposed(), _COPIES) for term in made)
+            if not upper:
+                made = times_by_bands(v.window(cols=columns.d).transposed(), u.by_peak(), cut / 2)
+                terms += (meter.add(term.transposed(), _COPIES) for term in made)
             v = v.window(cols=columns.s)
+
+        left_peak, right_peak = (form.peaks[min(j + 1, form.frame.depth)] for form in (a, b))
+        made = times_coarser(left.window(rows.d, inner.s), b.frame, b.levels, j, right_peak, cut / 2)
+        if not upper:
+            gamma = right.window(inner.s, columns.d).transposed()
+            gammas = times_coarser(gamma, a.frame.transposed(), flipped, j, left_peak, cut / 2)
+            made = chain(made, map(Tiles.transposed, gammas))
+        yield from _far_from(terms, made, cut, meter)
         detail, corner = separate(Tiles.sum(terms), rows, columns)
-        del terms, gamma
-        pieces.append(meter.add(thinned(detail, cut), _COPIES))
-        corner = corner.compacted()
+        corner = meter.keep(corner, 1)
+        meter.release(terms, _COPIES)
+        del terms
+        yield thinned(detail, cut)
         del detail
-    return [*pieces, a.levels[-1].times(b.levels[-1], plus=u.transposed().times(v, plus=corner), cut=cuts[-1])]
+    yield a.levels[-1].times(b.levels[-1], plus=u.transposed().times(v, plus=corner), cut=cuts[-1])
+
+
+def _far_from(terms: list[Tiles], bands: Iterator[Tiles], cut: float, meter: Meter) -> Iterator[Tiles]:
+    """Append the `bands`, which have no tile in common, to the `terms` of a sum.
+
+    In large work, their tiles that meet no other term are yielded instead. Those are most of a product that fills in.
+    """
+    pattern = None
+    for band in bands:
+        if meter.large:
+            pattern = distinct(Tiles.zeros().keys, *(term.keys for term in terms)) if pattern is None else pattern
+            met = contains(pattern, band.keys)
+            yield thinned(band.select(~met), cut)
+            band = band.select(met)
+        terms.append(meter.keep(band, _COPIES))
 
 
 def times_coarser(
@@ -181,8 +215,8 @@ def product_error(result: Coefficients, left: Coefficients, right: Coefficients)
 
 
 def _operand_bytes(left: Coefficients, right: Coefficients, standard: bool) -> int:
-    """What a product holds of its operands: each in float64, and the transpose of a non-standard left one."""
-    return unpacked_bytes([left] * (1 if standard else 2) + [right] * (right is not left))
+    """What a product holds of its operands: each in float64, and a non-standard left one's coarser half transposed."""
+    return unpacked_bytes([left] + [right] * (right is not left)) + (0 if standard else unpacked_bytes([left]) // 2)
 
 
 def require_room_to_iterate(left: Coefficients, right: Coefficients, cut: float, standard: bool) -> None:
@@ -193,10 +227,11 @@ def require_room_to_iterate(left: Coefficients, right: Coefficients, cut: float,
 
 def iterate(a: Unpacked, b: Unpacked, cut: np.ndarray | float, beside: Sequence[Unpacked] = ()) -> Unpacked:
     """``a @ b`` without the tiles below `cut`, as a step of an iteration that also holds the operators `beside`."""
-    require_room_to_iterate(a.coefficients, b.coefficients, float(np.max(cut)), a.standard)
-    others = sum(other.tiles.nbytes for other in {*beside} - {a, b})
-    meter = Meter(_operand_bytes(a.coefficients, b.coefficients, a.standard) + others, _ITERATION)
-    return Unpacked(Frame(a.frame.rows, b.frame.columns), Tiles.sum(_multiply(a, b, cut, meter)), a.standard)
+    left, right = a.coefficients, b.coefficients
+    held = _operand_bytes(left, right, a.standard) + sum(other.tiles.nbytes for other in {*beside} - {a, b})
+    meter = Meter(held, _ITERATION, partial(require_room_to_iterate, left, right, float(np.max(cut)), a.standard))
+    pieces = [meter.keep(piece, _COPIES) for piece in _multiply(a, b, cut, meter)]
+    return Unpacked(Frame(a.frame.rows, b.frame.columns), Tiles.sum(pieces), a.standard)
 
 
 def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bool) -> Approximation:
@@ -205,27 +240,35 @@ def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bo
     frame, bound = Frame(left.frame.rows, right.frame.columns), left.norm * right.norm
     if not np.isfinite(bound):
         raise OverflowError("the product overflows float64; scale the operands down")
-    cut = accuracy.cut(bound, frame.cut_factor)
+    cut, mirror = accuracy.cut(bound, frame.cut_factor), _mirror_of_product(left, right) if accuracy.bounded else None
     advice = "Try a larger tol, apply the factors in turn" + ("" if standard else ", multiply their standard forms")
     held, refusal = _operand_bytes(left, right, standard), Refusal("The fill-in of this product", advice)
-    require_room(_maps(left, right), frame, cut, standard, copies=_COPIES, held=held, refusal=refusal)
 
+    def meter_at(cut: float) -> Meter:
+        """A non-standard product is packed as it is made. The cuts of a standard one wait for its columns' lengths."""
+        copies, margin = (_COPIES, 0.0) if standard else (_COPIES / (1 + bool(mirror)), accuracy.tile_margin)
+        forecast = partial(require_room, _maps(left, right), frame, cut, standard, margin=margin)
+        return Meter(held, refusal, partial(forecast, copies=copies, held=held, refusal=refusal))
+
+    first_meter = meter_at(cut)  # operands that are large themselves bring the forecast before they are unpacked
     inherited = inherited_by_product(a, b)
     first = Unpacked.of(left, standard)
     second = first if right is left else Unpacked.of(right, standard)
     depth = max(left.frame.depth, right.frame.depth)
     peaks = np.prod([form.peaks.take(np.arange(depth + 1), mode="clip") for form in (first, second)], axis=0)
     first_cuts = _first_cuts(accuracy, peaks, cut, inherited.on(depth) * frame.cut_factor)
-    mirror = _mirror_of_product(left, right) if accuracy.bounded else None
 
     def attempt(factor: float) -> Trial[Approximation]:
-        cuts = first_cuts * factor
+        cuts, meter = first_cuts * factor, first_meter if factor == 1 else meter_at(cut * factor)
+        lengths = _Lengths(frame.rows.extent // TILE, frame.columns.extent // TILE)
+        made = _multiply(first, second, np.maximum(cuts, EPS * peaks), meter, upper=mirror is not None)
+        pieces: Iterable[Tiles] = map(lengths.count, made)
+        pieces = [meter.keep(piece, _COPIES) for piece in pieces] if standard else pieces
         final = cut_by_scale(frame, cuts[[*range(frame.depth), -1]])
-        pieces = _multiply(first, second, np.maximum(cuts, EPS * peaks), Meter(held, refusal))
-        final = with_length_factor(final, pieces) if accuracy.bounded else final
-        packed = pack(pieces, final, accuracy.tile_margin, mirror)
+        final = lengths.lowered(final) if accuracy.bounded else final
+        packed = pack_stream(pieces, bound, final, accuracy.tile_margin, mirror, keep_rest=False)[0]
         del pieces
-        result = Coefficients(frame, packed)
+        result = Coefficients(frame, packed := packed.consolidated())
         added = Error.measured(*_miss(result, left, right), frame, cuts)
         return Trial(Approximation(result, inherited + added), added.total, PRODUCT_SHARE * accuracy.allowed(bound))
 

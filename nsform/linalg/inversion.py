@@ -152,13 +152,13 @@ def _by_scales(operator: Coefficients, tol: float, condition: float, inverse_nor
         show_stage("inverting", j, frame.depth)
         meter = Meter(sum(part.nbytes for parts in (*blocks, levels, transposes) for part in parts), REFUSAL)
         alpha, right, left = blocks.pop()
-        betas = [meter.add(band.compacted(), COPIES) for band in times_coarser(right, flipped, levels, j, peak, cut)]
+        betas = [meter.keep(band, COPIES) for band in times_coarser(right, flipped, levels, j, peak, cut)]
         gammas = times_coarser(left.transposed(), frame, transposes, j, peak, cut)
         terms = [alpha, *betas, *(meter.add(band.transposed(), COPIES) for band in gammas)]
-        terms += (meter.add(part, COPIES) for band in betas for part in times_by_bands(band, left, cut))
+        terms += (meter.keep(part, COPIES) for band in betas for part in times_by_bands(band, left, cut))
         levels[j] = Tiles.sum(terms)
         del alpha, right, left, betas, terms
-        levels[j] = thinned(levels[j], cut)
+        levels[j] = meter.keep(thinned(levels[j], cut), 0)
         transposes[j], peak = levels[j].transposed() if j else Tiles.zeros(), max(peak, levels[j].peak)
     del transposes
     return Unpacked(flipped, Tiles.sum(levels), standard=False)

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._errors import ConvergenceError, warn
 from .._inputs import coo_copy, is_sparse, numeric_array, require_finite, result_dtype, widened
-from .._memory import metered, require_memory, set_memory_limit
+from .._memory import metered, require_free
 from .._progress import Advance, progress_bar
 from ..forms.accuracy import (
     APPLY_ROUNDING,
@@ -172,9 +172,8 @@ def _solve_array(equation: _Equation, q: np.ndarray, request: Request, advance: 
     """With iterative refinement, as the residual of an array can be formed."""
     a, b, n = equation.a, equation.b, q.shape[1]
     dtype, q = result_dtype(np.result_type(a.dtype, b.dtype), q.dtype), widened(q)
-    with set_memory_limit(np.inf):  # the limit is on coefficients, but the machine must have the room
-        nbytes = _ARRAYS * q.size * np.result_type(dtype, float).itemsize
-        require_memory(nbytes, "A solution as an array", "Give Q as a form")
+    nbytes = _ARRAYS * q.size * np.result_type(dtype, float).itemsize
+    require_free(nbytes, "A solution as an array", "Give Q as a form")  # the limit is on coefficients
     own = _tightest_tol(a, b)
     iteration = equation.iteration(ITERATION_SHARE * DEFAULT_TOL, advance)
     x = equation.sign * iteration.of_array(q)

@@ -104,7 +104,7 @@ def test_fill_in_is_refused_before_the_work(operation, name):
 
 def test_a_long_ranged_product_fits_only_in_standard_form():
     A, x = nsform.from_kernel(exponential, uniform(8000, 1), tol=1e-10), random(8000)
-    with nsform.set_memory_limit(2**26):
+    with nsform.set_memory_limit(2**25):
         with pytest.raises(nsform.CompressionError, match="standard forms"):
             A @ A
         S = A.to_standard()
