@@ -120,6 +120,8 @@ class Geometry:
     wraps : tuple of int
         The axes whose two faces are joined. The period is taken to be the box's side, which understates every gap.
     poles : tuple of Pole
+    periods : tuple of (int, float)
+        Axes along which the kernel repeats within the box, each with its period.
     """
 
     low: np.ndarray
@@ -127,6 +129,7 @@ class Geometry:
     separation: float
     wraps: tuple[int, ...] = ()
     poles: tuple[Pole, ...] = ()
+    periods: tuple[tuple[int, float], ...] = ()
 
     def near(self, rows: Clusters, a: np.ndarray, columns: Clusters, b: np.ndarray) -> np.ndarray:
         """Which pairs of the row clusters `a` and the column clusters `b` are near."""
@@ -135,6 +138,10 @@ class Geometry:
         for axis in self.wraps:
             spanned = np.maximum(high[:, axis], stop[:, axis]) - np.minimum(low[:, axis], start[:, axis])
             gaps[:, axis] = np.minimum(gaps[:, axis], sides[axis] - spanned)
+        for axis, period in self.periods:
+            least, most = start[:, axis] - high[:, axis], stop[:, axis] - low[:, axis]  # of the offsets in a pair
+            turns = np.round((least + most) / (2 * period)) * period
+            gaps[:, axis] = np.minimum(gaps[:, axis], np.maximum(np.maximum(least - turns, turns - most), 0))
         for axis, place, along in self.poles:
             # As in polar coordinates, with a full turn along the face, or over pi times the side that leads up to it.
             first, second = (

@@ -17,7 +17,7 @@ from .entries import READ_WHOLE, from_oracle
 from .kernel_oracle import Kernel, KernelOracle, as_points
 from .kernel_sampling import kernel_coefficients
 from .matrix import from_any_matrix
-from .metric import MetricSurvey, weights_of_basis
+from .metric import MetricSurvey, metric_of_basis
 from .options import Options, as_form
 from .scaling import equilibrated
 
@@ -103,18 +103,18 @@ def from_kernel(
     whole = oracle.dense() if m * n <= READ_WHOLE else None
     with progress_bar(progress, "from_kernel", 1 + 2 * _BASIS_PROGRESS) as advance:
         if basis is None:
-            frame, weights = _adapted_frame(oracle, options, accuracy)
+            frame, metric = _adapted_frame(oracle, options, accuracy)
         else:
-            frame, weights = options.frame((m, n), accuracy), None
+            frame, metric = options.frame((m, n), accuracy), None
         advance(_BASIS_PROGRESS)
         rows, columns = frame.rows, frame.columns
         if whole is not None:
             core, outside = from_any_matrix(whole, frame, accuracy, progress)
         elif isinstance(rows, ClusterBasis) and isinstance(columns, ClusterBasis) and frame.depth:
-            weights = _given_weights(oracle, rows, columns, accuracy) if weights is None else weights
-            x = oracle.coordinates[0] * weights
-            y = x if oracle.sources is oracle.points else oracle.coordinates[1] * weights
-            build = partial(kernel_coefficients, oracle, (rows, columns), (x, y), advance)
+            metric = _given_metric(oracle, rows, columns, accuracy) if metric is None else metric
+            x = oracle.coordinates[0] @ metric
+            y = x if oracle.sources is oracle.points else oracle.coordinates[1] @ metric
+            build = partial(kernel_coefficients, oracle, (rows, columns), (x, y), advance, units=np.diag(metric))
             core, outside = equilibrated(oracle, frame, accuracy, build)
         else:
             core, outside = equilibrated(
@@ -124,7 +124,7 @@ def from_kernel(
 
 
 def _adapted_frame(oracle: KernelOracle, options: Options, accuracy: Accuracy) -> tuple[Frame, np.ndarray]:
-    """The bases for the points, and the weights of the axes that they were made with."""
+    """The bases for the points, and the metric that they were made with."""
     if options.boundary not in (None, "interval"):
         raise ValueError(
             f"boundary must be 'interval' for scattered points, not {options.boundary!r}. For a periodic kernel, "
@@ -137,15 +137,15 @@ def _adapted_frame(oracle: KernelOracle, options: Options, accuracy: Accuracy) -
         raise ValueError(f"the basis for {max(oracle.shape)} points has at most {depth} levels here, not {levels}")
     require_room_for_basis(max(oracle.shape), width)
 
-    def adapted(points: np.ndarray, weights: np.ndarray) -> ClusterBasis:
-        return ClusterBasis.adapted(points * weights, width, min(levels, full_depth(len(points), width)))
+    def adapted(points: np.ndarray, metric: np.ndarray) -> ClusterBasis:
+        return ClusterBasis.adapted(points @ metric, width, min(levels, full_depth(len(points), width)))
 
     survey = MetricSurvey(oracle, accuracy, width)
-    weights, longer = survey.best(partial(adapted, survey.along))
+    metric, longer = survey.best(partial(adapted, survey.along))
     if oracle.sources is oracle.points:
-        return Frame(longer, longer), weights
-    frame = Frame(longer, adapted(y, weights)) if survey.along is x else Frame(adapted(x, weights), longer)
-    return frame, weights
+        return Frame(longer, longer), metric
+    frame = Frame(longer, adapted(y, metric)) if survey.along is x else Frame(adapted(x, metric), longer)
+    return frame, metric
 
 
 def _width(oracle: KernelOracle, options: Options, accuracy: Accuracy) -> int:
@@ -163,12 +163,12 @@ def _width(oracle: KernelOracle, options: Options, accuracy: Accuracy) -> int:
     return width
 
 
-def _given_weights(oracle: KernelOracle, rows: ClusterBasis, columns: ClusterBasis, accuracy: Accuracy) -> np.ndarray:
-    """The weights of the axes for bases that the user gave, which must suit the points."""
+def _given_metric(oracle: KernelOracle, rows: ClusterBasis, columns: ClusterBasis, accuracy: Accuracy) -> np.ndarray:
+    """The metric for bases that the user gave, which must suit the points."""
     x, y = oracle.coordinates
-    weights = weights_of_basis(rows, x)
+    metric = metric_of_basis(rows, x)
     if columns is not rows or y is not x:
-        others = weights_of_basis(columns, y)
-        weights = others if len(y) > len(x) else weights
+        others = metric_of_basis(columns, y)
+        metric = others if len(y) > len(x) else metric
     survey = MetricSurvey(oracle, accuracy, rows.width)
-    return survey.candidates[0] if survey.isolated else weights
+    return survey.candidates[0] if survey.isolated else metric

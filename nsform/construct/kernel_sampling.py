@@ -50,10 +50,12 @@ def kernel_coefficients(
     advance: Advance,
     accuracy: Accuracy,
     reaches: tuple[Reach, Reach] | None = None,
+    units: np.ndarray | None = None,
 ) -> Approximation:
     """The rows and the columns lie at `coordinates`, which is one array twice if they lie alike.
 
     `advance` gets shares that add up to 1. Bases that were fitted to the matrix bring their `reaches`.
+    `units` are what the user's coordinates were multiplied by, if by anything.
     """
     x, y = coordinates
     frame, square = Frame(*bases), x is y and bases[0] is bases[1]
@@ -75,7 +77,8 @@ def kernel_coefficients(
     if not budget.plan(share, bool(mirrors)) and np.count_nonzero(box.high > box.low) <= _SEAMS_UP_TO:
         down = Side(bases[0].order, x[bases[0].order], rows)
         across = down if square else Side(bases[1].order, y[bases[1].order], columns)
-        geometry, exact = find_seams(oracle, (down, across), box, accuracy.cut(norm), bool(mirrors))
+        units = np.ones(x.shape[1]) if units is None else units
+        geometry, exact = find_seams(oracle, (down, across), box, accuracy.cut(norm), bool(mirrors), units)
 
     def prepare(failed: Sequence[Fibres], factor: float) -> Source:
         cut = accuracy.cut(norm) * factor ** (1 - _WIDENING)

@@ -1,4 +1,7 @@
-"""Weights for the axes, under which a kernel varies alike in all directions whatever the units of the points.
+"""A metric for the points, under which a kernel varies alike in all directions whatever their units.
+
+A metric is a matrix to multiply the points by. It is diagonal, with weights for the axes, unless the kernel is far
+longer along an oblique direction than across it.
 
 Most kernels are monotone in a weighted distance. So the weights are fitted to make the order of the distances from a
 point agree with the order of the entries in its row, which needs no model of the kernel and only the given points.
@@ -8,14 +11,18 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import LinAlgWarning
 
+from .._errors import warn
 from ..bases.clusters import boxes, cluster_order
 from ..bases.points import ClusterBasis
 from ..forms.accuracy import APPLY_ROUNDING, Accuracy
 from ..forms.norm import vector_norm
 from .kernel_oracle import KernelOracle
+from .seams import full_turns
 
 _FIBRES = 8  # each gives some hundred comparisons
 _MARKEDLY = 1.25  # weights must make the fibres cheaper by this factor, since they cost a basis that others share
@@ -28,22 +35,41 @@ _RANKS = 48  # entries of a fibre that are compared, at ranks from the nearest t
 _NEAREST = 4  # points that are compared too, for each of several distances
 _LAGS = (1, 2, 4, 8)  # each entry is compared with those this many ranks on
 _LEADING = 3  # and these first ones with all, as a short range may hold no more
-_ACROSS = 0.75  # of a side: points farther apart than this may be neighbours across a seam, and are left out
+_ACROSS = 0.75  # of a side, or of a full turn: points farther apart than this may be neighbours across a seam
 _MONOTONE = 0.02  # of the comparisons: with more of them out of order, a distance does not explain the kernel
+_BALL = 16  # entries of a fibre: enough to show the shape of a ball, and few enough for a thin one to fit the box
 _STRIPS = (1, 16, 256)  # on each other axis, in the search for rare neighbours along one
 _MISFIT = 4.0  # a basis whose clusters are this many times longer than they need be is for other points
 _SAME_SHAPE = 1.25  # and within this, it was made in the same units
+_OBLIQUE_SEAM = (
+    "this kernel wraps, and is far longer along an oblique direction than across it. Sampling cannot follow both, and "
+    "may miss entries that error_estimate does not know of. Pass the dense matrix to nsform.compress, or add the "
+    "forms of the kernel without the seam, for sources that are shifted by each period."
+)
+
+
+class _Sample(NamedTuple):
+    """Real fibres, which pair each of `x` with all of `y`, and the least difference of two entries that counts.
+
+    Only the entries that are `inner` are used: their points are apart, but no neighbours across a seam.
+    """
+
+    x: np.ndarray
+    values: np.ndarray
+    y: np.ndarray
+    cut: float
+    inner: np.ndarray
 
 
 class MetricSurvey:
-    """A few exact fibres along the longer side of a kernel's matrix, and the weights that they suggest.
+    """A few exact fibres along the longer side of a kernel's matrix, and the metrics that they suggest.
 
     Attributes
     ----------
     along : array of shape (n, d)
         The points of that side.
-    candidates : list of arrays of shape (d,)
-        Weights that may suit the kernel better than ones.
+    candidates : list of arrays of shape (d, d)
+        Metrics that may suit the kernel better than the identity.
     isolated : bool
         Whether the first has to be used: the fibres hold a few isolated entries, which only it brings near.
     """
@@ -63,7 +89,21 @@ class MetricSurvey:
             indices = np.union1d(indices, rare[: 2 * _FIBRES])  # a symmetric kernel has each of them twice
             self._read(oracle, axis, indices, accuracy)
         values = np.abs(self._fibres) if np.iscomplexobj(self._fibres) else self._fibres
-        self.candidates, explained = _candidates(x[indices], values, y, _sides(x, y), self._cut)
+        sides, planes = _sides(x, y), np.ascontiguousarray(y.T)
+        offsets, most = (np.abs(planes - point[:, None]) for point in x[indices]), _inner_offsets(sides)[:, None]
+        inner = np.array([(each <= most).all(axis=0) & each.any(axis=0) for each in offsets])
+        sample = _Sample(x[indices], values, y, self._cut, inner)
+        found, explained, misses = _candidates(sample, sides)
+        self.candidates = [np.diag(weights) for weights in found]
+        start = found[0] if explained else np.ones(sides.size)
+        for sign in (1, -1) if misses > _MONOTONE else ():  # a kernel that falls with distance, and one that grows
+            if (oblique := _oblique(sample._replace(values=sign * values), sides, start, misses)) is None:
+                continue
+            if _wraps(oracle, axis, sign, self._cut):
+                warn(_OBLIQUE_SEAM, LinAlgWarning)
+            else:
+                self.candidates, explained = [oblique, *self.candidates], True
+            break
         self.isolated = explained and bool(np.median(counts) <= width)
 
     def _read(self, oracle: KernelOracle, axis: int, indices: np.ndarray, accuracy: Accuracy) -> None:
@@ -77,15 +117,15 @@ class MetricSurvey:
         self._cut = max(accuracy.cut(norm), APPLY_ROUNDING * norm)
 
     def best(self, adapted: Callable[[np.ndarray], ClusterBasis]) -> tuple[np.ndarray, ClusterBasis]:
-        """The weights to use, and ``adapted(weights)``. They are ones, unless the fibres compress far better else."""
-        weights = self.candidates[0] if self.isolated else np.ones(self.along.shape[1])
-        basis = adapted(weights)
+        """The metric to use, and ``adapted(metric)``: the identity, unless the fibres compress far better else."""
+        metric = self.candidates[0] if self.isolated else np.eye(self.along.shape[1])
+        basis = adapted(metric)
         if self.candidates and not self.isolated:
             least = self._cost(basis) / _MARKEDLY
             for candidate in self.candidates:
                 if (cost := self._cost(other := adapted(candidate))) < least:
-                    weights, basis, least = candidate, other, cost
-        return weights, basis
+                    metric, basis, least = candidate, other, cost
+        return metric, basis
 
     def _cost(self, basis: ClusterBasis) -> float:
         """The digits above the cut that a fibre's coefficients have. A count would stop growing once all are kept."""
@@ -99,18 +139,21 @@ def _sides(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.maximum(x.max(axis=0), y.max(axis=0)) - np.minimum(x.min(axis=0), y.min(axis=0))
 
 
-def _candidates(
-    x: np.ndarray, values: np.ndarray, y: np.ndarray, sides: np.ndarray, cut: float
-) -> tuple[list[np.ndarray], bool]:
-    """Weights for real fibres, which pair each of `x` with all of `y`, and whether the first explains their order."""
+def _inner_offsets(sides: np.ndarray) -> np.ndarray:
+    """The offsets along each axis up to which two points are no neighbours across a seam."""
+    return _ACROSS * np.array([min([side, *full_turns(side)]) for side in sides])
+
+
+def _candidates(sample: _Sample, sides: np.ndarray) -> tuple[list[np.ndarray], bool, float]:
+    """Weights for the axes, whether the first explain the order of the entries, and the least `_out_of_order`."""
     axes = np.flatnonzero(sides)
     if axes.size < 2:
-        return [], False
+        return [], False, 0.0
     plain = np.log2(sides[axes]) - np.log2(sides.max())
-    steps = _comparisons(x[:, axes], values, y[:, axes], sides[axes], cut)
+    steps = _comparisons(sample._replace(x=sample.x[:, axes], y=sample.y[:, axes]), sides[axes])
     plain_misses = min(_out_of_order(step, plain[None])[0] for step in steps)
     if plain_misses == 0:
-        return [], False
+        return [], False, 0.0
     misses, fitted = min((_fit(step) for step in steps), key=lambda fit: fit[0])
     explained = bool(2 * misses < plain_misses and np.ptp(fitted - plain) > np.log2(_MILD))
     found = [fitted] if explained else []
@@ -121,19 +164,64 @@ def _candidates(
         kept = lengths > lengths.max() + _IGNORED
         exponents = (lengths - plain)[kept]
         row[axes[kept]] = 2.0 ** (_QUANTUM * np.round((exponents - exponents.max()) / _QUANTUM))
-    return list(weights), explained
+    return list(weights), explained, float(misses if explained else plain_misses)
 
 
-def _comparisons(x: np.ndarray, values: np.ndarray, y: np.ndarray, sides: np.ndarray, cut: float) -> list[np.ndarray]:
+def _oblique(sample: _Sample, sides: np.ndarray, weights: np.ndarray, misses: float) -> np.ndarray | None:
+    """A metric that makes round the ball which holds each fibre's largest entries, if that is thin under `weights`.
+
+    It must also put fewer than half as many entries out of order as their `misses`.
+    """
+    x, values, y, cut, inner = sample
+    balls = [_outstanding(fibre, cut) for fibre in values]
+    offsets = np.concatenate([y[ball[inner[k, ball]]] - x[k] for k, ball in enumerate(balls)])
+    if len(offsets) < _NEAREST * sides.size:
+        return None
+    lengths = np.linalg.svd((offsets * (weights / (weights @ sides)))[:, weights * sides > 0], compute_uv=False)
+    if lengths[0] <= _MILD * lengths[-1]:
+        return None
+    unit = np.where(sides > 0, sides, 1)
+    metric = _whitening(offsets / unit) / unit[:, None]
+    turned = sample._replace(x=x @ metric, y=y @ metric)
+    box = np.maximum(_sides(turned.x, turned.y), 1)
+    falling = _comparisons(turned, box)[0]
+    return metric if 2 * _out_of_order(falling, np.log2(box / box.max())[None])[0] < misses else None
+
+
+def _outstanding(fibre: np.ndarray, cut: float) -> np.ndarray:
+    """The places of the few largest entries, as far as they are above the usual one."""
+    largest = np.argpartition(fibre, -_BALL)[-_BALL:]
+    return largest[fibre[largest] > np.median(fibre) + cut]
+
+
+def _whitening(offsets: np.ndarray) -> np.ndarray:
+    """The metric under which these offsets spread by 1 in every direction that they spread in at all."""
+    _, lengths, directions = np.linalg.svd(offsets / np.sqrt(len(offsets)), full_matrices=False)
+    return directions.T / np.maximum(lengths, 2.0**_IGNORED * lengths[0])
+
+
+def _wraps(oracle: KernelOracle, axis: int, sign: int, cut: float) -> bool:
+    """Whether a point on a face of the box has some of its nearest entries on the other side, and none half way."""
+    x, y = oracle.coordinates[axis], oracle.coordinates[1 - axis]
+    indices, inner = np.union1d(x.argmin(axis=0), x.argmax(axis=0)), _inner_offsets(_sides(x, y))
+    for point, fibre in zip(x[indices], oracle.fibres(axis, indices), strict=True):
+        offsets = np.abs(y[_outstanding(sign * (np.abs(fibre) if np.iscomplexobj(fibre) else fibre), cut)] - point)
+        across, halfway = offsets > inner, (offsets <= inner) & (offsets > inner / 2)
+        if np.any(across.any(axis=0) & ~halfway.any(axis=0)):
+            return True
+    return False
+
+
+def _comparisons(sample: _Sample, sides: np.ndarray) -> list[np.ndarray]:
     """For a kernel that falls with distance and for one that grows: how the squared offsets, in a unit box, change
     from an entry to one that should be farther."""
+    x, values, y, cut, inner = sample
     steps: list[list[np.ndarray]] = [[np.empty((0, sides.size))], [np.empty((0, sides.size))]]
     planes = np.ascontiguousarray(y.T)
     # The nearest points under the plain distance, and under each set of axes alone, refute wrong weights soonest.
     metrics = np.array([(sides / sides.max()) ** 2, *itertools.product((1, 0), repeat=sides.size)])[:-1]
-    for point, fibre in zip(x, values, strict=True):
+    for point, fibre, inside in zip(x, values, map(np.flatnonzero, inner), strict=True):
         squares = ((planes - point[:, None]) / sides[:, None]) ** 2
-        inside = np.flatnonzero((squares.max(axis=0) < _ACROSS**2) & squares.any(axis=0))
         if inside.size <= _NEAREST:
             continue
         squares, fibre = squares[:, inside], fibre[inside]
@@ -188,6 +276,18 @@ def _rare_neighbours(oracle: KernelOracle, background: float, cut: float) -> np.
     entries = np.hstack(found)
     entries = np.unique(entries, axis=1)
     return entries[:2, np.argsort(-entries[2], kind="stable")].astype(int)
+
+
+def metric_of_basis(basis: ClusterBasis, points: np.ndarray) -> np.ndarray:
+    """`weights_of_basis` as a metric, or else one that makes the basis's clusters round, if those are oblique."""
+    try:
+        return np.diag(weights_of_basis(basis, points))
+    except ValueError:
+        sides, size = np.ptp(points, axis=0), 2 * basis.width
+        unit = np.where(sides > 0, sides, 1)
+        clusters = (points / unit)[basis.order[: len(points) // size * size]].reshape(-1, size, sides.size)
+        metric = _whitening((clusters - clusters.mean(axis=1, keepdims=True)).reshape(-1, sides.size)) / unit[:, None]
+        return metric * weights_of_basis(basis, points @ metric)
 
 
 def weights_of_basis(basis: ClusterBasis, points: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from .far_field import Tree, lengths
 from .fitting import Fitted, Side, fit
 from .kernel_oracle import as_points
 from .kernel_sampling import kernel_coefficients
-from .metric import weights_of_basis
+from .metric import metric_of_basis
 from .options import FITTED_REMEDY, Options, require_reachable
 from .oracle import Oracle
 from .probe import neighbour_entries
@@ -63,8 +63,8 @@ def placement_of(points: Any, sources: Any, shape: tuple[int, int], options: Opt
     frame = options.frame(shape, Accuracy(None))
     if not (isinstance(frame.rows, ClusterBasis) and isinstance(frame.columns, ClusterBasis)):
         return None
-    weights = weights_of_basis(frame.rows, x), weights_of_basis(frame.columns, y)
-    return Placement(x * weights[len(y) > len(x)], y * weights[len(y) > len(x)], None, (frame.rows, frame.columns))
+    metric = (metric_of_basis(frame.rows, x), metric_of_basis(frame.columns, y))[len(y) > len(x)]
+    return Placement(x @ metric, y @ metric, None, (frame.rows, frame.columns))
 
 
 class Placement:
@@ -82,6 +82,7 @@ class Placement:
         sides = np.maximum(x.max(axis=0), y.max(axis=0)) - np.minimum(x.min(axis=0), y.min(axis=0))
         axes, exponent = (sides > 0) | (sides == sides.max()), -np.frexp(sides.max())[1]
         self._x = np.ldexp(x[:, axes], exponent)  # so that squares neither overflow nor vanish
+        self._units = np.ldexp(np.ones(np.count_nonzero(axes)), exponent)
         self._y = self._x if np.array_equal(x, y) else np.ldexp(y[:, axes], exponent)
         deepest = full_depth(max(len(x), len(y)), TILE)
         self._given, self._levels = given, deepest if levels is None else whole_number(levels, "levels", 0)
@@ -119,7 +120,7 @@ class Placement:
             fitted = self._fitted(trials, lambda share: advance(_FITTING_PROGRESS * share / len(trials)))
             rows, columns = fitted[0], fitted[-1]
             bases, reaches = (rows.basis, columns.basis), (rows.reach, columns.reach)
-            return kernel_coefficients(oracle, bases, (self._x, self._y), advance, accuracy, reaches)
+            return kernel_coefficients(oracle, bases, (self._x, self._y), advance, accuracy, reaches, self._units)
 
     def _record(self, oracle: Oracle) -> None:
         if oracle.record.fits:

@@ -3,6 +3,9 @@
 A seam of short range can fall between all the nodes of a pair, and between the exact rows of the check. But it lies
 on the faces of the bounding box. So for each seam that there could be, the kernel is read at the pairs of points that
 it would bring closest. The most telling of those entries are compared with what the nodes around them predict.
+
+Angles in two conventions, as longitudes from 0 and from -180 are, meet inside the box instead. So where a side is
+between one full turn and two, the same is done for the closest pairs that lie a turn apart.
 """
 
 from __future__ import annotations
@@ -26,6 +29,7 @@ _NEIGHBOURS = 3  # of each candidate, along the face. At a pole the first is the
 _FEW = 16  # points on each side that are all paired, where the face has no axis to pair them along
 _CLOSEST = 48  # pairs of a seam, which hold the few that a short range joins even where the metric varies along it
 _TESTED = 5  # entries of a seam for each of three reasons: they stand out most, lie closest, or are roughest
+_TURNS = (2 * np.pi, 360.0)  # in radians and in degrees
 _UNPREDICTED = 4  # times what a cluster's wavelets show: interpolation on both its children errs by far less
 
 
@@ -37,12 +41,17 @@ class Side(NamedTuple):
     clusters: list[Clusters]
 
 
+def full_turns(side: float, unit: float = 1.0) -> list[float]:
+    """The periods that angles in two conventions may have, if they span this side after being multiplied by `unit`."""
+    return [unit * turn for turn in _TURNS if unit * turn < side <= 2 * unit * turn]
+
+
 def find_seams(
-    oracle: Oracle, sides: tuple[Side, Side], geometry: Geometry, cut: float, mirrored: bool
+    oracle: Oracle, sides: tuple[Side, Side], geometry: Geometry, cut: float, mirrored: bool, units: np.ndarray
 ) -> tuple[Geometry, np.ndarray]:
     """The geometry with the kernel's seams, and the entries that showed them, as rows over columns.
 
-    This reads O(N) entries, and a few hundred for each scale.
+    This reads O(N) entries, and a few hundred for each scale. The user's coordinates were multiplied by `units`.
     """
     axes = [int(axis) for axis in np.flatnonzero(geometry.high > geometry.low)]
     ends = {axis: (float(geometry.low[axis]), float(geometry.high[axis])) for axis in axes}
@@ -59,11 +68,17 @@ def find_seams(
     wraps = [np.hstack([telling(axis, ends[axis][::turn], axis) for turn in turns]) for axis in axes]  # type: ignore[arg-type]
     wrapping = _any_unpredicted(oracle, sides, wraps, geometry, cut)
     geometry = replace(geometry, wraps=tuple(itertools.compress(axes, wrapping)))
+    lengths = geometry.high - geometry.low
+    periods = [(axis, period) for axis in axes for period in full_turns(lengths[axis], units[axis])]
+    apart = [_a_period_apart(sides, axis, period, geometry) for axis, period in periods]
+    repeating = _any_unpredicted(oracle, sides, apart, geometry, cut)
+    geometry = replace(geometry, periods=tuple(itertools.compress(periods, repeating)))
     # Only now, or the two ends of a face that wraps would pass for a pole.
     poles = [Pole(axis, place, along) for axis, along in itertools.permutations(axes, 2) for place in ends[axis]]
     across = [telling(axis, (place, place), along) for axis, place, along in poles]
     shrinking = _any_unpredicted(oracle, sides, across, geometry, cut)
-    i, j = np.hstack([np.empty((2, 0), int), *itertools.compress(wraps + across, wrapping + shrinking)])
+    showing = itertools.compress(wraps + apart + across, wrapping + repeating + shrinking)
+    i, j = np.hstack([np.empty((2, 0), int), *showing])
     geometry = replace(geometry, poles=tuple(itertools.compress(poles, shrinking)))
     return geometry, np.array([sides[0].order[i], sides[1].order[j]])
 
@@ -141,6 +156,21 @@ def _telling(
         roughest = np.argsort(-np.abs(coefficients[:, finest.width :]).max(axis=1, initial=0))
         closest = closest[np.r_[:_TESTED, roughest[:_TESTED]]]
     return np.array([i, j])[:, np.union1d(chosen, closest)]
+
+
+def _a_period_apart(sides: tuple[Side, Side], axis: int, period: float, geometry: Geometry) -> np.ndarray:
+    """The places (i, j) of the pairs that come closest when one side is moved by a period, either way."""
+    (rows, columns), lengths = sides, geometry.high - geometry.low
+    unit, found = np.where(lengths > 0, lengths, 1), [np.empty((3, 0))]
+    for shift in (period, -period):
+        x, y = rows.points + shift * np.eye(lengths.size)[axis], columns.points
+        i = np.flatnonzero((x[:, axis] >= geometry.low[axis]) & (x[:, axis] <= geometry.high[axis]))
+        j = np.flatnonzero((y[:, axis] - shift >= geometry.low[axis]) & (y[:, axis] - shift <= geometry.high[axis]))
+        if i.size and j.size:
+            distance, nearest = KDTree(y[j] / unit, balanced_tree=False).query(x[i] / unit)
+            found.append(np.array([i, j[nearest], distance]))
+    pairs = np.hstack(found)
+    return pairs[:2, np.argsort(pairs[2])[: _CLOSEST // 2]].astype(int)
 
 
 def _apart(rows: Clusters, i: np.ndarray, columns: Clusters, j: np.ndarray, geometry: Geometry) -> np.ndarray:

@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.linalg import LinAlgWarning
 
 import nsform
 from tests.scattered import Counted, distance, matrix_of, sample_small_matrices, true_error, uniform
@@ -110,3 +111,41 @@ def test_a_stored_basis_serves_points_in_any_units(sides, lengths, tmp_path):
 def test_a_mild_anisotropy_is_not_taken_for_oscillation():
     points, kernel = uniform(2100, 3) * [1, 1, 11], kernel_of("exponential", np.array([1, 1, 11]))
     assert true_error(nsform.from_kernel(kernel, points, tol=1e-7), matrix_of(kernel, points)) <= 1e-7
+
+
+def oblique(shape, lengths, seed):
+    metric = np.linalg.qr(np.random.default_rng(seed).standard_normal((len(lengths),) * 2))[0] / lengths
+    return metric, lambda x, y: SHAPES[shape](distance(x @ metric, y @ metric))
+
+
+@pytest.mark.parametrize(
+    ("shape", "lengths", "columns"),
+    [
+        ("compact", [0.3, 1e-3], 4000),
+        ("compact", [0.2, 4e-3], 3000),
+        ("gaussian", [0.1, 1e-3], 4000),
+        pytest.param("growing", [1, 0.01], 4000, marks=pytest.mark.slow),
+        pytest.param("compact", [0.5, 0.3, 3e-3], 4000, marks=pytest.mark.slow),
+    ],
+)
+def test_oblique_lengths_compress_as_the_kernels_own(shape, lengths, columns):
+    (metric, kernel), points = oblique(shape, lengths, 1), uniform(4000, len(lengths))
+    sources = points if columns == 4000 else uniform(columns, len(lengths), 1)
+    A, x = nsform.from_kernel(kernel, points, sources, tol=TOL), 1 + uniform(columns, 1)[:, 0]
+    exact = matrix_of(kernel_of(shape), points @ metric, sources @ metric) @ x
+    assert np.linalg.norm(A @ x - exact) < TOL * np.linalg.norm(exact)
+    assert A.nnz < 1.4 * nsform.from_kernel(kernel_of(shape), points @ metric, sources @ metric, tol=TOL).nnz
+
+
+def test_an_oblique_basis_serves_another_kernel():
+    points = uniform(3000, 2)
+    A = nsform.from_kernel(oblique("gaussian", [0.3, 1e-3], 1)[1], points, tol=TOL)
+    trend = nsform.from_kernel(lambda x, y: (x * y).sum(axis=-1), points, basis=A.basis, tol=TOL)
+    assert isinstance(A + trend, nsform.NonStandardForm)
+    assert np.allclose(trend @ np.ones(3000), points @ points.sum(axis=0), rtol=1e-3)
+
+
+def test_an_oblique_kernel_that_wraps_is_told():
+    inner = oblique("compact", [0.2, 5e-3], 1)[1]
+    with pytest.warns(LinAlgWarning, match="wraps.*oblique"):
+        nsform.from_kernel(lambda x, y: inner((x - y + 0.5) % 1 - 0.5, np.zeros(2)), uniform(4000, 2), tol=TOL)

@@ -79,6 +79,17 @@ def test_the_date_line(reach, unit, slope, square):
     assert np.any(offsets[:, 1] > 6 * unit)
 
 
+@pytest.mark.parametrize(("reach", "unit"), [(0.006, 180 / np.pi), (0.02, 1), (0.1, 180 / np.pi)])
+@pytest.mark.parametrize("square", [True, False])
+def test_longitudes_in_two_conventions(reach, unit, square):
+    points = globe(4000)
+    points[: 100 if square else None, 1] %= 2 * np.pi
+    sources = points if square else globe(3000, 1)
+    trees = [KDTree(on_the_sphere(side)) for side in (points, sources)]
+    offsets = assert_right(lambda x, y: haversine(x / unit, y / unit), reach, unit * points, unit * sources, trees)
+    assert np.any(offsets[:, 1] > 6 * unit)
+
+
 @pytest.mark.parametrize("reach", [0.01, 0.03])
 def test_a_pole_without_the_date_line(reach):
     points = uniform(5000, 2) * [-1.5, 3] + [np.pi / 2, 0]
