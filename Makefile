@@ -7,14 +7,24 @@ ARGS ?=
 
 PINS = $(foreach requirement,$(PIN),'$(requirement)')
 RUN = $(VENV)/bin/python
+KERNEL_TESTS = OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -q tests/test_kernels.py tests/blocks
 
-.PHONY: demo test lint bench paper
+.PHONY: demo test test-cpus test-generic test-avx2 lint bench paper
 
 demo: $(VENV)/has-nsform
 	$(RUN) -m benchmarks.demo
 
 test: $(VENV)/has-test
 	OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+# The kernels as an x86-64 CPU with AVX2 alone compiles them, and as one with no more than its baseline does.
+test-cpus: test-generic $(if $(shell grep -slw avx2 /proc/cpuinfo),test-avx2)
+
+test-generic: $(VENV)/has-test
+	NUMBA_CPU_NAME=generic $(KERNEL_TESTS)
+
+test-avx2: $(VENV)/has-test
+	NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+fma $(KERNEL_TESTS)
 
 lint: $(VENV)/has-lint
 	$(RUN) -m ruff check .

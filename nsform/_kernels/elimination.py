@@ -273,11 +273,9 @@ def eliminate(
                     _assign_product(work, own, plain, d_data, k, spare, zero)
             found, first_order = 0, rank if mirrored else 0
             least, least_in_schur = cut / (_SPARED * peak), (schur_cut if pivot[i] < 0 else cut) / (_SPARED * peak)
-            for u in range(
-                np.uintp(u_start[k]), np.uintp(u_start[k + 1])
-            ):  # without a branch, which would be a toss-up
-                jobs[np.uintp(found), 0] = u
-                found += (u_peak[u] >= (least if u_order[u] < pivots else least_in_schur)) & (u_order[u] >= first_order)
+            for v in range(np.uintp(u_start[k]), np.uintp(u_start[k + 1])):  # a branch here would be a toss-up
+                jobs[np.uintp(found), 0] = v
+                found += (u_peak[v] >= (least if u_order[v] < pivots else least_in_schur)) & (u_order[v] >= first_order)
             for job in range(np.uintp(found)):
                 u = np.uintp(jobs[job, 0])
                 j = u_col[u]

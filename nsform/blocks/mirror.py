@@ -43,6 +43,11 @@ class Mirror(StrEnum):
         """The tiles that lie opposite to these."""
         return tiles.transposed(self.conjugates).scaled(self.sign)
 
+    def folded(self, tiles: Tiles) -> Tiles:
+        """The mean of a matrix and its image, on and above the diagonal."""
+        upper, lower = tiles.select(tiles.row <= tiles.col), tiles.select(tiles.row >= tiles.col)
+        return Tiles.sum([upper, lower.transposed(self.conjugates)], [0.5, 0.5 * self.sign])
+
     def holds_for(self, tiles: Tiles) -> bool:
         """Whether the tiles below the diagonal are exactly the images of those above it."""
         above, below = tiles.select(tiles.row < tiles.col), tiles.select(tiles.row > tiles.col)

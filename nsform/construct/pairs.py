@@ -152,16 +152,11 @@ class PairSampler:
                 a, b = a[chosen], b[chosen]
             if not a.size:
                 break
-            near, pairs = (
-                self._near(j, a, b),
-                self._sample(j, a, b, np.arange(a.size), np.zeros(a.size), self._room(j, a.size)),
-            )
+            near = self._near(j, a, b)
+            pairs = self._sample(j, a, b, np.arange(a.size), np.zeros(a.size), self._room(j, a.size))
             copies, details = weight * (1 + (a != b) * bool(self.mirror)), self._details(j, pairs)
-            held += (
-                weight
-                * pairs.data.shape[3]
-                * streamed_bytes(details[details > _MEASURED * self.cut], TILE_MARGIN * self.cut)
-            )
+            plane = streamed_bytes(details[details > _MEASURED * self.cut], TILE_MARGIN * self.cut)
+            held += weight * pairs.data.shape[3] * plane
             computed += area * weight * a.size
             read += area * weight * (np.count_nonzero(~near) if j else a.size)
             split = near | self._significant(j, self._significance(j, a, b), pairs)
@@ -341,10 +336,8 @@ class PairSampler:
     def _tiles(self, j: int, a: np.ndarray, b: np.ndarray, pairs: Pairs) -> Tiles:
         """What the form takes from some pairs. It is valid until scale j asks for `_room` again."""
         sides = ((side.tiles, index, side.width // TILE) for side, index in ((self.rows[j], a), (self.columns[j], b)))
-        signs, found = (
-            np.array(self.mirror.plane_signs if self.mirror else ()),
-            np.empty((3, pairs.peaks.size), np.int32),
-        )
+        signs = np.array(self.mirror.plane_signs if self.mirror else ())
+        found = np.empty((3, pairs.peaks.size), np.int32)
         count = collect(*sides, *pairs, _MEASURED * self.cut, j == self.frame.depth - 1, signs, found)
         row, col, slot = found[:, np.argsort(found[0, :count], kind="stable")]
         tiles = Tiles(row, col, pairs.data.reshape(-1, *pairs.data.shape[3:]), slot)

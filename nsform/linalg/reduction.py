@@ -76,9 +76,8 @@ def scale_weights(peaks: np.ndarray) -> np.ndarray:
 
 def level_cuts(operator: Coefficients, tol: float, weights: np.ndarray) -> np.ndarray:
     """The cuts of a `Reduction` whose error on each scale is about `tol` times its weight."""
-    cuts = np.full(
-        weights.shape, FACTOR_SHARE * tol * operator.frame.cut_factor / (2 * ERROR_PER_TILE_CUT)
-    )  # in L and in U
+    each = FACTOR_SHARE * tol / 2  # for L and for U
+    cuts = np.full(weights.shape, each * operator.frame.cut_factor / ERROR_PER_TILE_CUT)
     cuts[-1] *= max(weights[-1], _UPDATE_FALL)
     return np.maximum(cuts, LOWEST_CUT) * weights
 
@@ -170,16 +169,14 @@ class Reduction:
         if self.mirror:
             order = work.order
             terms = [term.restricted(lambda row, col: order[row] <= order[col]) for term in terms]
-        level = _Level(rows, *(term.in_order() for term in terms), border, TILE * self.size)
+        level = _Level(rows, terms[0].in_order(), terms[1].in_order(), border, TILE * self.size)
         if coarser.step and self.frame.rows.scattered:  # its matrix is twice the size of the basis, and is not kept
             coarser = replace(coarser)
         run = 2 * self.frame.rows.width
         height = run * max(1, len(rows.span) * _BAND // (run * max(count, 1)))
 
-        lower, waiting = (
-            [],
-            [Tiles.union([level.update.band(range(rows.d.start)), _seen(self.delayed[self.delayed < low])])],
-        )
+        lower: list[Coded] = []
+        waiting = [Tiles.union([level.update.band(range(rows.d.start)), _seen(self.delayed[self.delayed < low])])]
         for span in _spans(rows.d, height):
             band = level.band(span)
             if long.size and (is_long := np.isin(band.row, long)).any():
@@ -204,7 +201,8 @@ class Reduction:
             self.advance(len(rest) / (2 * self.frame.rows.n) if isinstance(rest, range) else 0)
             return part, update, outside
 
-        for part, update, outside in in_parallel(pass_down, [*filter(len, waiting), *_spans(rows.s, height)]):
+        rests: list[Tiles | range] = [*filter(len, waiting), *_spans(rows.s, height)]
+        for part, update, outside in in_parallel(pass_down, rests):
             lower.append(part)
             updates.append(update)
             bordering.append(outside)

@@ -5,11 +5,13 @@ from typing import NamedTuple
 from scipy.linalg import LinAlgWarning
 
 from .._errors import warn
-from ..forms.accuracy import NO_DIGIT, SHORTFALL, Accuracy
+from ..blocks.mirror import Mirror
+from ..forms.accuracy import ITERATION_SHARE, NO_DIGIT, SHORTFALL, Accuracy
 from ..forms.contents import Contents
 from ..forms.cutting import cut_to_accuracy
 from ..forms.error import Error
 from ..forms.fill import announce_fill, keeps_fixed_share
+from ..forms.norm import QUICK, estimate_norm
 from ..forms.unpacked import Unpacked
 
 
@@ -35,10 +37,10 @@ class Computed(NamedTuple):
 
 def delivered(name: str, result: Computed, accuracy: Accuracy, operand: Contents) -> Contents:
     """The result of the function `name`, cut to `accuracy`, as the same kind of form as its operand."""
-    value = result.value
-    core = cut_to_accuracy(value.frame, [value.tiles], accuracy).plus_error(
-        Error.anywhere(result.added + result.inherited)
-    )
+    value, symmetric = result.value, accuracy.bounded and operand.core.coefficients.packed.mirror
+    mirror, moved = _mirror_within(result, accuracy) if symmetric else (None, 0.0)
+    core = cut_to_accuracy(value.frame, [mirror.folded(value.tiles) if mirror else value.tiles], accuracy, mirror)
+    core = core.plus_error(Error.anywhere(result.added + moved + result.inherited))
     error = core.error.total / max(value.coefficients.norm, core.error.total) if core.error.total else 0.0
     if error >= NO_DIGIT or result.added > SHORTFALL * result.allowed:
         warn(
@@ -50,3 +52,14 @@ def delivered(name: str, result: Computed, accuracy: Accuracy, operand: Contents
         remedy = f"Pass {name} a larger tol, or use a method that only applies or factorizes the operator."
         announce_fill(core.coefficients, value.standard, accuracy, remedy)
     return Contents(core, accuracy, operand.dtype, value.standard).converted(operand.standard)
+
+
+def _mirror_within(result: Computed, accuracy: Accuracy) -> tuple[Mirror | None, float]:
+    """A symmetry that the result can be given within what is left of its share, if any, and how far that moves it."""
+    value = result.value.coefficients
+    room = min(result.allowed, ITERATION_SHARE * accuracy.allowed(value.norm)) - result.added
+    for kind in Mirror if value.packed.is_complex else (Mirror.SYMMETRIC, Mirror.SKEW):
+        image = (value.adjoint if kind.conjugates else value.transposed()).scaled(kind.sign)
+        if (moved := estimate_norm(*value.minus(image), value.frame.columns.n, QUICK) / 2) <= room:
+            return kind, moved
+    return None, 0.0

@@ -6,6 +6,7 @@ from scipy.linalg import LinAlgWarning
 from scipy.sparse.linalg import aslinearoperator
 
 import nsform
+from nsform.forms.form import contents_of
 from tests.problems import assert_close, cauchy, error, laplacian, random, twisted, warped
 from tests.scattered import exponential, uniform
 
@@ -151,3 +152,13 @@ def test_an_iteration_that_would_fill_in_is_refused_by_its_forecast(function):
     form = nsform.from_kernel(exponential, uniform(8000, 1), tol=1e-10) / 1000
     with nsform.set_memory_limit(2**26), pytest.raises(nsform.CompressionError, match=r"fill-in of this i.*larger tol"):
         function(form)
+
+
+@pytest.mark.parametrize("name", ["inv", "expm", "sqrtm"])
+@pytest.mark.parametrize("phase", [0, 3j])
+def test_a_function_of_a_hermitian_form_is_one_triangle(name, phase):
+    t = np.subtract.outer(*[np.linspace(0, 1, 300) ** 1.5] * 2)
+    matrix = np.exp(-9 * abs(t) + phase * t) / 50 + np.eye(300)
+    result = getattr(nsform, name)(nsform.compress(matrix, tol=1e-9))
+    assert contents_of(result, name).core.coefficients.packed.mirror
+    assert error(result, getattr(scipy.linalg, name)(matrix)) < 1e-8
