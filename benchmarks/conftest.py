@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.problems import best_time, fft_yardstick
 
-collect_ignore = ["demo.py", "sweep.py"]
+collect_ignore = ["cluster.py", "demo.py", "sweep.py"]
 
 BURST = 5
 COLUMNS = {"ms": ".5g", "ffts": ".4g", "error": ".1e", "bytes_per_row": ".0f"}

@@ -90,17 +90,32 @@ class ClusterStep(Step):
         return cls(n, side // 2, reflectors)
 
     @classmethod
+    def blank(cls, n: int, width: int) -> ClusterStep:
+        """A step whose reflectors are yet to be `put` in."""
+        side = 2 * width
+        return cls(n, width, aligned_zeros((tile_count(-(-n // side)), side * (side + 1) // 2, TILE)))
+
+    def put(self, first: int, reflectors: np.ndarray) -> None:
+        """Fill in the clusters from `first` on, from rows as `by_cluster` gives them."""
+        group, lane = np.divmod(first + np.arange(len(reflectors)), TILE)
+        self.reflectors[group, :, lane] = reflectors
+
+    @classmethod
     def from_clusters(cls, n: int, width: int, reflectors: np.ndarray) -> ClusterStep:
         """The inverse of `by_cluster`."""
-        interleaved = aligned_zeros((tile_count(len(reflectors)), reflectors.shape[1], TILE))
-        for lane in range(TILE):
-            own = reflectors[lane::TILE]
-            interleaved[: len(own), :, lane] = own
-        return cls(n, width, interleaved)
+        (step := cls.blank(n, width)).put(0, reflectors)
+        return step
 
-    def by_cluster(self) -> np.ndarray:
-        """The reflectors of each cluster, as a row."""
-        return self.reflectors.swapaxes(1, 2).reshape(-1, self.reflectors.shape[1])[: self.clusters]
+    def by_cluster(self, which: np.ndarray | None = None) -> np.ndarray:
+        """The reflectors of some clusters or of all, as a row for each."""
+        group, lane = np.divmod(np.arange(self.clusters) if which is None else which, TILE)
+        return self.reflectors[group, :, lane]
+
+    def select(self, which: np.ndarray) -> ClusterStep:
+        """The step of some clusters alone. Their numbers rise."""
+        side = 2 * self.width
+        n = side * (which.size - 1) + min(self.n - side * int(which[-1]), side)
+        return self.from_clusters(n, self.width, self.by_cluster(which))
 
     @property
     def n(self) -> int:
@@ -225,12 +240,9 @@ class ClusterBasis(Basis):
         """The basis for finite points of shape (n, d), with `width` scaling functions to a cluster."""
         n, dimension = points.shape
         require_room_for_basis(n, width)
-        order, exponents = cluster_order(points, width), _exponents(dimension, 2 * width)
-        ordered, skeletons, blocks = points[order], [Skeleton.finest(n, width)], []
-        for _ in range(full_depth(n, width) if levels is None else levels):
-            blocks.append(_rotations(ordered, skeletons[-1], exponents))
-            skeletons.append(skeletons[-1].coarser(blocks[-1]))
-        return cls(order, dimension, width, blocks, skeletons)
+        order, finest = cluster_order(points, width), Skeleton.finest(n, width)
+        steps, skeletons = adapted_steps(points[order], finest, full_depth(n, width) if levels is None else levels)
+        return cls(order, dimension, width, steps, [finest, *skeletons])
 
     def skeletons(self) -> list[Skeleton]:
         """The skeleton of the samples, and of each scale."""
@@ -264,8 +276,18 @@ class ClusterBasis(Basis):
         return f"<basis of {self.n} points in {self.dimension}-D, width {self.width}, {self.levels} levels>"
 
 
-def require_room_for_basis(n: int, width: int) -> None:
-    require_memory(_LAYOUTS * _STEP_BYTES * width * n, f"The basis for {n} points", "Try fewer points or a larger tol")
+def adapted_steps(points: np.ndarray, skeleton: Skeleton, levels: int) -> tuple[list[ClusterStep], list[Skeleton]]:
+    """The next steps after a `skeleton` of points in the tree's order, and the skeleton after each."""
+    exponents, steps, skeletons = _exponents(points.shape[1], 2 * skeleton.nodes.shape[1]), [], []
+    for _ in range(levels):
+        steps.append(ClusterStep.of(skeleton.size, blocks := _rotations(points, skeleton, exponents)))
+        skeletons.append(skeleton := skeleton.coarser(blocks))
+    return steps, skeletons
+
+
+def require_room_for_basis(n: int, width: int, laid_out: bool = True) -> None:
+    needed = (_LAYOUTS if laid_out else 1) * _STEP_BYTES * width * n
+    require_memory(needed, f"The basis for {n} points", "Try fewer points or a larger tol")
 
 
 def width_for(moments: int, dimension: int) -> int:

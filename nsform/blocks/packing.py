@@ -124,8 +124,8 @@ def code_widths(peaks: np.ndarray, allowed: float) -> np.ndarray:
     return 1 + np.sum([width * (peaks > allowed * 2.0 ** (8 * width - 1)) for width in (1, 2, 4)], axis=0)
 
 
-def streamed_bytes(peaks: np.ndarray, allowed: float) -> float:
-    """About what `pack_stream` holds for one plane of tiles with these peaks, if entries may move by `allowed`."""
+def streamed_bytes(peaks: np.ndarray, allowed: float) -> np.ndarray:
+    """About what `pack_stream` keeps and loses of one plane of tiles with these peaks, at the `allowed` rounding."""
     kept = peaks[peaks > allowed]
     widths = code_widths(kept, allowed)
-    return float(TILE**2 * (np.sum(widths) + 2 * peaks.size) + _INDEX_BYTES * (kept.size + peaks.size))
+    return TILE**2 * np.array([np.sum(widths), 2 * peaks.size]) + _INDEX_BYTES * np.array([kept.size, peaks.size])

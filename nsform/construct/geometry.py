@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..bases.clusters import boxes
-from ..bases.points import ClusterBasis, tiled
+from ..bases.points import ClusterBasis, ClusterStep, tiled
 from ..blocks.tiles import TILE, tile_count
 
 _LEAST_BALANCE = 1e-3  # a lower one would split every pair of a cluster beside a repeated point
@@ -23,7 +23,7 @@ class Clusters(NamedTuple):
         The points in a full cluster.
     nodes : int array of shape (clusters, fan * width)
         The children's skeletons, as the user's indices.
-    step, rule : arrays
+    step, rule : arrays or OnDemand
         The maps to the cluster's scaling and then wavelet coefficients, from those of its children, and from
         values at the nodes. They are transposed and `tiled`.
     tiles : int array of shape (clusters, fan * width / 8)
@@ -42,8 +42,8 @@ class Clusters(NamedTuple):
     fan: int
     size: int
     nodes: np.ndarray
-    step: np.ndarray
-    rule: np.ndarray
+    step: Any
+    rule: Any
     tiles: np.ndarray
     low: np.ndarray
     high: np.ndarray
@@ -55,34 +55,67 @@ class Clusters(NamedTuple):
     def width(self) -> int:
         return self.nodes.shape[1] // self.fan
 
-    def operand(self, matrices: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    def operand(self, matrices: Any, which: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
         """The `step` or the `rule` of some clusters, as `sandwich` takes it. A subclass may hold only some."""
+        if isinstance(matrices, OnDemand):
+            matrices, which = matrices.of(which)
         return matrices, which, self.width // TILE
 
 
-def clusters_of(basis: ClusterBasis, points: np.ndarray, depth: int) -> list[Clusters]:
-    """The clusters of `depth` scales, from the finest, of points with shape (n, d)."""
-    skeletons, blocks, width = basis.skeletons(), basis.blocks, basis.width
+@dataclass(frozen=True)
+class OnDemand:
+    """`Clusters.step`, or with the `weights` of the children's skeleton its `rule`, made only for those asked for."""
+
+    step: ClusterStep
+    weights: np.ndarray | None = None
+
+    def of(self, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The maps of the distinct ones among some clusters, and where that of each is."""
+        some, places = np.unique(which, return_inverse=True)
+        return self.maps(self.step.select(some).blocks, some), places
+
+    def __getitem__(self, which: np.ndarray) -> np.ndarray:
+        maps, places = self.of(which)
+        return maps[places]
+
+    def maps(self, blocks: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """From the step's `blocks` for these clusters. They are zero on a child that is missing."""
+        if self.weights is not None:
+            step, blocks, width = blocks, np.empty_like(blocks), self.step.width
+            for child, half in enumerate((slice(width), slice(width, None))):
+                weights = self.weights.take(2 * which + child, axis=0, mode="clip")
+                np.matmul(step[:, :, half], weights, out=blocks[:, :, half])
+        return tiled(blocks.swapaxes(1, 2))
+
+
+def clusters_of(basis: ClusterBasis, points: np.ndarray, depth: int, most: float = np.inf) -> list[Clusters]:
+    """The clusters of `depth` scales, from the finest, of points with shape (n, d).
+
+    A scale that has more than the `most` clusters gets its maps `OnDemand`.
+    """
+    skeletons, width = basis.skeletons(), basis.width
     low, high = boxes(points[basis.order], width)
     found = []
+    step: Any
+    rule: Any
     for j in range(depth):
         scale, skeleton = basis.scale(j), skeletons[min(j, basis.levels)]
-        if scale.step is None:
-            nodes, rule = skeleton.nodes, skeleton.weights
-            parts, step = [scale.s], np.broadcast_to(np.eye(width), rule.shape)
-            balance = np.zeros(len(nodes))
+        if not isinstance(scale.step, ClusterStep):
+            parts, nodes, balance = [scale.s], skeleton.nodes, np.zeros(len(skeleton.nodes))
+            step = tiled(np.broadcast_to(np.eye(width), skeleton.weights.shape))
+            rule = tiled(skeleton.weights.swapaxes(1, 2)) if j else step
         else:
-            parts, step, children = [scale.s, scale.d], blocks[j], skeleton.paired()
-            nodes, rule = children.nodes.reshape(len(step), -1), np.empty_like(step) if j else step
-            for child, half in enumerate((slice(width), slice(width, None)) if j else ()):
-                np.matmul(step[:, :, half], children.weights[:, child], out=rule[:, :, half])
+            parts, count = [scale.s, scale.d], scale.step.clusters
+            nodes = skeleton.nodes.take(np.arange(2 * count), axis=0, mode="clip").reshape(count, -1)
+            step, rule = OnDemand(scale.step), OnDemand(scale.step, skeleton.weights if j else None)
+            if count <= most:
+                step = step.maps(blocks := scale.step.blocks, np.arange(count))
+                rule = rule.maps(blocks, np.arange(count)) if j else step
             sides, low, high = high - low, boxes(low, 2)[0], boxes(high, 2)[1]
             balance = _balance(sides, high - low, len(scale.d) // width)
         own = np.arange(len(nodes) * width // TILE).reshape(len(nodes), -1)
         tiles = np.hstack([np.where(own < tile_count(len(part)), own + part.start // TILE, -1) for part in parts])
         size = width << min(j + 1, basis.levels)
-        step = tiled(step.swapaxes(1, 2))
-        rule = tiled(rule.swapaxes(1, 2)) if j else step
         shape = low, high, balance, basis.dimension, np.zeros(len(nodes))
         found.append(Clusters(len(parts), size, basis.order[nodes], step, rule, tiles, *shape))
     return found

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._memory import require_memory
+from ..bases.points import ClusterBasis, require_room_for_basis
 from ..bases.transform import workspace
 from ..blocks.sums import overlaid
 from ..forms.coefficients import Coefficients
 from ..forms.cutting import Packer, pack_here
+from .geometry import Clusters, clusters_of
 
 if TYPE_CHECKING:
     from .fibres import Source
@@ -22,9 +24,18 @@ if TYPE_CHECKING:
 class Keeper:
     """This process. All else that a constructor does, its forecasts, retries and checks, is the same for any keeper."""
 
-    def require_memory(self, nbytes: float, what: str, advice: str) -> None:
-        """Refuse a pass that would hold this much."""
+    def require_memory(self, nbytes: float, kept: float, what: str, advice: str) -> None:
+        """Refuse a pass that would hold `nbytes` until it is checked, and leave a form of the bytes `kept`."""
         require_memory(nbytes, what, advice)
+
+    def require_room_for_basis(self, n: int, width: int) -> None:
+        require_room_for_basis(n, width)
+
+    def basis(self, points: np.ndarray, width: int, levels: int) -> ClusterBasis:
+        return ClusterBasis.adapted(points, width, levels)
+
+    def clusters(self, basis: ClusterBasis, points: np.ndarray, depth: int) -> list[Clusters]:
+        return clusters_of(basis, points, depth)
 
     def packer(self, source: Source) -> Packer:
         """What runs the pass for `cut_stream`."""

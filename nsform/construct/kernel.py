@@ -9,11 +9,12 @@ from .. import wavelets
 from .._inputs import whole_number
 from .._progress import progress_bar
 from ..bases.clusters import full_depth
-from ..bases.points import ClusterBasis, require_room_for_basis, width_for
+from ..bases.points import ClusterBasis, width_for
 from ..forms.accuracy import Accuracy
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from .entries import READ_WHOLE, from_oracle
+from .keeper import keeper_of
 from .kernel_oracle import Kernel, KernelOracle, as_points
 from .kernel_sampling import kernel_coefficients
 from .matrix import from_any_matrix
@@ -135,10 +136,11 @@ def _adapted_frame(oracle: KernelOracle, options: Options, accuracy: Accuracy) -
     levels = depth if options.levels is None else whole_number(options.levels, "levels", 0)
     if levels > depth:
         raise ValueError(f"the basis for {max(oracle.shape)} points has at most {depth} levels here, not {levels}")
-    require_room_for_basis(max(oracle.shape), width)
+    keeper = keeper_of(oracle.entries)
+    keeper.require_room_for_basis(max(oracle.shape), width)
 
     def adapted(points: np.ndarray, metric: np.ndarray) -> ClusterBasis:
-        return ClusterBasis.adapted(points @ metric, width, min(levels, full_depth(len(points), width)))
+        return keeper.basis(points @ metric, width, min(levels, full_depth(len(points), width)))
 
     survey = MetricSurvey(oracle, accuracy, width)
     metric, longer = survey.best(partial(adapted, survey.along))

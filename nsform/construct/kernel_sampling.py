@@ -14,7 +14,7 @@ from ..forms.accuracy import TILE_MARGIN, Accuracy
 from ..forms.error import Approximation
 from ..forms.frame import Frame
 from .fibres import CHECKED, Fibres, Source, checked_fibres, draw_fibres, sample_and_verify
-from .geometry import Clusters, Geometry, clusters_of
+from .geometry import Clusters, Geometry
 from .keeper import Keeper, keeper_of
 from .options import require_reachable
 from .oracle import Oracle
@@ -59,8 +59,9 @@ def kernel_coefficients(
     """
     x, y = coordinates
     frame, square = Frame(*bases), x is y and bases[0] is bases[1]
-    rows = clusters_of(bases[0], x, frame.depth)
-    columns = rows if square else clusters_of(bases[1], y, frame.depth)
+    keeper = keeper_of(oracle.entries)
+    rows = keeper.clusters(bases[0], x, frame.depth)
+    columns = rows if square else keeper.clusters(bases[1], y, frame.depth)
     peak, mirrors = neighbour_entries(oracle, bases[0].order) if square else (0.0, [])
     drawn = [fibres.in_order_of(frame) for fibres in draw_fibres(frame.shape, np.random.default_rng(0), _PROFILED)]
     in_rows = Profile(oracle.fibres(*drawn[0]), bases[1], frame.rows.n)
@@ -91,7 +92,7 @@ def kernel_coefficients(
         sampler = PairSampler(oracle, frame, down, across, cut, widened, exact, rough, mirror, not reaches)
         forecast = sampler.forecast()
         uneven = not reaches and max(in_rows.roughness, in_columns.roughness) > _ROUGH
-        _require_compression(forecast, frame, accuracy, uneven, keeper_of(oracle.entries))
+        _require_compression(forecast, frame, accuracy, uneven, keeper)
         computed = forecast.computed
         if budget.reads_whole(forecast.read, mirror is not None, bool(failed)):
             sampler = replace(sampler, exhaustive=True)
@@ -194,9 +195,8 @@ def _require_compression(forecast: Forecast, frame: Frame, accuracy: Accuracy, r
         )
     # Even a form that fits is refused if its work is more than a coefficient for each byte of the limit.
     needed = max(forecast.held, forecast.computed)
-    keeper.require_memory(
-        needed, f"This kernel on {m} x {n} points", _ROUGH_REMEDY if rough else "Try a larger tol or fewer points"
-    )
+    advice = _ROUGH_REMEDY if rough else "Try a larger tol or fewer points"
+    keeper.require_memory(needed, forecast.kept, f"This kernel on {m} x {n} points", advice)
     if rough and forecast.read > max(_SLOW_FROM, _UNRESOLVED_SHARE * m * n) and not accuracy.keeps_all:
         warn(
             f"this kernel is not smooth enough away from x = y for sampling, so much of the {m} x {n} matrix will be "

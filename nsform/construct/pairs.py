@@ -61,8 +61,8 @@ class Forecast(NamedTuple):
     ----------
     computed : float
         The coefficients in the pairs that are visited.
-    held : float
-        The bytes that are held until the check is done.
+    kept, held : float
+        The bytes of the form, and all that are held until the check is done.
     read : float
         The entries that are read.
     unresolved : float
@@ -70,6 +70,7 @@ class Forecast(NamedTuple):
     """
 
     computed: float
+    kept: float
     held: float
     read: float
     unresolved: float
@@ -144,7 +145,7 @@ class PairSampler:
     def forecast(self) -> Forecast:
         """What `run` will meet, from a random few of the pairs on each scale."""
         rng, (a, b) = np.random.default_rng(0), self._coarsest()
-        weight, computed, held, read, unresolved = 1.0, 0.0, 0.0, 0.0, 0.0
+        weight, computed, held, read, unresolved = 1.0, 0.0, np.zeros(2), 0.0, 0.0
         for j in reversed(range(self.frame.depth)):
             area = self._area(j)
             if a.size > (most := _pilots(area)):
@@ -164,7 +165,7 @@ class PairSampler:
                 a, b, _ = self.children(j, a[split], b[split])
             else:
                 unresolved = area * copies[~near][self._unresolved(a[~near], b[~near], pairs.peaks[~near])].sum()
-        return Forecast(computed, held, read, unresolved / np.prod(self.frame.shape, dtype=float))
+        return Forecast(computed, held[0], held.sum(), read, unresolved / np.prod(self.frame.shape, dtype=float))
 
     def _unresolved(self, a: np.ndarray, b: np.ndarray, peaks: np.ndarray) -> np.ndarray:
         """In which finest far pairs all of alpha is as large as beta and gamma, though nothing decays steeply.

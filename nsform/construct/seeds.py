@@ -85,7 +85,8 @@ def plan_sampling(frame: Frame, surveys: Sequence[Survey], accuracy: Accuracy, f
         # A site that is rough along both axes has three tiles of details, and along one, a single tile.
         tiles += 2 * min(counts) + max(counts)
         needed = 2 * (tiles + max(counts)) * TILE_BYTES  # with the next T, and what the cut drops
-        keeper.require_memory(needed, f"Judging by its exact rows and columns, this {m} x {n} matrix", INCOMPRESSIBLE)
+        what = f"Judging by its exact rows and columns, this {m} x {n} matrix"
+        keeper.require_memory(needed, tiles * TILE_BYTES / 2, what, INCOMPRESSIBLE)  # a form has about 32 bits a number
         reach = round(max(reaches))
         bands = [_band(height, width, 1.0, 1), _band(height, width, slope, max(reach, 2) if reach >= 0 else -1)]
         seeds.append(distinct(*found, *bands))

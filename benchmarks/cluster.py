@@ -1,0 +1,131 @@
+"""Covariance in 3-D on local Dask workers: ``python -m benchmarks.cluster PART [log2(N) [tol]]``.
+
+build     The time with one worker and with two.
+apply     A form of 2 GB on two workers, beside the same form on one thread here. This needs 7 GB of memory.
+solve     Steps of cg, bytes and traffic, and the loss of a worker, with two workers and with four.
+capacity  Four workers, each with a memory limit below the size of the form.
+
+Run it with OPENBLAS_NUM_THREADS=1. The figures on memory need Linux.
+"""
+
+import os
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import psutil
+from distributed import Client
+from scipy.sparse.linalg import cg
+
+import nsform.distributed
+from benchmarks.problems import best_time, covariance, product_error, random_vectors, residual_error
+from nsform.distributed.cluster import local_cluster
+
+MB = 1e6
+RTOL = 1e-8
+WARM = 3000  # points, enough for every kernel to be loaded on every worker
+
+
+def built(n: int, tol: float, client: Client):
+    problem, start = covariance(n, 3), time.perf_counter()
+    A = nsform.distributed.from_kernel(
+        problem.kernel, problem.points, diagonal=problem.diagonal, tol=tol, client=client
+    )
+    return A, time.perf_counter() - start
+
+
+@contextmanager
+def workers(count: int, **options) -> Iterator[Client]:
+    with local_cluster(n_workers=count, **options) as cluster, Client(cluster, direct_to_workers=True) as client:
+        built(WARM, 1e-3, client)[0].close()
+        yield client
+
+
+def resident(field: str = "VmHWM:") -> int:
+    """The bytes of this process: by default its peak."""
+    status = Path("/proc/self/status").read_text().split()
+    return 1024 * int(status[status.index(field) + 1])
+
+
+def shares(client: Client) -> np.ndarray:
+    """The bytes of the results on each worker, by Dask's own count."""
+    time.sleep(1)  # for what has been released to go
+    sizes = client.nbytes(summary=False)
+    return np.array([sum(sizes.get(key, 0) for key in keys) for keys in client.has_what().values()])
+
+
+def traffic(operator, x: np.ndarray, repeats: int = 5) -> float:
+    """The bytes of one product on the loopback interface."""
+    before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+    for _ in range(repeats):
+        operator @ x
+    return (psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before) / repeats
+
+
+def solved(A, b: np.ndarray, M=None) -> tuple[np.ndarray, int]:
+    steps = []
+    x, info = cg(A, b, rtol=RTOL, M=M, callback=lambda _: steps.append(None))
+    assert info == 0
+    return x, len(steps)
+
+
+def build(n: int = 2**15, tol: float = 1e-6) -> None:
+    seconds = []
+    for count in (1, 2):
+        with workers(count) as client:
+            seconds.append(built(n, tol, client)[1])
+    print(f"one worker {seconds[0]:.1f} s, two {seconds[1]:.1f} s: {seconds[0] / seconds[1]:.2f} times faster")
+
+
+def apply(n: int = 2**16, tol: float = 1e-11) -> None:
+    x = random_vectors(n)
+    with workers(2, memory_limit="2.5 GB") as client:
+        A, seconds = built(n, tol, client)
+        there, y = [best_time(lambda: A @ x, 1) for _ in range(20)], A @ x
+        gathered = A.gather()
+    here = [best_time(lambda: gathered @ x, 1) for _ in range(20)]
+    print(f"{A.nbytes / MB:.0f} MB, built in {seconds:.0f} s; products differ by {abs(y - gathered @ x).max():.0e}")
+    for name, times in (("two workers", there), ("one thread", here)):
+        print(f"apply, {name}: best {1e3 * min(times):.0f} ms, median {1e3 * np.median(times):.0f} ms")
+
+
+def solve(n: int = 2**15, tol: float = 1e-6) -> None:
+    b = random_vectors(n)
+    for count in (2, 4):
+        with workers(count) as client:
+            idle = resident("VmRSS:")
+            A, _ = built(n, tol, client)
+            print(f"{count} workers. Bytes a row: form {A.nbytes / n:.0f}", end="")
+            print(f", peak of client and scheduler {(resident() - idle) / n:.0f}" * (count == 2))
+            print(f"  largest share over an even one: {shares(client).max() * count / A.nbytes:.2f}")
+            M = A.preconditioner()
+            print(f"  preconditioner {M.nbytes / n:.0f}; traffic {traffic(A, b) / n:.0f} and {traffic(M, b) / n:.0f}")
+            print(f"  cg: {solved(A, b, M)[1]} steps, and {solved(A.gather(), b)[1]} without the preconditioner")
+            first = A @ b
+            os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+            print(f"  after a worker is killed, the product is the same: {np.array_equal(A @ b, first)}")
+
+
+def capacity(n: int = 2**16, tol: float = 1e-11, limit: float = 1400 * MB) -> None:
+    problem = covariance(n, 3)
+    with workers(4, memory_limit=limit) as client:
+        processes = client.run(os.getpid)
+        A, seconds = built(n, tol, client)
+        print(f"{A.nbytes / MB:.0f} MB on workers of {limit / MB:.0f} MB, built in {seconds:.0f} s")
+        print(f"shares over an even one: {np.round(shares(client) * 4 / A.nbytes, 2)}")
+        print(f"error of a product {product_error(A.dot, problem):.0e}, estimated {A.error_estimate:.0e}")
+        x, steps = solved(A, random_vectors(n), A.preconditioner())
+        print(f"cg: {steps} steps, and a residual of {residual_error(lambda _: x, problem):.0e} on exact rows")
+        print(f"peaks in MB: workers {[round(peak / MB) for peak in client.run(resident).values()]}", end="")
+        print(f", client and scheduler {resident() / MB:.0f}. No worker was lost: {client.run(os.getpid) == processes}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (build, apply, solve, capacity)}
+    if len(sys.argv) < 2 or sys.argv[1] not in parts:
+        sys.exit(__doc__)
+    parts[sys.argv[1]](*[round(2 ** float(power)) for power in sys.argv[2:3]], *map(float, sys.argv[3:]))

@@ -1,0 +1,86 @@
+"""The constructors: those of one machine, with the workers as the keeper of their coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from distributed import Client
+
+from ..construct import entries as by_entries
+from ..construct import kernel as by_kernel
+from ..construct.keeper import kept_by
+from ..construct.kernel_oracle import Kernel, KernelOracle, as_points
+from ..construct.oracle import Entries, Oracle
+from ..forms.contents import Contents
+from ..forms.form import contents_of
+from .cluster import Cluster
+from .form import DistributedForm
+from .keeper import ClusterKeeper
+
+
+def from_kernel(
+    kernel: Kernel, points: Any, sources: Any = None, *, client: Client | None = None, **options: Any
+) -> DistributedForm:
+    """`nsform.from_kernel`, with the coefficients sampled and kept on Dask workers.
+
+    Parameters
+    ----------
+    kernel, points, sources, **options
+        As in `nsform.from_kernel`. The kernel is pickled, and is called here and on the workers. It must always give
+        the same value for the same points, and be safe in threads if the workers have several.
+    client : dask.distributed.Client, optional
+        The default is the current one. If there is none, a local cluster starts on the loopback address, with a
+        process for each core, and stops when the form is closed.
+
+    Returns
+    -------
+    DistributedForm
+        A `LinearOperator` with ``nbytes``, ``error_estimate``, ``preconditioner()``, ``gather()`` and ``close()``. It
+        is also a context manager.
+
+    Raises
+    ------
+    CompressionError
+        As `nsform.from_kernel` does. The memory limit for the coefficients is that of the workers.
+    """
+    contents = _on_workers(client, by_kernel.from_kernel, kernel, points, sources, **options)
+    x = as_points(points, "points")
+    y = x if sources is None else as_points(sources, "sources")
+    return _form(contents, KernelOracle(kernel, x, y, options.get("diagonal")), x)
+
+
+def from_entries(
+    entries: Entries, shape: int | tuple[int, int], *, client: Client | None = None, **options: Any
+) -> DistributedForm:
+    """`nsform.from_entries`, with the coefficients sampled and kept on Dask workers.
+
+    Parameters
+    ----------
+    entries, shape, **options
+        As in `nsform.from_entries`.
+    client : dask.distributed.Client, optional
+        This, the demands on the callback, the result and the errors are as in `nsform.distributed.from_kernel`.
+    """
+    contents = _on_workers(client, by_entries.from_entries, entries, shape, **options)
+    shape, points = contents.frame.shape, options.get("points")
+    x = np.arange(float(shape[0])) if points is None else as_points(points, "points", any_dimension=True)
+    return _form(contents, Oracle(entries, shape, options.get("diagonal")), x)
+
+
+def _on_workers(client: Client | None, construct: Callable, callback: Any, /, *args: Any, **options: Any) -> Contents:
+    cluster = Cluster(client)
+    try:
+        with kept_by(keeper := ClusterKeeper(cluster), callback):
+            contents = contents_of(construct(callback, *args, **options), construct.__name__)
+        return replace(contents, core=contents.core._replace(coefficients=keeper.dealt(contents.core.coefficients)))
+    except BaseException:
+        cluster.close()
+        raise
+
+
+def _form(contents: Contents, oracle: Oracle, points: np.ndarray) -> DistributedForm:
+    oracle.record.fits, oracle.record.room = False, 0  # the preconditioner reads few entries, and on many workers
+    return DistributedForm(contents, oracle, points.reshape(len(points), -1))

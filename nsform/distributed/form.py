@@ -1,0 +1,108 @@
+"""The face of a form whose coefficients lie on the workers."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Self, cast
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._inputs import result_dtype
+from .._memory import format_bytes, metered, require_memory
+from .._operator import Operator
+from ..construct.oracle import Oracle
+from ..forms.coefficients import Coefficients
+from ..forms.contents import Contents
+from ..forms.kinds import NonStandardForm
+from .basis import outline
+from .preconditioner import Preconditioner
+from .shards import Sharded
+
+
+class DistributedForm(Operator):
+    """A non-standard form in shards on Dask workers. It takes and returns numpy arrays, like any `LinearOperator`.
+
+    Its transpose and its adjoint share the shards, so closing one closes all. Sums and products with it are lazy.
+    `oracle` is the matrix that it was built from, before any `flips`, and `points` are where the rows of that lie.
+    """
+
+    def __init__(self, contents: Contents, oracle: Oracle, points: np.ndarray, flips: str = "") -> None:
+        super().__init__(contents.dtype, contents.frame.shape)
+        self._contents, self._origin, self._flips = contents, (oracle, points), flips
+        self._sharded = cast(Sharded, contents.core.coefficients.packed)
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes of the coefficients and their indices, on all workers together. The basis is not counted."""
+        return self._contents.nbytes
+
+    @property
+    def error_estimate(self) -> float:
+        """The estimated 2-norm distance from the operator that the form stands for, relative to its norm."""
+        return self._contents.relative_error
+
+    def preconditioner(self) -> LinearOperator:
+        """An approximate inverse, for ``M=`` in scipy's solvers. It is factored and kept on the workers.
+
+        It is made of sparse factors of the inverse, from exact entries between near points on all scales. It suits
+        covariances and integral operators, and is positive definite if the matrix is. `close` frees it too.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If a small block on the diagonal is singular.
+        CompressionError
+            If the workers have no room for it.
+        """
+        if self.shape[0] != self.shape[1]:
+            raise ValueError(f"only a square operator has a preconditioner, and this one has shape {self.shape}")
+        frame = self._contents.frame.transposed() if self._sharded.transposed else self._contents.frame
+        inverse = Preconditioner(self._sharded.spread.cluster, *self._origin, outline(frame).rows, self.dtype)
+        for flip in self._flips:
+            inverse = getattr(inverse, flip)
+        return inverse
+
+    @metered
+    def gather(self) -> NonStandardForm:
+        """The same operator as an ordinary form in this process, which outlives the cluster.
+
+        Raises
+        ------
+        CompressionError
+            If it would not fit the memory limit here.
+        """
+        require_memory(self.nbytes, "Gathering this form", "Apply it where it lies")
+        core = self._contents.core._replace(coefficients=Coefficients(self._contents.frame, self._sharded.gathered()))
+        return NonStandardForm(replace(self._contents, core=core))
+
+    def close(self) -> None:
+        """Free the workers' memory. If a local cluster was started for this form, stop it. A given client stays."""
+        self._sharded.spread.cluster.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return (
+            f"<distributed form, {self.shape[0]} x {self.shape[1]}, {self.dtype}, {format_bytes(self.nbytes)} in "
+            f"{len(self._sharded.facts)} shards, {self._contents.accuracy}>"
+        )
+
+    def __reduce__(self) -> tuple:
+        raise TypeError("a distributed form cannot be pickled or copied, as it lies on the workers; gather() it first")
+
+    def _apply(self, x: np.ndarray) -> np.ndarray:
+        return self._contents.apply(x, result_dtype(self.dtype, x.dtype))
+
+    def _apply_adjoint(self, x: np.ndarray) -> np.ndarray:
+        return self._contents.adjoint.apply(x, result_dtype(self.dtype, x.dtype))
+
+    def _transpose(self) -> Self:
+        return type(self)(self._contents.transposed(), *self._origin, self._flips + "T")
+
+    def _adjoint(self) -> Self:
+        return type(self)(self._contents.adjoint, *self._origin, self._flips + "H")

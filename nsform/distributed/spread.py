@@ -1,0 +1,88 @@
+"""A sum of sparse matrices that lie on the workers, and its product with a vector that lies here.
+
+A product is one task for each thread of each worker. It carries the entries of x that the worker's parts read, and
+returns those of y that each writes. They are added in the order of the parts, so the result does not depend on where
+those lie, to the last bit. Entries travel with their places: a part that another kind of processor has computed again
+may differ in a tile that was at the very cut.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+from distributed import Future
+
+from ..blocks.pattern import contains, distinct
+from .cluster import Cluster, Held, Job
+
+#: Gets a part and the entries that it reads, and returns those that it writes.
+Multiply = Callable[[Any, np.ndarray], np.ndarray]
+
+
+class Footprint(NamedTuple):
+    """The rows and the columns that a part has entries in, both rising, and its size. Each part has this attribute."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    nbytes: int
+
+    def reads(self, transposed: bool) -> np.ndarray:
+        return self.rows if transposed else self.columns
+
+
+class Spread:
+    """The part of each `Held` in `futures`. Unless all `fit` in memory, each has a task of its own, and may spill."""
+
+    def __init__(self, cluster: Cluster, futures: list[Future], footprints: Sequence[Footprint], fit: bool = True):
+        self.cluster, self.futures, self.footprints, self._fit = cluster, futures, footprints, fit
+        self._plan: tuple[Sequence[str | None], list[tuple[list[int], list[np.ndarray]]]] = [], []
+
+    @property
+    def nbytes(self) -> int:
+        return sum(footprint.nbytes for footprint in self.footprints)
+
+    def add_product(self, multiply: Multiply, transposed: bool, x: np.ndarray, y: np.ndarray) -> None:
+        """Add to y the product with x. The footprints count along the first axis of both."""
+        tasks, jobs = self._tasks(), []
+        for members, reads in tasks:
+            function = partial(_products, multiply, transposed, reads[transposed], x[reads[transposed]])
+            jobs.append(Job(function, [self.futures[k] for k in members]))
+        answers = self.cluster.client.gather(self.cluster.submit("product", jobs))
+        found = dict(zip(chain.from_iterable(task[0] for task in tasks), chain.from_iterable(answers), strict=True))
+        for places, values in map(found.pop, range(len(found))):
+            y[places] += values
+
+    def _tasks(self) -> list[tuple[list[int], list[np.ndarray]]]:
+        """The parts of each task, and all that they read, as they are and transposed."""
+        holders = self.cluster.holders(self.futures) if self._fit else [None] * len(self.futures)
+        before, tasks = self._plan
+        if holders != before:
+            threads = self.cluster.client.nthreads()
+            groups = [[k] for k, holder in enumerate(holders) if holder is None]
+            for worker in sorted({holder for holder in holders if holder is not None}):
+                own = [k for k, holder in enumerate(holders) if holder == worker]
+                groups += [run.tolist() for run in np.array_split(own, min(threads.get(worker, 1), len(own)))]
+            footprints = ([self.footprints[k] for k in group] for group in groups)
+            tasks = list(zip(groups, ([_read_by(own, False), _read_by(own, True)] for own in footprints), strict=True))
+            self._plan = holders, tasks
+        return tasks
+
+
+def _read_by(footprints: Sequence[Footprint], transposed: bool) -> np.ndarray:
+    return distinct(*(footprint.reads(transposed) for footprint in footprints))
+
+
+def _products(
+    multiply: Multiply, transposed: bool, places: np.ndarray, x: np.ndarray, *held: Held
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    found = []
+    for part, _ in held:
+        reads = part.footprint.reads(transposed)
+        own, given = np.zeros((reads.size, *x.shape[1:]), x.dtype), contains(places, reads)
+        own[given] = x[np.searchsorted(places, reads[given])]
+        found.append((part.footprint.reads(not transposed), multiply(part, own)))
+    return found

@@ -1,0 +1,192 @@
+"""A pass over pairs of clusters, divided into the subtrees below the pairs of one scale.
+
+The steps of each branch of the basis travel as reflectors, and a task of its own lays them out for sampling. A job
+needs only the branches of its pairs, and not the whole basis.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+from distributed import Future
+
+from .._progress import Advance, no_progress
+from ..bases.points import ClusterBasis, ClusterStep
+from ..blocks.pattern import contains, distinct, keys_of, positions
+from ..blocks.tiles import TILE, Tiles
+from ..construct.geometry import Clusters, clusters_of
+from ..construct.oracle import Oracle
+from ..construct.pairs import PairSampler
+from .basis import NOTHING, outline
+from .cluster import Cluster, Job
+from .room import Room
+
+_CLUSTERS = 2  # to a job, at least, on the scale that is divided: a pair on the diagonal is then a small part of a job
+_LOOKAHEAD = 3  # scales, over which the pairs below one are counted
+_LAID_OUT = 48  # bytes for each point and unit of width: a step on all scales, and a rule on all but the finest
+
+
+def most_on_client(cluster: Cluster) -> int:
+    """As a rule, the client samples no scale that has more clusters than this."""
+    return 2 * _CLUSTERS * len(cluster.places())
+
+
+class Subtrees:
+    """The pass of `sampler` in up to `count` jobs of about equal work."""
+
+    def __init__(self, sampler: PairSampler, count: int) -> None:
+        sizes = [max(len(a.nodes), len(b.nodes)) for a, b in zip(sampler.rows, sampler.columns, strict=True)]
+        self._sampler, self._count = sampler, count
+        self._scale = max(sum(size >= _CLUSTERS * count for size in sizes) - 1, 0)
+        self._span = max(sizes[self._scale] // (_CLUSTERS * count), 1)  # clusters to a branch
+
+    def jobs(self, cluster: Cluster, room: Room) -> list[Job]:
+        sampler, keys = self._sampler, self._visited()
+        work = self._work(*positions(keys))
+        owner = ((np.cumsum(work) - work / 2) * self._count // max(work.sum(), 1)).astype(int)
+        shares = np.split(keys, np.flatnonzero(np.diff(owner)) + 1)
+        wanted = [[distinct(index // self._span) for index in positions(own)] for own in shares]
+        room.require_on_each(max(self._bytes(*pair) for pair in wanted), "A part of the basis", "Try fewer points")
+        rows = _without_steps(sampler.rows)
+        columns = rows if sampler.columns is sampler.rows else _without_steps(sampler.columns)
+        plan = cluster.share(replace(sampler, frame=outline(sampler.frame), rows=rows, columns=columns))
+        down = self._branches(cluster, sampler.frame.rows, sampler.rows)
+        across = down if columns is rows else self._branches(cluster, sampler.frame.columns, sampler.columns)
+        return [
+            Job(partial(_sample, self._scale, self._span, own), [plan, *(down[k] for k in a), *(across[k] for k in b)])
+            for own, (a, b) in zip(shares, wanted, strict=True)
+        ]
+
+    def _bytes(self, down: np.ndarray, across: np.ndarray) -> int:
+        """Of some branches of the rows and of the columns, once they are laid out."""
+        rows, columns = self._sampler.rows[self._scale], self._sampler.columns[self._scale]
+        counts = (distinct(down, across).size, 0) if rows is columns else (down.size, across.size)
+        sides = zip(counts, (rows, columns), self._sampler.frame.shape, strict=True)
+        return _LAID_OUT * sum(min(count * self._span * side.size, n) * side.width for count, side, n in sides)
+
+    def top(self, handed: Sequence[tuple[np.ndarray, np.ndarray]], advance: Advance) -> Iterator[Tiles]:
+        """The coarser scales, from the pairs of each job and their tiles of T."""
+        keys, blocks = np.concatenate([keys for keys, _ in handed]), _joined([blocks for _, blocks in handed])
+        order = np.argsort(keys)
+        keys = keys[order]
+
+        def elsewhere(j: int, a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
+            if j != self._scale:
+                return None
+            if not contains(keys, wanted := keys_of(a, b)).all():
+                raise ValueError("the callback gave two different values for the same entry; it must not be random")
+            return blocks[order[np.searchsorted(keys, wanted)]] if len(blocks) else blocks
+
+        return replace(self._sampler, elsewhere=elsewhere).run(advance)
+
+    def _visited(self) -> np.ndarray:
+        """The pairs of the scale that the pass comes to. That does not depend on their T."""
+        sampler, found = self._sampler, [np.empty(0, np.int64)]
+        tiles = sampler.rows[self._scale].width // TILE, sampler.columns[self._scale].width // TILE
+
+        def elsewhere(j: int, a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
+            if j != self._scale:
+                return None
+            found.append(keys_of(a, b))
+            return np.zeros((a.size, *tiles, 1 + (sampler.oracle.dtype.kind == "c"), TILE, TILE))
+
+        deque(replace(sampler, elsewhere=elsewhere).run(no_progress), maxlen=0)
+        return distinct(*found)
+
+    def _work(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """About how many pairs lie below each of these. The shards are evened out later, by their true sizes."""
+        sampler, owner, total = self._sampler, np.arange(a.size), np.ones(a.size)
+        for j in range(self._scale, max(self._scale - _LOOKAHEAD, 0), -1):
+            near = sampler.geometry.near(sampler.rows[j], a, sampler.columns[j], b)
+            a, b, (parent, _, _) = sampler.children(j, a[near], b[near])
+            owner = owner[near][parent]
+            total += np.bincount(owner, minlength=total.size)
+        return total
+
+    def _branches(self, cluster: Cluster, basis: Any, scales: list[Clusters]) -> list[Future]:
+        size, steps = self._span * scales[self._scale].size, basis.cluster_steps[: self._scale + 1]
+        places, futures = cluster.places(), []
+        for start in range(0, basis.n, size):
+            own = [
+                step.select(np.arange(start // each.size, min((start + size) // each.size, step.clusters)))
+                for step, each in zip(steps, scales, strict=False)
+            ]
+            function = partial(_Branch.of, basis.order[start : start + size], basis.width, own, self._scale + 1)
+            futures += cluster.submit("branch", [Job(function)], places[start * len(places) // basis.n])
+        return futures
+
+
+@dataclass(frozen=True)
+class _Branch:
+    """The `nodes`, `step` and `rule` of `Clusters`, on each scale from the finest."""
+
+    nodes: list[np.ndarray]
+    steps: list[np.ndarray]
+    rules: list[np.ndarray]
+
+    @classmethod
+    def of(cls, order: np.ndarray, width: int, steps: list[ClusterStep], depth: int) -> _Branch:
+        # The places of the points matter only to the boxes, which the plan has.
+        scales = clusters_of(ClusterBasis(np.arange(order.size), 1, width, steps), np.zeros((order.size, 1)), depth)
+        return cls(
+            [order[each.nodes] for each in scales], [each.step for each in scales], [each.rule for each in scales]
+        )
+
+    def __sizeof__(self) -> int:
+        return sum(array.nbytes for array in (*self.nodes, *self.steps, *self.rules[1:]))
+
+
+class _InBranches(Clusters):
+    """Clusters whose `step` and `rule` are each the clusters to a branch, and the arrays of some branches by number."""
+
+    def operand(self, matrices: Any, which: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        """The clusters must all lie in one branch."""
+        count, arrays = matrices
+        branch = int(which[0]) // count
+        return super().operand(arrays[branch], which - branch * count)
+
+
+def _without_steps(scales: list[Clusters]) -> list[Clusters]:
+    return [clusters._replace(step=NOTHING, rule=NOTHING) for clusters in scales]
+
+
+def _with_branches(scales: list[Clusters], scale: int, span: int, branches: dict[int, _Branch]) -> list[Clusters]:
+    found = list(scales)
+    for j, clusters in enumerate(scales[: scale + 1]):
+        count, nodes = span * scales[scale].size // clusters.size, clusters.nodes.copy()
+        for k, branch in branches.items():  # pivoting may have broken a tie differently there
+            nodes[k * count : (k + 1) * count] = branch.nodes[j]
+        step = cast(Any, (count, {k: branch.steps[j] for k, branch in branches.items()}))
+        rule = cast(Any, (count, {k: branch.rules[j] for k, branch in branches.items()}))
+        found[j] = _InBranches(*clusters._replace(nodes=nodes, step=step, rule=rule))
+    return found
+
+
+def _sample(
+    scale: int, span: int, keys: np.ndarray, advance: Advance, plan: PairSampler, *branches: _Branch
+) -> Generator[Tiles, None, tuple[tuple[np.ndarray, np.ndarray], Oracle]]:
+    """All coefficients of some pairs and below them. The `branches` are those of the rows, and then of the columns."""
+    (a, b), given = positions(keys), iter(branches)
+    down, across = ({int(k): next(given) for k in distinct(index // span)} for index in (a, b))
+    if plan.rows is plan.columns:
+        rows = columns = _with_branches(plan.rows, scale, span, down | across)
+    else:
+        rows, columns = _with_branches(plan.rows, scale, span, down), _with_branches(plan.columns, scale, span, across)
+    sampler = replace(plan, oracle=copy.copy(plan.oracle), rows=rows, columns=columns)
+    order = np.argsort(between := keys_of(a // span, b // span), kind="stable")
+    blocks = []
+    for run in np.split(order, np.flatnonzero(np.diff(between[order])) + 1):
+        blocks.append((yield from sampler.descend(scale, a[run].astype(int), b[run].astype(int), advance)))
+    return (keys[order], _joined(blocks)), sampler.oracle
+
+
+def _joined(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """Stacks of T end to end. Some may be real and some complex."""
+    planes = max(stack.shape[3] for stack in blocks)
+    return np.concatenate([np.pad(s, [(0, (planes - s.shape[3]) * (k == 3)) for k in range(s.ndim)]) for s in blocks])
