@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ._inputs import coo_copy, dense_operand, is_sparse, map_columns, numeric_array, result_dtype, working_dtype
 
+_HOOKS = "_matmat", "_rmatmat", "_adjoint"
 _NOT_DENSE = "an operator does not turn into a dense array by itself; call a form's toarray() if you mean that"
 
 
@@ -185,13 +186,43 @@ class _Lazy(Operator):
         super().__init__(operator.dtype, operator.shape)
         self._operator = operator
 
-    # A user's matvec may take only vectors.
-
     def _apply(self, x: np.ndarray) -> np.ndarray:
-        return self._operator.matvec(x[:, 0])[:, None] if x.shape[1] == 1 else self._operator.matmat(x)
+        return times_columns(self._operator, x)
 
     def _apply_adjoint(self, x: np.ndarray) -> np.ndarray:
-        return self._operator.rmatvec(x[:, 0])[:, None] if x.shape[1] == 1 else self._operator.rmatmat(x)
+        return times_columns(self._operator, x, adjoint=True)
+
+
+def times_columns(operator: LinearOperator, x: np.ndarray, adjoint: bool = False) -> np.ndarray:
+    """The product of any operator, or of its adjoint, with the columns of x.
+
+    scipy would hand a user's matvec arrays of shape (n, 1), which one that is written for vectors broadcasts or
+    transforms along the wrong axis.
+    """
+    given, prefix = _given_to(operator), "r" * adjoint
+    for_vectors, for_columns = given.get(prefix + "matvec_impl", True), given.get(prefix + "matmat_impl")
+    if for_vectors is None and for_columns is None:
+        raise NotImplementedError("this LinearOperator was given no product with its adjoint")
+    if not x.size or for_vectors is None or (x.shape[1] > 1 and (for_columns or _takes_columns(operator))):
+        return np.asarray(operator.rmatmat(x) if adjoint else operator.matmat(x))
+    apply = operator.rmatvec if adjoint else operator.matvec
+    return np.array([np.array(apply(column.copy())) for column in x.T]).T
+
+
+def _given_to(operator: LinearOperator) -> dict[str, Any]:
+    """For ``LinearOperator(shape, matvec, ...)``, its callbacks or None, as ``matvec_impl`` and so on."""
+    return {name.rpartition("__")[2]: value for name, value in vars(operator).items() if name.endswith("_impl")}
+
+
+def _takes_columns(operator: LinearOperator) -> bool:
+    """Whether the operator and all that it is made of have products of their own with matrices, both ways."""
+    if isinstance(operator, Operator):
+        return True
+    if "matvec_impl" in (given := _given_to(operator)):
+        return given.get("matmat_impl") is not None and given.get("rmatmat_impl") is not None
+    own = [name for name in _HOOKS if getattr(type(operator), name) is not getattr(LinearOperator, name)]
+    parts = [part for part in getattr(operator, "args", ()) if isinstance(part, LinearOperator)]
+    return _HOOKS[0] in own and len(own) > 1 and all(map(_takes_columns, parts))
 
 
 def _bare(operand: Any) -> Any:

@@ -20,7 +20,7 @@ from .adaptive import Sampler, sampled_depth
 from .fibres import CHECKED, Fibres, Source, sample_and_verify, survey_fibres
 from .keeper import keeper_of
 from .matrix import from_any_matrix, from_matrix
-from .options import SCALES_AND_CUT, Options, as_form
+from .options import READ_WHOLE, SCALES_AND_CUT, Options, as_form
 from .oracle import Entries, Oracle
 from .placement import placement_of
 from .probe import mirrors_along, mirrors_of_diagonal
@@ -29,7 +29,6 @@ from .scaling import equilibrated
 from .seeds import Survey, plan_sampling
 from .symmetry import Asymmetric, mirrored
 
-READ_WHOLE = 2**20  # entries; up to here, reading all of them costs little more than sampling
 _FIBRE_BYTES = 400  # what the exact fibres and their work arrays take, for each row or column
 _WHOLE_SHARE = 1 / 2  # of the matrix; where sampling would read more, reading all is quicker, and misses nothing
 _PLACES, _NEIGHBOURS = 8, 4  # the rows, and the columns, whose crossings suggest a symmetry

@@ -68,10 +68,15 @@ def sample_size(width: int) -> int:
     return _OVERSAMPLING * width + _SPARE
 
 
+def emphasis(distance: np.ndarray) -> np.ndarray:
+    """The weight of a field from so many diameters away."""
+    far = np.clip(distance / _FAR, _FAINTEST ** (1 / _FADING), _MOST_EMPHASIS**0.5)
+    return far ** np.where(far < 1, _FADING, 2)
+
+
 def _weighted(fields: np.ndarray, sample: Sample) -> np.ndarray:
     """The fields as columns. Each counts for the points that it stands for, and the clusters that leak to it alike."""
-    far = np.clip(sample.distance / _FAR, _FAINTEST ** (1 / _FADING), _MOST_EMPHASIS**0.5)
-    weights = np.sqrt(sample.weight * sample.partners) * far ** np.where(far < 1, _FADING, 2)
+    weights = np.sqrt(sample.weight * sample.partners) * emphasis(sample.distance)
     peaks = np.abs(fields).max(axis=(1, 2, 3), keepdims=True)
     weights /= weights.max(axis=1, keepdims=True)
     return (fields / np.where(peaks > 0, peaks, 1) * weights[:, None, None]).reshape(*fields.shape[:2], -1)
@@ -79,7 +84,16 @@ def _weighted(fields: np.ndarray, sample: Sample) -> np.ndarray:
 
 def rotations(fields: np.ndarray, sample: Sample, last_height: int) -> np.ndarray:
     """The blocks of a step, from fields in the children's scaling functions. The last cluster has `last_height`."""
-    triangles = np.asarray(np.linalg.qr(_weighted(fields, sample).swapaxes(1, 2), mode="r"))
+    return rotations_of(triangles_of(_weighted(fields, sample)), last_height)
+
+
+def triangles_of(columns: np.ndarray) -> np.ndarray:
+    """Square matrices whose right singular vectors are the left ones of these wide matrices."""
+    return np.asarray(np.linalg.qr(columns.swapaxes(1, 2), mode="r"))
+
+
+def rotations_of(triangles: np.ndarray, last_height: int) -> np.ndarray:
+    """`rotations`, from the `triangles_of` the weighted fields."""
     blocks = np.linalg.svd(triangles)[2]
     if last_height < blocks.shape[1]:
         blocks[-1] = 0

@@ -13,13 +13,13 @@ from ..bases.points import ClusterBasis, width_for
 from ..forms.accuracy import Accuracy
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
-from .entries import READ_WHOLE, from_oracle
+from .entries import from_oracle
 from .keeper import keeper_of
 from .kernel_oracle import Kernel, KernelOracle, as_points
 from .kernel_sampling import kernel_coefficients
 from .matrix import from_any_matrix
 from .metric import MetricSurvey, metric_of_basis
-from .options import Options, as_form
+from .options import READ_WHOLE, Options, as_form
 from .scaling import equilibrated
 
 #: In each dimension, the scaling functions of a cluster for each tol and above.

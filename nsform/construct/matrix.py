@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from .._inputs import coo_copy, is_sparse, numeric_array, require_finite, require_two_dimensions, widened, working_dtype
 from .._memory import metered
@@ -14,11 +15,13 @@ from ..forms.cutting import cut_to_accuracy
 from ..forms.error import Approximation
 from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
-from ..forms.outside import Outside
+from ..forms.outside import INSIDE, Outside
 from ..forms.telescope import in_samples, telescope
+from .black_box import BlackBox
 from .options import SCALES_AND_CUT, Options, as_form, require_reachable, require_samples
 from .placement import Placement, placement_of
 from .probe import mirrors_of_diagonal
+from .products import from_products
 from .scaling import equilibrated_matrix
 from .symmetry import matrix_mirrored
 
@@ -38,15 +41,17 @@ def compress(
     basis: Any = None,
     progress: bool = False,
 ) -> NonStandardForm:
-    """The non-standard form of a dense or sparse matrix.
+    """The non-standard form of a dense or sparse matrix, or of a `LinearOperator`.
 
-    Every entry is read, so nothing is assumed about the matrix. A dense one takes O(m n). A sparse one is
+    Every entry of a matrix is read, so nothing is assumed about it. A dense one takes O(m n). A sparse one is
     never densified, and takes O(nnz) if it is banded, and O(nnz log N) at worst. If a square matrix is badly scaled,
     the weights of its rows and columns, and the outliers on its diagonal, are kept outside the wavelet transform.
 
+    An operator is read from O(log N) products with it and its adjoint, and the form is checked on fresh vectors.
+
     Parameters
     ----------
-    matrix : array_like, scipy.sparse or pydata sparse array, of shape (m, n)
+    matrix : array_like, scipy.sparse or pydata sparse array, or LinearOperator, of shape (m, n)
     points : array_like of shape (m,) or (m, d), optional
         Where each row lies, in any order and dimension. Repeat a point for each component of a vector unknown. The
         wavelets are then fitted to the matrix's own far field, so it may carry normals and rough weights, and
@@ -71,6 +76,13 @@ def compress(
     progress : bool
         Show a progress bar.
 
+    Raises
+    ------
+    TypeError
+        If an operator has no adjoint.
+    CompressionError
+        If an operator's products are too noisy for `tol`, or a large one does not compress.
+
     Warns
     -----
     CompressionWarning
@@ -86,6 +98,8 @@ def compress(
     True
     """
     options = Options(tol, threshold, wavelet, boundary, levels, basis, atol)
+    if isinstance(matrix, LinearOperator):
+        return _from_operator(matrix, points, sources, options, progress)
     if is_sparse(matrix):
         require_samples(max(matrix.shape, default=0))
         matrix = coo_copy(matrix)
@@ -99,6 +113,21 @@ def compress(
     frame = placement.frame if placement else options.frame(matrix.shape, accuracy)
     core, outside = from_any_matrix(matrix, frame, accuracy, progress, placement)
     return as_form(core, accuracy, dtype, outside, fitted=placement is not None)
+
+
+def _from_operator(
+    operator: LinearOperator, points: Any, sources: Any, options: Options, progress: bool
+) -> NonStandardForm:
+    require_samples(max(operator.shape))
+    placement = placement_of(points, sources, operator.shape, options)
+    accuracy = options.accuracy((box := BlackBox(operator)).dtype)
+    frame = placement.frame if placement else options.frame(operator.shape, accuracy)
+    found = from_products(box, frame, accuracy, progress, placement)
+    if isinstance(found, np.ndarray):
+        core, outside = from_any_matrix(found, frame, accuracy, progress, placement)
+    else:
+        core, outside = found, INSIDE
+    return as_form(core, accuracy, box.dtype, outside, fitted=placement is not None)
 
 
 def from_any_matrix(

@@ -23,6 +23,7 @@ from ..forms.outside import INSIDE, Outside
 _WAVELETS = ((1e-3, "sym4"), (1e-5, "sym6"), (1e-8, "sym8"), (1e-10, "sym10"), (0, "sym12"))
 #: The length of a constructor's progress bar: its scales add up to 1, and the cut and the check take the rest.
 SCALES_AND_CUT = 1.2
+READ_WHOLE = 2**20  # entries; up to here, reading all of them costs little more than sampling
 _SAMPLE_BYTES = 100  # what the work arrays of the simplest operator take, for each sample
 _WARN_FROM = 64  # smaller matrices have too few scales to compress, whatever their entries
 _FULL = 0.95  # of the dense matrix's numbers

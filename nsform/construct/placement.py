@@ -17,6 +17,7 @@ from ..forms.accuracy import Accuracy
 from ..forms.error import Approximation
 from ..forms.frame import Frame
 from ..forms.norm import vector_norm
+from .black_box import BlackBox
 from .far_field import Tree, lengths
 from .fitting import Fitted, Side, fit
 from .kernel_oracle import as_points
@@ -25,6 +26,7 @@ from .metric import metric_of_basis
 from .options import FITTED_REMEDY, Options, require_reachable
 from .oracle import Oracle
 from .probe import neighbour_entries
+from .sketches import Sketcher
 from .widths import Trials
 
 _NORM_ROWS = 8  # enough for an order of magnitude
@@ -106,6 +108,26 @@ class Placement:
             return self.frame
         fitted = self._fitted(self._trials(Oracle.of_matrix(matrix), accuracy), no_progress)
         return Frame(fitted[0].basis, fitted[-1].basis)
+
+    def frame_from_products(self, box: BlackBox, accuracy: Accuracy, advance: Advance) -> Frame:
+        """The bases for an operator. `advance` gets shares that add up to 1."""
+        if self._given or not self._levels:
+            return self.frame
+        rows, columns = self._trees
+        if rows is columns:
+            sides = [Sketcher(box, rows, rows, (0,) if box.symmetry(accuracy)[0] else (0, 1))]
+        else:
+            sides = [Sketcher(box, rows, columns, (0,)), Sketcher(box, columns, rows, (1,))]
+        width = max(side.width(max(accuracy.cut(box.norm, self.frame.cut_factor), box.noise)) for side in sides)
+        require_room_for_basis(max(self.frame.shape), width)
+        trees = {tree: tree.for_width(width) for tree in set(self._trees)}
+        bases = [
+            replace(side, own=trees[side.own], other=trees[side.other]).basis(
+                width, min(self._levels, full_depth(side.own.n, width)), lambda share: advance(share / len(sides))
+            )
+            for side in sides
+        ]
+        return Frame(bases[0], bases[-1])
 
     def sampled(self, oracle: Oracle, progress: bool, accuracy: Accuracy) -> Approximation:
         """The coefficients of a callback's matrix."""

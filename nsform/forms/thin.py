@@ -23,7 +23,7 @@ from .._inputs import (
     working_dtype,
 )
 from .._memory import metered
-from .._operator import Operator, is_scalar
+from .._operator import Operator, is_scalar, times_columns
 from .form import Form
 
 
@@ -55,7 +55,7 @@ class Thin:
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         x, n = widened(x), self.main.shape[1]
-        y = self.main @ x[:n]
+        y = self.main @ x[:n] if _is_known(self.main) else times_columns(self.main, x[:n])
         if self.D.shape != (0, 0):
             y = np.concatenate([y + self.B @ x[n:], self.C @ x[:n] + self.D @ x[n:]])
         return y + self.U @ (self.V.T @ x) if self.U.size else y
@@ -104,11 +104,16 @@ class Thin:
         return Thin(self.main, np.hstack([self.B, B[:m]]), np.vstack([self.C, C[:, :n]]), corner, U, V, dtype)
 
 
+def _is_known(main: Any) -> bool:
+    """Whether it is an array or one of this library's operators, which take arrays of any kind as operands."""
+    return isinstance(main, Operator) or not isinstance(main, LinearOperator)
+
+
 def _sum(first: Any, second: Any) -> Any:
     for kept, other in ((first, second), (second, first)):
         if sp.issparse(other) and not other.nnz:
             return kept
-    if any(isinstance(term, LinearOperator) and not isinstance(term, Operator) for term in (first, second)):
+    if not (_is_known(first) and _is_known(second)):
         return aslinearoperator(first) + aslinearoperator(second)
     return first + second
 
