@@ -8,16 +8,17 @@ import operator
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _workers: ContextVar[int] = ContextVar("nsform_workers", default=1)
+_failures: ContextVar[Sequence[BaseException]] = ContextVar("nsform_failures", default=())
 _pool = ThreadPoolExecutor(thread_name_prefix="nsform")  # starts its threads on first use
 
 
@@ -60,17 +61,18 @@ def workers() -> int:
     return _workers.get()
 
 
-def run_parts(task: Callable[[int], None], parts: int) -> None:
+def run_parts(task: Callable[[int], None], parts: int, failures: list[BaseException] | None = None) -> None:
     """Run ``task(0), ..., task(parts - 1)`` side by side, and wait for all of them.
 
     The calling thread does each part that no other has begun. So this also works where the pool takes no work:
-    once the main thread has ended, or when the system allows no more threads.
+    once the main thread has ended, or when the system allows no more threads. Exceptions gather in `failures`, and
+    the first is raised.
     """
     if parts == 1:
         task(0)
         return
     locks, waiting = [threading.Lock() for _ in range(parts)], set(range(parts))
-    errors: list[BaseException] = []
+    errors = [] if failures is None else failures
 
     def run(part: int) -> None:
         with locks[part]:
@@ -88,7 +90,8 @@ def run_parts(task: Callable[[int], None], parts: int) -> None:
                 _pool.submit(run, part)
         for part in range(parts):
             run(part)
-    except BaseException:  # Ctrl-C. The parts under way write to this thread's memory, and must end first.
+    except BaseException as error:  # Ctrl-C. The parts under way write to this thread's memory, and must end first.
+        errors.append(error)
         waiting.clear()
         for part in range(parts):
             run(part)
@@ -100,32 +103,39 @@ def run_parts(task: Callable[[int], None], parts: int) -> None:
 def in_parallel(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """``[task(item) for item in items]``, on the `workers`.
 
-    Each thread takes the next item when it is free. It sees the caller's settings, but has no workers of its own.
+    Each thread takes the next item when it is free. It sees the caller's settings, and its share of the workers.
     After an exception or Ctrl-C no further item is begun.
     """
     waiting = deque(enumerate(items))
     if (parts := min(workers(), len(waiting))) < 2:
         return [task(item) for _, item in waiting]
     results: dict[int, Result] = {}
+    failures: list[BaseException] = []
 
     def drain() -> None:
-        _workers.set(1)
-        try:
-            while True:
-                try:
-                    k, item = waiting.popleft()
-                except IndexError:
-                    return
-                results[k] = task(item)
-        finally:
-            waiting.clear()
+        _workers.set(workers() // parts)
+        _failures.set(failures)
+        while not failures:
+            try:
+                k, item = waiting.popleft()
+            except IndexError:
+                return
+            results[k] = task(item)
 
     contexts = [copy_context() for _ in range(parts)]
-    try:
-        run_parts(lambda part: contexts[part].run(drain), parts)
-    finally:
-        waiting.clear()
+    run_parts(lambda part: contexts[part].run(drain), parts, failures)
     return [results.pop(k) for k in range(len(results))]
+
+
+def together(*tasks: Callable[[], Any]) -> list[Any]:
+    """`in_parallel` for some different tasks."""
+    return in_parallel(lambda task: task(), tasks)
+
+
+def stop_if_another_failed() -> None:
+    """For a long task of `in_parallel` to call now and then."""
+    if _failures.get():
+        raise CancelledError
 
 
 def streamed(task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

@@ -110,17 +110,14 @@ def _any(x: Array) -> bool:
 
 
 @kernel
-def step(
-    reflectors: Array, bounds: Array, n: int, w: Array, columns: int, backward: bool, part: int, parts: int
-) -> None:
+def step(reflectors: Array, bounds: Array, n: int, w: Array, columns: int, backward: bool, low: int, high: int) -> None:
     """One two-scale step in a work array of 1 or 8 `columns`, or its transpose, which adds to the finer part.
 
     `bounds` is where the finer part, d and s start, and where s stops. Matrix k maps entries ``n * k`` on of the first
-    to n / 2 entries of s, and then of d. This call does one `part` of the matrices.
+    to n / 2 entries of s, and then of d. This call does those from `low`, a multiple of 8, up to `high`.
     """
     v, x, spare, half = reflectors.reshape(-1), scratch(8 * n), scratch(64), n // 2
-    together, count, groups = 8 // columns, (bounds[1] - bounds[0] + n - 1) // n, len(reflectors)
-    low, high = 8 * (groups * part // parts), min(8 * (groups * (part + 1) // parts), count)
+    together, high = 8 // columns, min(high, (bounds[1] - bounds[0] + n - 1) // n)
     for turn in range(low, high, together):
         first = (high - 1) // together * together + low - turn if backward else turn  # as the reflectors are read
         for writing in range(2):

@@ -14,7 +14,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -39,6 +38,7 @@ _LAYOUTS = 3  # sampling a kernel needs the steps in two more layouts
 _SAME_BLOCKS = 1e-14  # orthogonal blocks this close give transforms that differ by rounding alone
 _LIKE_A_FILTER = 16  # the width whose reflections round as much as a filter does
 _SPLIT_FROM = 2**21  # bytes of a step; a smaller one is over before a second thread has woken
+_ALL = 2**62  # past any cluster
 _BATCH = 2**17  # moments at a time
 
 
@@ -182,28 +182,43 @@ class ClusterTransform(Transform):
             self.levels.append((scale.step.reflectors, bounds, 2 * scale.step.width))
 
     def split(self, j: int, work: np.ndarray) -> None:
-        self._step(j, work, False)
+        self._steps(range(j, j + 1), work, False)
 
     def merge(self, j: int, work: np.ndarray) -> None:
         work[slice(*self.levels[j][1][:2])] = 0
-        self._step(j, work, True)
+        self._steps(range(j, j + 1), work, True)
 
-    def _step(self, j: int, work: np.ndarray, backward: bool, parts: int = 1) -> None:
-        step = partial(kernels.step, *self.levels[j], work.reshape(-1), 1 if work.ndim == 1 else TILE, backward)
-        parts = parts if self.levels[j][0].nbytes >= _SPLIT_FROM else 1
-        run_parts(lambda part: step(part, parts), parts)
+    def _steps(self, levels: range, work: np.ndarray, backward: bool, low: int = 0, high: int = _ALL) -> None:
+        """For the clusters above those from `low` to `high` on the finest scale."""
+        for j in reversed(levels) if backward else levels:
+            kernels.step(
+                *self.levels[j], work.reshape(-1), 1 if work.ndim == 1 else TILE, backward, low >> j, high >> j
+            )
+
+    def _fine_steps(self, work: np.ndarray, backward: bool, parts: int) -> None:
+        """Each thread takes its own branches through all the `_threaded` steps, so that they meet only once."""
+        count = self._threaded(parts)
+        branch = TILE << max(count - 1, 0)
+        branches = -(-TILE * len(self.levels[0][0]) // branch) if count else 0
+        bounds = [branch * (branches * part // parts) for part in range(parts + 1)]
+        run_parts(
+            lambda part: self._steps(range(count), work, backward, *bounds[part : part + 2]), parts if count else 1
+        )
+
+    def _threaded(self, parts: int) -> int:
+        return sum(reflectors.nbytes >= _SPLIT_FROM for reflectors, _, _ in self.levels) if parts > 1 else 0
 
     def analyse(self, x: np.ndarray, work: np.ndarray, parts: int = 1) -> None:
         work[len(x) if x.ndim == 1 else 0 : padded(len(x))] = 0
         (work if x.ndim == 1 else work[:, : x.shape[1]])[: len(x)] = x
-        for j in range(len(self.levels)):
-            self._step(j, work, False, parts)
+        self._fine_steps(work, False, parts)
+        self._steps(range(self._threaded(parts), len(self.levels)), work, False)
 
     def synthesise(self, work: np.ndarray, factor: float, out: np.ndarray, parts: int = 1) -> None:
         if self.levels:
             work[: padded(len(out))] = 0
-        for j in reversed(range(len(self.levels))):
-            self._step(j, work, True, parts)
+        self._steps(range(self._threaded(parts), len(self.levels)), work, True)
+        self._fine_steps(work, True, parts)
         samples = work if out.ndim == 1 else work[:, : out.shape[1]]
         np.multiply(samples[: len(out)], factor, out=out, casting="same_kind")
 

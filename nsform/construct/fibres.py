@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..blocks.stencil import Piece
 from ..blocks.tiles import TILE, tile_count
 from ..forms.accuracy import APPLY_ROUNDING, EPS, ERROR_PER_CUT, SAMPLING_SHARE, STEP_ROUNDING, Accuracy, Trial, refine
 from ..forms.coefficients import Coefficients
-from ..forms.cutting import cut_stream
+from ..forms.cutting import Divide, cut_stream
 from ..forms.error import EXACT, Approximation, Error
 from ..forms.frame import Frame
 from ..forms.norm import vector_norm
@@ -52,6 +53,7 @@ class Source(NamedTuple):
     mirror: Mirror | None = None
     sampler: object = None
     advance: Advance = no_progress
+    divide: Divide | None = None
 
 
 class Fibres(NamedTuple):
@@ -197,8 +199,10 @@ def sample_and_verify(
         wanted = SAMPLING_SHARE * accuracy.allowed(norm) if accuracy.bounded else ERROR_PER_CUT * accuracy.threshold
         allowed = max(wanted, check_rounding(frame) * norm)
         found.clear()
-        for fibres in next(checks):
-            error, worst = unseen_error(oracle, (kept, rest), fibres)
+        drawn = next(checks)
+        for fibres, (error, worst) in zip(
+            drawn, oracle.each(partial(unseen_error, oracle, (kept, rest)), drawn), strict=True
+        ):
             found.append(Trial(worst, error, allowed))
             if not found[-1].met:
                 failed.append(fibres)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -39,7 +40,7 @@ class Keeper:
 
     def packer(self, source: Source) -> Packer:
         """What runs the pass for `cut_stream`."""
-        return pack_here
+        return partial(pack_here, divide=source.divide)
 
     def columns(self, parts: list[Coefficients], indices: np.ndarray) -> Iterable[np.ndarray]:
         """Some columns of the sum of what was kept and what was lost."""

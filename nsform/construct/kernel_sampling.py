@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from .oracle import Oracle
 from .pairs import Forecast, PairSampler, pilot_entries
 from .probe import Profile, mirrors_along, neighbour_entries
 from .seams import Side, find_seams
+from .subtrees import packed_pass
 
 _PROFILED = 8  # rows, and as many columns: the two at the ends, and enough between them for a median
 _SEPARATION = 0.25  # of the larger diameter. At a smaller gap, nodes that miss a singularity's foot are too likely.
@@ -98,7 +100,8 @@ def kernel_coefficients(
             sampler = replace(sampler, exhaustive=True)
             computed = _ALL_SCALES * budget.whole(mirror is not None)
         peaks, count = np.full(frame.depth + 1, norm), lambda done: advance(done / computed)
-        return Source(lambda: sampler.run(count), peaks, costly=True, mirror=mirror, sampler=sampler, advance=count)
+        produce, divide = partial(sampler.run, count), partial(packed_pass, sampler, count)
+        return Source(produce, peaks, costly=True, mirror=mirror, sampler=sampler, advance=count, divide=divide)
 
     return sample_and_verify(prepare, oracle, frame, accuracy, CHECKED)
 

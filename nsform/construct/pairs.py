@@ -18,7 +18,6 @@ import numpy as np
 from .._kernels.pairs import collect, sandwich
 from .._memory import aligned_empty, require_memory
 from .._progress import Advance, batches
-from .._workers import in_parallel, shares, workers
 from ..blocks.mirror import Mirror
 from ..blocks.packing import streamed_bytes
 from ..blocks.pattern import contains, distinct, keys_of
@@ -47,10 +46,10 @@ class Pairs(NamedTuple):
 
     def with_planes(self, planes: int) -> Pairs:
         """These themselves, unless the kernel has just turned complex."""
-        return self._replace(data=_with_planes(self.data, planes))
+        return self._replace(data=with_planes(self.data, planes))
 
 
-def _with_planes(data: np.ndarray, planes: int) -> np.ndarray:
+def with_planes(data: np.ndarray, planes: int) -> np.ndarray:
     return data if data.shape[-3] >= planes else np.concatenate([data, np.zeros_like(data)], axis=-3)
 
 
@@ -196,7 +195,7 @@ class PairSampler:
         """Yield the coefficients of the pairs (a, b) on scale j and of all below them. Returns their tiles of T."""
         if self.elsewhere and (known := self.elsewhere(j, a, b)) is not None:
             return known
-        step, rows, columns = max(_CHUNK * workers() // self._area(j), 1), self.rows[j], self.columns[j]
+        step, rows, columns = max(_CHUNK // self._area(j), 1), self.rows[j], self.columns[j]
         own = rows.width // TILE, columns.width // TILE
         coarser = np.empty((a.size * (j < self.frame.depth - 1), *own, self._planes, TILE, TILE))
         if not a.size:
@@ -211,7 +210,7 @@ class PairSampler:
                 blocks = yield from self._joined(j, down[which], across[which], advance)
                 pairs = self._step(j, down, across, which, faded[part], blocks, pairs)
             if coarser.size:
-                coarser = _with_planes(coarser, pairs.data.shape[-3])
+                coarser = with_planes(coarser, pairs.data.shape[-3])
                 coarser[part] = pairs.data[:, : own[0], : own[1]]
             yield self._tiles(j, down, across, pairs)
             advance(down.size * self._area(j))
@@ -280,25 +279,18 @@ class PairSampler:
         height, width = rows.nodes.shape[1], columns.nodes.shape[1]
         strides = np.array([height * width * planes, TILE * width * planes, TILE * planes, 1, width * planes, planes])
         diagonal = (a[which] == b[which]) | (rows is not columns)  # the pairs that may hold some of it
-        step = max(min(_BATCH // self._area(j), -(-which.size // workers())), 1)
-
-        def fill(batch: tuple[np.ndarray, Callable[..., np.ndarray]]) -> bool:
-            """Returns False if the kernel has just turned complex."""
-            some, read = batch
-            down, across = a[some], b[some]
-            samples = read(rows.nodes[down, :, None], columns.nodes[across, None, :])
-            if planes == 1 and samples.dtype.kind == "c":
-                return False
-            blocks = samples.astype(complex if planes == 2 else float, copy=False).reshape(-1).view(float)
-            left, right = rows.operand(rows.rule, down), columns.operand(columns.rule, across)
-            if not sandwich(left, blocks, strides, right, faded[some], j == 0, (some, *pairs)):
-                self.oracle(rows.nodes[down, :, None], columns.nodes[across, None, :])  # names the entry
-                raise OverflowError("the coefficients overflow float64; scale the operator down")
-            return True
-
-        kinds = (which[~diagonal], self.oracle.unchecked), (which[diagonal], self.oracle)
-        filled = self.oracle.each(fill, [(some[k], read) for some, read in kinds for k in batches(some.size, step)])
-        return pairs if all(filled) else self._sample(j, a, b, which, faded, pairs.with_planes(2))
+        for kind, read in ((which[~diagonal], self.oracle.unchecked), (which[diagonal], self.oracle)):
+            for some in (kind[batch] for batch in batches(kind.size, max(_BATCH // self._area(j), 1))):
+                down, across = a[some], b[some]
+                samples = read(rows.nodes[down, :, None], columns.nodes[across, None, :])
+                if planes == 1 and samples.dtype.kind == "c":  # the kernel has just turned complex
+                    return self._sample(j, a, b, which, faded, pairs.with_planes(2))
+                blocks = samples.astype(complex if planes == 2 else float, copy=False).reshape(-1).view(float)
+                left, right = rows.operand(rows.rule, down), columns.operand(columns.rule, across)
+                if not sandwich(left, blocks, strides, right, faded[some], j == 0, (some, *pairs)):
+                    self.oracle(rows.nodes[down, :, None], columns.nodes[across, None, :])  # names the entry
+                    raise OverflowError("the coefficients overflow float64; scale the operator down")
+        return pairs
 
     def _step(
         self,
@@ -312,15 +304,10 @@ class PairSampler:
     ) -> Pairs:
         """Fill some of the pairs from their `blocks` of the finer T."""
         rows, columns, pairs = self.rows[j], self.columns[j], pairs.with_planes(blocks.shape[-3])
-        blocks = _with_planes(blocks, pairs.data.shape[3])
+        blocks = with_planes(blocks, pairs.data.shape[3])
         strides = np.array([math.prod(blocks.shape[axis:]) for axis in range(1, blocks.ndim + 1)])
-
-        def fill(part: slice) -> None:
-            some = which[part]
-            left, right = rows.operand(rows.step, a[some]), columns.operand(columns.step, b[some])
-            sandwich(left, blocks[part].reshape(-1), strides, right, faded[some], True, (some, *pairs))
-
-        in_parallel(fill, shares(which.size, max(_BATCH // (4 * self._area(j)), 1)))
+        left, right = rows.operand(rows.step, a[which]), columns.operand(columns.step, b[which])
+        sandwich(left, blocks.reshape(-1), strides, right, faded[which], True, (which, *pairs))
         return pairs
 
     def _in_details(self, j: int) -> np.ndarray:

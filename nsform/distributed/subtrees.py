@@ -23,6 +23,7 @@ from ..blocks.tiles import TILE, Tiles
 from ..construct.geometry import Clusters, clusters_of
 from ..construct.oracle import Oracle
 from ..construct.pairs import PairSampler
+from ..construct.subtrees import stacked
 from .basis import NOTHING, outline
 from .cluster import Cluster, Job
 from .room import Room
@@ -72,7 +73,7 @@ class Subtrees:
 
     def top(self, handed: Sequence[tuple[np.ndarray, np.ndarray]], advance: Advance) -> Iterator[Tiles]:
         """The coarser scales, from the pairs of each job and their tiles of T."""
-        keys, blocks = np.concatenate([keys for keys, _ in handed]), _joined([blocks for _, blocks in handed])
+        keys, blocks = np.concatenate([keys for keys, _ in handed]), stacked([blocks for _, blocks in handed])
         order = np.argsort(keys)
         keys = keys[order]
 
@@ -183,10 +184,4 @@ def _sample(
     blocks = []
     for run in np.split(order, np.flatnonzero(np.diff(between[order])) + 1):
         blocks.append((yield from sampler.descend(scale, a[run].astype(int), b[run].astype(int), advance)))
-    return (keys[order], _joined(blocks)), sampler.oracle
-
-
-def _joined(blocks: Sequence[np.ndarray]) -> np.ndarray:
-    """Stacks of T end to end. Some may be real and some complex."""
-    planes = max(stack.shape[3] for stack in blocks)
-    return np.concatenate([np.pad(s, [(0, (planes - s.shape[3]) * (k == 3)) for k in range(s.ndim)]) for s in blocks])
+    return (keys[order], stacked(blocks)), sampler.oracle

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from .._workers import together
 from ..blocks.mirror import Mirror
 from ..blocks.packed import Packed
 from ..blocks.packing import Cut, pack_stream, replayed
@@ -51,13 +53,18 @@ class Packing(NamedTuple):
 
 Produce = Callable[[], Iterable[Piece]]
 Packer = Callable[[Produce, Packing, list[Coefficients]], list[Coefficients]]
+#: Gives ``packing(produce())``, by packing parts of the pieces on several threads.
+Divide = Callable[[Packing], tuple[Packed, Packed]]
 
 
-def pack_here(produce: Produce, packing: Packing, earlier: list[Coefficients]) -> list[Coefficients]:
+def pack_here(
+    produce: Produce, packing: Packing, earlier: list[Coefficients], divide: Divide | None = None
+) -> list[Coefficients]:
     """What is kept and what is lost. The pieces come from those of an `earlier` attempt, if any, which are used up."""
-    pieces = replayed(earlier[0].packed, earlier[1].packed) if earlier else produce()
+    pieces = replayed(earlier[0].packed, earlier[1].packed) if earlier else None
     earlier.clear()
-    return [Coefficients(packing.frame, packed) for packed in packing(pieces)]
+    both = packing(pieces) if pieces else divide(packing) if divide else packing(produce())
+    return [Coefficients(packing.frame, packed) for packed in both]
 
 
 def cut_to_accuracy(
@@ -110,9 +117,9 @@ def cut_stream(
         nonlocal base, norm
         pack_at(base * factor)
         if factor == 1:
-            norm = last[0].estimate_norm(QUICK)
+            norm, lost = together(partial(last[0].estimate_norm, QUICK), lambda: last[1].norm)
             higher = accuracy.cut(norm / 2)
-            unused = last[1].norm < CUT_SHARE * accuracy.allowed(norm) / _UNDERSTATED
+            unused = lost < CUT_SHARE * accuracy.allowed(norm) / _UNDERSTATED
             if first_factor == 1 and higher > 2 * base and unused:
                 pack_at(base := higher)
         return Trial(None, last[1].norm, CUT_SHARE * accuracy.allowed(norm))

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._workers import in_parallel
 from ..bases.basis import Basis
 from .coefficients import Coefficients
 from .frame import Frame
@@ -86,9 +87,8 @@ class Error:
             weigh = self._weigher(basis)
             return estimate_norm(lambda v: x_of(weigh(v)), lambda v: weigh(adjoint(v)), basis.n, ROUGH)
 
-        return min(
-            weighted(forward, backward, frame.rows) + weighted(backward, forward, frame.columns), norm * self.total
-        )
+        sides = (forward, backward, frame.rows), (backward, forward, frame.columns)
+        return min(sum(in_parallel(lambda side: weighted(*side), sides)), norm * self.total)
 
     def _weigher(self, basis: Basis) -> Callable[[np.ndarray], np.ndarray]:
         weights = spread(basis, self.scales)

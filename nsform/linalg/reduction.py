@@ -17,7 +17,7 @@ import numpy as np
 
 from .._memory import require_memory
 from .._progress import Advance, no_progress, show_stage
-from .._workers import in_parallel
+from .._workers import in_parallel, stop_if_another_failed, together
 from ..bases.scale import Scale
 from ..bases.step import padded
 from ..bases.wavelet import LineBasis
@@ -177,19 +177,22 @@ class Reduction:
 
         lower: list[Coded] = []
         waiting = [Tiles.union([level.update.band(range(rows.d.start)), _seen(self.delayed[self.delayed < low])])]
-        for span in _spans(rows.d, height):
-            band = level.band(span)
-            if long.size and (is_long := np.isin(band.row, long)).any():
-                waiting.append(band.select(is_long).compacted())
-                band = band.select(~is_long)
-            lower.append(work.reduce(band).lower)
-            require_memory(self.held + work.nbytes + sum(part.nbytes for part in lower), FILL_IN)
-            self.advance(len(span) / (2 * self.frame.rows.n))
+
+        def reduce_pivot_rows() -> None:
+            for span in _spans(rows.d, height):
+                stop_if_another_failed()
+                band = level.band(span)
+                if long.size and (is_long := np.isin(band.row, long)).any():
+                    waiting.append(band.select(is_long).compacted())
+                    band = band.select(~is_long)
+                lower.append(work.reduce(band).lower)
+                require_memory(self.held + work.nbytes + sum(part.nbytes for part in lower), FILL_IN)
+                self.advance(len(span) / (2 * self.frame.rows.n))
+
+        together(reduce_pivot_rows, lambda: coarser.step and coarser.transpose)  # before all threads ask for that
         if border:
             below = diagonal(rows.d, border).shifted(level.far, 0)
             waiting += [below.window(range(level.far + s.start, level.far + s.stop)) for s in _spans(rows.d, height)]
-        if coarser.step:
-            coarser.transpose  # noqa: B018 (before the threads ask for it)
         updates, bordering, held = [pack([], mirror=self.mirror)], [], [self.held + work.nbytes]
 
         def pass_down(rest: Tiles | range) -> tuple[Coded, Packed, Tiles]:

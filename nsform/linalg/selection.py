@@ -21,6 +21,7 @@ import numpy as np
 
 from .._caching import cached_property
 from .._progress import Advance, no_progress
+from .._workers import together
 from ..blocks.elimination import Breakdown
 from ..blocks.mirror import Mirror
 from ..blocks.tiles import TILE
@@ -112,6 +113,7 @@ class Candidate:
 
     def miss(self, tol: float, goal: float | None) -> float:
         """By what factor the worst of the three tests is failed. The arguments are those of `accepted_factors`."""
+        together(lambda: self.backward_error, lambda: self.inverse_norm)
         backward = self.backward_error / max(FACTOR_SHARE * tol * self.norm, APPLY_ROUNDING)
         worst = self.backward_error * self.inverse_norm if backward < np.inf else np.inf
         direct, goal = goal is not None, goal or REFINABLE

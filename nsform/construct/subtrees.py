@@ -1,0 +1,63 @@
+"""A pass over pairs of clusters on several threads, each of which samples and packs whole subtrees.
+
+Threads that met after every batch would spend a third of their time in waking one another.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._memory import require_memory
+from .._progress import Advance, batches
+from .._workers import stop_if_another_failed, workers
+from ..blocks.packed import Packed
+from ..blocks.sums import overlaid
+from ..blocks.tiles import Tiles
+from .pairs import PairSampler, with_planes
+
+_CLUSTERS = 16  # for each worker, on the scale that is divided: the scales above it are then little work
+_TASKS = 8  # for each worker, so that none is left to end a long one alone
+
+Pack = Callable[[Iterable[Tiles]], tuple[Packed, Packed]]
+
+
+def packed_pass(sampler: PairSampler, advance: Advance, pack: Pack) -> tuple[Packed, Packed]:
+    """``pack(sampler.run(advance))``, on the `workers`."""
+    if workers() == 1:
+        return pack(sampler.run(advance))
+    sizes = [max(len(a.nodes), len(b.nodes)) for a, b in zip(sampler.rows, sampler.columns, strict=True)]
+    scale = max(sum(size >= _CLUSTERS * workers() for size in sizes) - 1, 0)
+    idle, parts, held = [replace(sampler) for _ in range(workers())], [], []
+
+    def below(pairs: tuple[np.ndarray, np.ndarray]) -> tuple[tuple[Packed, Packed], np.ndarray]:
+        own, handed = idle.pop(), []
+
+        def pieces() -> Iterator[Tiles]:
+            handed.append((yield from own.descend(scale, *pairs, lambda n: (stop_if_another_failed(), advance(n)))))
+
+        both = pack(pieces())
+        idle.append(own)
+        held.append(both[0].nbytes)
+        require_memory(sum(held), "The form")
+        return both, handed[0]
+
+    def elsewhere(j: int, a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
+        if j != scale or not a.size:
+            return None
+        runs = batches(a.size, -(-a.size // (_TASKS * workers())))
+        packed, blocks = zip(*sampler.oracle.each(below, [(a[run], b[run]) for run in runs]), strict=True)
+        parts.extend(packed)
+        return stacked(blocks)
+
+    top = pack(replace(sampler, elsewhere=elsewhere).run(advance))
+    kept, lost = zip(top, *parts, strict=True)
+    return overlaid(kept), overlaid(lost)
+
+
+def stacked(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """The tiles of T of several runs of pairs, end to end. Some may be real and some complex."""
+    planes = max(stack.shape[-3] for stack in blocks)
+    return np.concatenate([with_planes(stack, planes) for stack in blocks])
