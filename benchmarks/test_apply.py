@@ -1,12 +1,8 @@
 """The time of one product, as a user calls it."""
 
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-
 import numpy as np
 import pytest
 
-import nsform
 from benchmarks.peers import ON_WARPED, cases
 from benchmarks.problems import (
     SIZES,
@@ -68,29 +64,6 @@ def test_apply_warped_column_of_32(measure, record, n):
         return (A @ block)[:, -1]
 
     record(error=product_error(last_column, warped(n)))
-
-
-def test_apply_warped_two_workers(measure, record):
-    """What a second thread gains: for the apply, for 32 columns, and for merely reading the form's bytes."""
-    n = 2**20
-    A, x, block = warped_form(n), random_vectors(n), random_vectors(n, 32)
-    halves = np.ones((2, A.nbytes // 16))
-
-    def apply(workers, operand=x):
-        with nsform.set_workers(workers):
-            A @ operand
-
-    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(2) as two:
-
-        def read(workers):
-            list((one, two)[workers - 1].map(np.dot, halves, halves))
-
-        calls = {"apply": apply, "columns": lambda workers: apply(workers, block), "read": read}
-        times = [[[best_time(partial(call, k), 2) for k in (1, 2)] for call in calls.values()] for _ in range(7)]
-    measure(lambda: apply(2), n)
-    single, double = np.median(times, axis=0).T
-    record(**{f"{name}_gain": gain for name, gain in zip(calls, single / double, strict=True)})
-    record(read_ms=1e3 * single[2], apply_ms=1e3 * single[0])
 
 
 @pytest.mark.parametrize(("name", "n"), cases("pyfmmlib", "hmat", "hmat32"))

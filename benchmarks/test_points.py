@@ -12,7 +12,6 @@ from benchmarks.peers import Celerite, Fmca, Fmm3d
 from benchmarks.problems import (
     TOL,
     Problem,
-    best_time,
     coulomb,
     covariance,
     product_error,
@@ -77,19 +76,6 @@ def test_coulomb(measure, record, name):
     apply = A.dot if name == "nsform" else Fmm3d(problem, 1e-3).apply  # its error is then a little larger
     measure(lambda: apply(x), problem.n, rounds=10 if name == "nsform" else 2, warmup=0)
     record(error=product_error(apply, problem))
-
-
-def test_two_workers(benchmark, record):
-    problem = covariance(N, 2)
-
-    def seconds(workers):
-        with nsform.set_workers(workers):
-            A, building = timed(build, problem, 1e-6)
-            factors, factoring = timed(nsform.factorize, A)
-            return building, factoring, building + factoring, best_time(lambda: factors.solve(random_vectors(N, 32)), 2)
-
-    one, two = np.min(benchmark.pedantic(lambda: [[seconds(1), seconds(2)] for _ in range(4)]), axis=0)
-    record(**dict(zip(("build_gain", "factor_gain", "both_gain", "solve_32_gain"), one / two, strict=True)))
 
 
 MILLION = """

@@ -32,11 +32,15 @@ def packed_pass(sampler: PairSampler, advance: Advance, pack: Pack) -> tuple[Pac
     scale = max(sum(size >= _CLUSTERS * workers() for size in sizes) - 1, 0)
     idle, parts, held = [replace(sampler) for _ in range(workers())], [], []
 
+    def go_on(count: float) -> None:
+        stop_if_another_failed()
+        advance(count)
+
     def below(pairs: tuple[np.ndarray, np.ndarray]) -> tuple[tuple[Packed, Packed], np.ndarray]:
         own, handed = idle.pop(), []
 
         def pieces() -> Iterator[Tiles]:
-            handed.append((yield from own.descend(scale, *pairs, lambda n: (stop_if_another_failed(), advance(n)))))
+            handed.append((yield from own.descend(scale, *pairs, go_on)))
 
         both = pack(pieces())
         idle.append(own)
