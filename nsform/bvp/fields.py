@@ -47,7 +47,8 @@ class Field:
     @classmethod
     def of(cls, given: Any, name: str, grid: Grid, breakpoints: np.ndarray, diffusivity: bool = False) -> Field:
         places = grid.half_steps() if diffusivity and callable(given) else grid.x
-        values = _checked(given(places.copy()) if callable(given) else given, places, name)
+        given, values = _called(given, places) if callable(given) else (given, given)
+        values = _checked(values, places, name)
         if not values.ndim:
             return cls(name, grid, values, breakpoints, NOWHERE, diffusivity=diffusivity)
         field = cls(name, grid, values, breakpoints, NOWHERE, diffusivity=diffusivity)
@@ -100,6 +101,14 @@ class Field:
             links[[0, -1]] = ends * np.sqrt(np.abs(ends / nodes.take([1, nodes.size - 2], mode="clip")))
         return links
 
+    def unsampled_layers(self) -> np.ndarray:
+        """The two edges of each layer between breakpoints that holds no unknown."""
+        (starts, stops), edges = self._layers(), np.r_[self.grid.interval[0], self.breakpoints, self.grid.interval[1]]
+        empty = (stops <= starts) & (np.diff(edges) > 2 * self.grid.rounding)
+        if self.grid.periodic and edges[0] < edges[1]:  # the first layer and the last are one
+            empty[[0, -1]] = empty[[0, -1]].all()
+        return np.column_stack([edges[:-1], edges[1:]])[empty]
+
     def _layers(self) -> tuple[np.ndarray, np.ndarray]:
         """The range of the samples in each layer between breakpoints. One on a breakpoint is in neither."""
         x, margin = self.grid.x, 2 * self.grid.rounding
@@ -129,6 +138,21 @@ class Field:
                 weight *= np.where(k < count, (t - k) / (j - k), 1)
             result += weight * values.take(first + j, mode="clip")
         return result
+
+
+def _called(function: Function, places: np.ndarray) -> tuple[Function, Any]:
+    """A function of arrays, and its values. One that takes only a number, as those of `math` do, is called for each."""
+    try:
+        return function, function(places.copy())
+    except (TypeError, ValueError) as error:
+        try:
+            return (each := partial(_one_by_one, function)), each(places)
+        except (TypeError, ValueError):
+            raise error from None
+
+
+def _one_by_one(function: Function, places: np.ndarray) -> np.ndarray:
+    return np.array([function(place) for place in places.tolist()])
 
 
 def _checked(values: Any, places: np.ndarray, name: str) -> np.ndarray:

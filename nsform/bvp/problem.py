@@ -55,8 +55,9 @@ class Problem:
         The number of unknowns. They lie at `x`.
     interval : (float, float)
     p, q : number, array of shape (n,), or function of x
-        Arrays hold the values at `x`. A function's jumps are found by calling it at further points. p is real and of
-        one sign. It may be 0 throughout, which leaves ``q u + K u = f`` with nothing to impose at the ends.
+        Arrays hold the values at `x`. A function's jumps are found by calling it at further points. One that takes
+        no array is called for each point in turn. p is real and of one sign. It may be 0 throughout, which leaves
+        ``q u + K u = f`` with nothing to impose at the ends.
     left, right : Dirichlet, Neumann or Robin
     nonlocal_term : form of shape (n, n), optional
         K. It acts on the values at `x`, so it includes its own quadrature weights.
@@ -210,9 +211,10 @@ class Problem:
         """The right-hand sides, and whether they were given as columns."""
         f = f if callable(f) else dense_operand(f, "f")
         columns = not callable(f) and f.ndim == 2
-        return [
-            Field.of(side, "f", self._scheme.grid, self._breakpoints) for side in (f.T if columns else [f])
-        ], columns
+        sides = [Field.of(side, "f", self._scheme.grid, self._breakpoints) for side in (f.T if columns else [f])]
+        if self._breakpoints.size and isinstance(self._coefficients, Coefficients):
+            _warn_of_lost_layers([*self._coefficients, *sides[:1]])
+        return sides, columns
 
     def _solution(self, f: Field) -> np.ndarray:
         system, convective = self._system, self._scheme.convective
@@ -302,6 +304,20 @@ def _warn_of_lost_ends(coefficients: Coefficients, ends: tuple[Condition, Condit
                 "ill-posed, and the result depends on n. Neumann(0) gives the solution that stays bounded.",
                 LinAlgWarning,
             )
+
+
+def _warn_of_lost_layers(fields: list[Field]) -> None:
+    """Only a function can say what lies between two unknowns."""
+    if (
+        any(field.values.ndim for field in fields)
+        and not any(field.function for field in fields)
+        and (layers := fields[0].unsampled_layers()).size
+    ):
+        warn(
+            f"the layer from {layers[0, 0]:.6g} to {layers[0, 1]:.6g} holds no unknown, so arrays say "
+            "nothing of it, and the values beside it are used. Give functions of x, or raise n.",
+            LinAlgWarning,
+        )
 
 
 def _valid_breakpoints(given: Any, grid: Grid) -> np.ndarray:

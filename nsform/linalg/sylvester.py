@@ -86,6 +86,11 @@ class _Equation:
     def iteration(self, tol: float, advance: Advance) -> SignIteration:
         """That for `sign` times the equation."""
         cause = "there are eigenvalues on both sides, or on the axis itself"
+        if not any(spectrum.gap for spectrum in self.spectra):
+            cause = (
+                "there are eigenvalues that rounding or the operators' own errors cannot tell from 0. That is also so "
+                "where a coefficient ranges over very many orders of magnitude"
+            )
         for shift in self.shifts():
             operators = [Unpacked.of(contents.core.coefficients, False) for contents in self.operators]
             operators = [

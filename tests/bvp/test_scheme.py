@@ -1,10 +1,13 @@
 """Layers, films and flow."""
 
+import math
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import interp1d
+from scipy.linalg import LinAlgWarning
 
 from nsform.bvp import Dirichlet, Neumann, Problem, Robin
 from tests.bvp.reference import layers, shooting
@@ -170,3 +173,21 @@ def test_neumann_ends_in_a_strong_flow():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         Problem(10, **options)
+
+
+def test_functions_of_one_number():
+    problem = Problem(50, p=lambda x: 1 if x < 0.437 else 2.5, right=Dirichlet(1))
+    resistance = np.minimum(problem.x, 0.437) + np.maximum(problem.x - 0.437, 0) / 2.5
+    assert np.allclose(problem.solve(0), resistance / (0.437 + 0.563 / 2.5), rtol=1e-12, atol=0)
+    assert np.allclose(problem.solve(math.sin), problem.solve(np.sin), rtol=1e-14, atol=0)
+    with pytest.raises(TypeError, match="missing 1 required"):
+        problem.solve(lambda x, y: x)
+
+
+def test_arrays_say_nothing_of_a_layer_between_two_unknowns():
+    p, edges = np.ones(20), [0.5, 0.5001]
+    with pytest.warns(LinAlgWarning, match=r"from 0\.5 to 0\.5001 holds no unknown"):
+        Problem(20, p=p, breakpoints=edges).solve(1)
+    heated = Problem(20, p=p, breakpoints=edges).solve(lambda x: 1e4 * ((x > 0.5) & (x < 0.5001)))
+    assert heated[9] == pytest.approx(10 / 21 / 2, rel=1e-3)
+    assert np.allclose(Problem(20, p=p, q=1, periodic=True, breakpoints=[0.99, 0.3]).solve(1), 1)
