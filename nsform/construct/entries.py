@@ -18,7 +18,7 @@ from ..forms.frame import Frame
 from ..forms.kinds import NonStandardForm
 from .adaptive import Sampler, sampled_depth
 from .fibres import CHECKED, Fibres, Source, sample_and_verify, survey_fibres
-from .keeper import keeper_of
+from .keeper import HERE, keeper_of
 from .matrix import from_any_matrix, from_matrix
 from .options import READ_WHOLE, SCALES_AND_CUT, Options, as_form
 from .oracle import Entries, Oracle
@@ -27,6 +27,7 @@ from .probe import mirrors_along, mirrors_of_diagonal
 from .record import DENSE_BYTES
 from .scaling import equilibrated
 from .seeds import Survey, plan_sampling
+from .sweep import swept
 from .symmetry import Asymmetric, mirrored
 
 _FIBRE_BYTES = 400  # what the exact fibres and their work arrays take, for each row or column
@@ -133,6 +134,9 @@ def from_oracle(oracle: Oracle, frame: Frame, accuracy: Accuracy, progress: bool
     plan = plan_sampling(frame, first, accuracy, 1.0, keeper)
     if oracle.record.fits and plan.entries > _WHOLE_SHARE * m * n:
         return from_matrix(oracle.dense(), frame, accuracy, progress)
+    if oracle.record.fits_in_pieces and keeper is HERE and plan.entries > _WHOLE_SHARE * m * n:
+        with progress_bar(progress, "from_entries", SCALES_AND_CUT) as advance:
+            return swept(oracle, frame, plan.peaks, accuracy, advance)
     kinds = _likely_mirrors(oracle, frame)
     if plan.entries < _RECORDED_SHARE * m * n:
         oracle.record_from = max(oracle.record_from, _LEEWAY * plan.entries)

@@ -25,6 +25,8 @@ class Record:
     ----------
     fits : bool
         Whether the whole matrix does, in memory.
+    fits_in_pieces : bool
+        Whether the coefficients of all of it do.
     room : float
         How many entries may be listed. Once there are more, the list is no longer consulted, unless it is `sealed`.
     sealed : bool
@@ -35,8 +37,8 @@ class Record:
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self.shape, size = shape, shape[0] * shape[1]
-        self.fits = DENSE_BYTES * size <= memory_limit()
-        self.room: float = _LISTED_FIBRES * sum(shape) if _LEAST_BYTES * size <= memory_limit() else 0
+        self.fits, self.fits_in_pieces = (nbytes * size <= memory_limit() for nbytes in (DENSE_BYTES, _LEAST_BYTES))
+        self.room: float = _LISTED_FIBRES * sum(shape) if self.fits_in_pieces else 0
         self.sealed, self.complete = False, True
         self._forget()
 
