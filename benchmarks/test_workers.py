@@ -20,8 +20,8 @@ CALLS = {
     "warped-solve-32": lambda: partial(nsform.factorize(warped_form(N)).solve, random_vectors(N, 32)),
     "warped-apply": lambda: partial(warped_form(2**20).dot, random_vectors(2**20)),
     "warped-apply-32": lambda: partial(warped_form(2**18).dot, random_vectors(2**18, 32)),
-    "product": lambda: partial(warped_form(N).dot, cauchy_form(N)),
-    "compress": lambda: partial(nsform.compress, warped(4096).toarray()),
+    "product": lambda: partial(warped_form(2**18).dot, cauchy_form(2**18)),
+    "compress": lambda: partial(nsform.compress, warped(8192).toarray()),
 }
 
 

@@ -9,11 +9,12 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
-from itertools import islice
 from typing import Any, TypeVar
+
+from ._progress import batches
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -127,6 +128,11 @@ def in_parallel(task: Callable[[Item], Result], items: Iterable[Item]) -> list[R
     return [results.pop(k) for k in range(len(results))]
 
 
+def in_batches(task: Callable[[slice], object], count: int) -> None:
+    """`in_parallel` on the `batches` of so many tiles."""
+    in_parallel(task, batches(count))
+
+
 def together(*tasks: Callable[[], Any]) -> list[Any]:
     """`in_parallel` for some different tasks."""
     return in_parallel(lambda task: task(), tasks)
@@ -139,11 +145,33 @@ def stop_if_another_failed() -> None:
 
 
 def streamed(task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`in_parallel` for results that are too large to hold together: one for each worker at a time."""
-    remaining = iter(items)
-    while results := deque(in_parallel(task, islice(remaining, workers()))):
-        while results:
-            yield results.popleft()
+    """`in_parallel` for results that are too large to hold together. The next few are made while one is used."""
+    if workers() == 1:
+        yield from map(task, items)
+        return
+    pending: deque[tuple[Future[Result] | None, Item]] = deque()
+
+    def alone(item: Item) -> Result:
+        _workers.set(1)
+        return task(item)
+
+    def oldest() -> Result:
+        future, item = pending[0]
+        result = copy_context().run(alone, item) if future is None or future.cancel() else future.result()
+        pending.popleft()
+        return result
+
+    try:
+        for item in items:
+            pending.append((None, item))
+            with suppress(RuntimeError):  # as in `run_parts`
+                pending[-1] = _pool.submit(copy_context().run, alone, item), item
+            if len(pending) == workers():
+                yield oldest()
+        while pending:
+            yield oldest()
+    finally:
+        wait([future for future, _ in pending if future and not future.cancel()])
 
 
 def shares(count: int, least: int = 1) -> list[slice]:

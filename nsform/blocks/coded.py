@@ -11,6 +11,7 @@ from .._kernels import coded as kernels
 from .._kernels.codes import DTYPES, KINDS
 from .._memory import aligned_empty
 from .._progress import batches
+from .._workers import in_batches
 from .tiles import TILE, Tiles
 
 _LINES = np.array([dtype.itemsize for dtype in DTYPES], np.int32)  # of 64 bytes, in one plane of a tile of each kind
@@ -148,8 +149,9 @@ class Coded(NamedTuple):
         """The tiles in float64: transposed where `flipped`, and with plane p times ``factors[flipped, p]``."""
         flipped = np.zeros(self.size, bool) if flipped is None else flipped
         out = aligned_empty((self.size, self.planes, TILE, TILE))
-        for batch in batches(self.size):
-            kernels.decode(self.slot[batch], self.code[batch], self.data, flipped[batch], factors, out[batch])
+        in_batches(
+            lambda k: kernels.decode(self.slot[k], self.code[k], self.data, flipped[k], factors, out[k]), self.size
+        )
         return out
 
     def tiles(self) -> Tiles:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from .._caching import cached_property
 from .._kernels import tiles as kernels
 from .._memory import aligned_empty, aligned_zeros, require_memory
-from .._progress import batches
+from .._workers import in_batches
 from .pattern import distinct, keys_of, positions, ranges
 
 TILE = 8
@@ -104,9 +104,7 @@ class Tiles:
         data = aligned_empty((pattern.size, max(term.planes for term in terms), TILE, TILE))
         filled = np.zeros(pattern.size, bool)
         for term, factor in zip(terms, factors or [1.0] * len(terms), strict=True):
-            target = np.searchsorted(pattern, term.keys)
-            for batch in batches(len(term)):
-                kernels.accumulate(term.data, term.slot[batch], float(factor), data, target[batch], filled)
+            term._add_to(data, np.searchsorted(pattern, term.keys), filled, float(factor))
         return cls(*positions(pattern), data)
 
     @classmethod
@@ -190,9 +188,10 @@ class Tiles:
 
     def copy_to(self, data: np.ndarray) -> None:
         """Write the tiles, in order, to an array with at least as many planes."""
-        target, filled = np.arange(len(self)), np.zeros(len(self), bool)
-        for batch in batches(len(self)):
-            kernels.accumulate(self.data, self.slot[batch], 1.0, data, target[batch], filled)
+        self._add_to(data, np.arange(len(self)), np.zeros(len(self), bool), 1.0)
+
+    def _add_to(self, data: np.ndarray, target: np.ndarray, filled: np.ndarray, factor: float) -> None:
+        in_batches(lambda k: kernels.accumulate(self.data, self.slot[k], factor, data, target[k], filled), len(self))
 
     def by_peak(self) -> Tiles:
         """The same matrix with each row's largest tiles first: a quicker right operand where most are tiny."""
@@ -219,8 +218,7 @@ class Tiles:
         shared = len(self) > len(self.data)
         source = np.arange(len(self.data), dtype=np.int32) if shared else self.slot[order]
         data = aligned_empty((source.size, *self.data.shape[1:]))
-        for batch in batches(source.size):
-            kernels.transpose(self.data, source[batch], -1.0 if conjugate else 1.0, data[batch])
+        in_batches(lambda k: kernels.transpose(self.data, source[k], -1.0 if conjugate else 1.0, data[k]), source.size)
         return Tiles(self.col[order], self.row[order], data, self.slot[order] if shared else None)
 
     def pruned(self, budget: float) -> Tiles:
@@ -301,8 +299,7 @@ class Tiles:
 
 
 def copy_in_batches(target: np.ndarray, source: np.ndarray) -> None:
-    for batch in batches(len(source)):
-        target[batch] = source[batch]
+    in_batches(lambda k: np.copyto(target[k], source[k]), len(source))
 
 
 def _output(room: int, planes: int) -> tuple[np.ndarray, ...]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels.sites import differ
+from .._workers import streamed
 from ..blocks.mirror import Mirror
 from ..blocks.pattern import keys_of
 from ..forms.accuracy import STEP_ROUNDING
@@ -38,11 +39,12 @@ def matrix_mirrored(mirror: Mirror, matrix: Any) -> bool:
     """`mirrored` for all of a square ndarray, or of a COO array without repeats."""
     if isinstance(matrix, np.ndarray):
         index = np.arange(len(matrix))
-        bands = ((slice(k, k + _BAND), slice(k, None)) for k in range(0, index.size, _BAND))
-        return all(
-            mirrored(mirror, matrix[None, rows, rest], matrix[rest, rows].T[None], index[rows], index[rest])
-            for rows, rest in bands
-        )
+
+        def holds(k: int) -> bool:
+            rows, rest = slice(k, k + _BAND), slice(k, None)
+            return mirrored(mirror, matrix[None, rows, rest], matrix[rest, rows].T[None], index[rows], index[rest])
+
+        return all(streamed(holds, range(0, index.size, _BAND)))
     above, below = (np.flatnonzero(side(matrix.row, matrix.col) & (matrix.data != 0)) for side in (np.less, np.greater))
     there, back = keys_of(matrix.row[above], matrix.col[above]), keys_of(matrix.col[below], matrix.row[below])
     first, second = np.argsort(there, kind="stable"), np.argsort(back, kind="stable")

@@ -21,7 +21,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import chain
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -45,6 +45,7 @@ from .unpacked import Unpacked
 
 _BAND = 4096  # tiles that are made together: few enough to stay in cache, and to be metered in time
 _FIRST_BAND = 256  # tiles of the operand, before it is known how many each of them makes
+_ROUNDS = 1, 1, 32  # bands of one size: at first, when the rows at the end have misled, and from then on
 _COPIES = 2  # of a level, that are held at once: its terms and their sum, and later itself and its packed copy
 _ITERATES = 3  # further copies that the next step of an iteration will hold, as its operands
 _ITERATION = Refusal("The fill-in of this iteration", "Try a larger tol")
@@ -83,19 +84,21 @@ def thinned(tiles: Tiles, cut: float) -> Tiles:
 
 
 def by_bands(work: Callable[[Tiles], Tiles], tiles: Tiles) -> Iterator[Tiles]:
-    """`work` on some rows at a time. A band has as many as make `_BAND` tiles, going by the last one."""
-    start, count = 0, _FIRST_BAND
+    """`work` on some rows at a time. A band has as many as make `_BAND` tiles, going by the last round of bands.
 
-    def bands() -> Iterator[Tiles]:
-        nonlocal start
-        while start < len(tiles):
+    So the bands do not depend on the number of workers.
+    """
+    start, count, rounds = 0, _FIRST_BAND, chain(_ROUNDS, repeat(_ROUNDS[-1]))
+    while start < len(tiles):
+        bands: list[Tiles] = []
+        round_of = next(rounds)
+        while start < len(tiles) and len(bands) < round_of:
             stop = int(tiles.row.searchsorted(tiles.row[min(start + count, len(tiles)) - 1], "right"))
-            band, start = tiles.select(slice(start, stop)), stop
-            yield band
-
-    for size, result in streamed(lambda band: (len(band), work(band)), bands()):
-        count = 1 + _BAND * size // max(len(result), size)
-        yield result
+            bands.append(tiles.select(slice(start, start := stop)))
+        count = _BAND
+        for band, result in zip(bands, streamed(work, bands), strict=True):
+            count = min(count, 1 + _BAND * len(band) // max(len(result), 1))
+            yield result
 
 
 def times_by_bands(left: Tiles, right: Tiles, cut: float) -> Iterator[Tiles]:
