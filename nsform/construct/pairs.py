@@ -33,6 +33,7 @@ _PILOT = 2**16  # coefficients on each scale of a forecast
 _MEASURED = 1 / 24  # of the cut: tiles down to this peak are handed on, so that their loss is measured
 _FADED = 3 * _MEASURED  # the tiles of a far pair that follow one with this peak are below that
 _SIGNIFICANT = 3  # cuts: a far pair with a coefficient this large is split. At 4, the check comes near failing.
+_SIGNIFICANT_IF_FITTED = 8  # the same where the children's own leaks were measured, and already make pairs near
 _FEWEST_PILOTS = 64  # pairs on each scale of a forecast, however large they are
 _UNDAMPED = 1 / 4  # of beta and gamma: an alpha this large has gained nothing from its second wavelet
 _FLAT = 1 / 8  # of a pair's largest entry: with a mean above this, its entries do not decay steeply
@@ -201,11 +202,14 @@ class PairSampler:
         if not a.size:
             return coarser
         near, least = self._near(j, a, b), self._significance(j, a, b)
-        faded = np.where(near, 0.0, self.by_degree * _FADED * self.cut)
+        faded = np.where(near, 0.0, _FADED * self.cut)
         near = np.full(a.size, j > 0) if self.exhaustive or not j else near  # on the finest scale all are sampled
         for part in batches(a.size, step):
             down, across, pairs = a[part], b[part], self._room(j, len(a[part]))
-            pairs = self._sample(j, down, across, np.flatnonzero(~near[part]), faded[part], pairs)
+            trusted = faded[part] * (
+                self.by_degree or not j
+            )  # what a sample skips is measured only on the finest scale
+            pairs = self._sample(j, down, across, np.flatnonzero(~near[part]), trusted, pairs)
             if j and (which := np.flatnonzero(near[part] | self._significant(j, least[part], pairs))).size:
                 blocks = yield from self._joined(j, down[which], across[which], advance)
                 pairs = self._step(j, down, across, which, faded[part], blocks, pairs)
@@ -257,7 +261,8 @@ class PairSampler:
 
     def _significant(self, j: int, significance: np.ndarray, pairs: Pairs) -> np.ndarray:
         """Which pairs have a coefficient that reaches their `_significance`, and is not rounding."""
-        least, noise = _SIGNIFICANT * self.cut, APPLY_ROUNDING * pairs.peaks.max(axis=(1, 2))
+        least = (_SIGNIFICANT if self.by_degree else _SIGNIFICANT_IF_FITTED) * self.cut
+        noise = APPLY_ROUNDING * pairs.peaks.max(axis=(1, 2))
         return self._details(j, pairs).max(axis=1) > np.clip(noise, significance * least, least)
 
     @property

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..bases.points import untiled
+from ..blocks.tiles import TILE
 from ..forms.accuracy import APPLY_ROUNDING
 from .geometry import Clusters, Geometry, Pole
 from .oracle import Oracle
@@ -223,4 +223,5 @@ def _unpredicted(
 
 
 def _transformed(vectors: np.ndarray, maps: np.ndarray, which: np.ndarray) -> np.ndarray:
-    return (vectors.reshape(len(which), 1, -1) @ untiled(maps[which]))[:, 0]
+    tiles = vectors.reshape(len(which), -1, 1, 1, TILE) @ maps[which]
+    return tiles.sum(axis=1).reshape(len(which), -1)
