@@ -18,6 +18,7 @@ from .._errors import ConvergenceError, warn
 from .._inputs import coo_copy, is_sparse, numeric_array, require_finite, result_dtype, widened
 from .._memory import metered, require_free
 from .._progress import Advance, progress_bar
+from ..construct.matrix import compress
 from ..forms.accuracy import (
     APPLY_ROUNDING,
     DEFAULT_TOL,
@@ -207,6 +208,9 @@ def _solve(name: str, forms: list[Form], Q: Any, request: Request, progress: boo
     if isinstance(Q, np.ndarray):
         require_finite(Q, "Q")
     else:
+        if isinstance(Q, LinearOperator) and not isinstance(Q, Form):
+            tol = min(_tightest_tol(a, b), (request.given and request.given.tol) or 1)
+            Q = compress(Q, basis=(forms[0].basis, forms[-1].basis), tol=tol, progress=progress)
         q = Contents.of_sparse(coo_copy(Q), frame, a.accuracy) if is_sparse(Q) else contents_of(Q, name)
         if q.frame != frame:
             basis = "A.basis" if a.frame == b.frame else "(A.basis, B.basis)"
@@ -238,8 +242,9 @@ def solve_sylvester(
     Parameters
     ----------
     A, B : forms of shape (m, m) and (n, n)
-    Q : array, form or sparse array of shape (m, n)
-        A form must have the basis ``(A.basis, B.basis)``.
+    Q : array, form, sparse array or LinearOperator of shape (m, n)
+        A form must have the basis ``(A.basis, B.basis)``. Any other LinearOperator, such as a gramian's
+        ``low_rank(b, b)``, is compressed in it.
     tol, threshold, atol : float, optional
         The default is the tightest tol of the operands. X is measured to be within it, in the 2-norm, unless rounding
         times the condition number is more. Where none is given, a form may be off by up to 5 tol, if the errors of

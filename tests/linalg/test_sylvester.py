@@ -119,6 +119,20 @@ def test_other_spectra_are_refused(make):
         nsform.solve_sylvester(A, -A, np.ones(A.shape))
 
 
+def test_a_gramian_from_the_factors_of_q():
+    A, b = -fractional(300), np.exp(-(((np.arange(300)[:, None] - [90, 200]) / 15) ** 2))
+    X = nsform.solve_continuous_lyapunov(A, -nsform.low_rank(b, b))
+    exact = scipy.linalg.solve_continuous_lyapunov(A.toarray(), -b @ b.T)
+    assert isinstance(X, nsform.NonStandardForm)
+    assert np.linalg.norm(X.toarray() - exact, 2) < 1e-7 * np.linalg.norm(exact, 2)
+
+
+def test_operators_that_are_singular_to_rounding_are_not_called_indefinite():
+    A = Problem(200, left=Neumann(0), right=Neumann(0)).operator
+    with pytest.raises(nsform.ConvergenceError, match="cannot tell from 0"):
+        nsform.solve_sylvester(A, A, np.ones(A.shape))
+
+
 def test_an_ill_conditioned_equation_warns():
     Q = log_kernel(100, tol=1e-2, wavelet="sym8")
     A = nsform.compress(np.diag(np.geomspace(1, 1e6, 100))) + 1e6 * nsform.compress(np.ones((100, 100)))
