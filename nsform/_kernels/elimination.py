@@ -275,7 +275,9 @@ def eliminate(
             least, least_in_schur = cut / (_SPARED * peak), (schur_cut if pivot[i] < 0 else cut) / (_SPARED * peak)
             for v in range(np.uintp(u_start[k]), np.uintp(u_start[k + 1])):  # a branch here would be a toss-up
                 jobs[np.uintp(found), 0] = v
-                found += (u_peak[v] >= (least if u_order[v] < pivots else least_in_schur)) & (u_order[v] >= first_order)
+                large = u_peak[v] >= (least if u_order[v] < pivots else least_in_schur)
+                # No product is spared on the diagonal, where all have one sign, and would bias the determinant.
+                found += (large & (u_order[v] >= first_order)) | (u_order[v] == rank)
             for job in range(np.uintp(found)):
                 u = np.uintp(jobs[job, 0])
                 j = u_col[u]

@@ -103,7 +103,7 @@ def clusters_of(basis: ClusterBasis, points: np.ndarray, depth: int, most: float
         if not isinstance(scale.step, ClusterStep):
             parts, nodes, balance = [scale.s], skeleton.nodes, np.zeros(len(skeleton.nodes))
             step = tiled(np.broadcast_to(np.eye(width), skeleton.weights.shape))
-            rule = tiled(skeleton.weights.swapaxes(1, 2)) if j else step
+            rule = tiled(skeleton.weights.swapaxes(1, 2))  # which leaves the padding zero
         else:
             parts, count = [scale.s, scale.d], scale.step.clusters
             nodes = skeleton.nodes.take(np.arange(2 * count), axis=0, mode="clip").reshape(count, -1)

@@ -30,7 +30,7 @@ from .selected import as_numbers, coarse_inverse, inverse_sizes, is_hermitian, w
 from .solvers import MultiresolutionSolver
 
 _BAND = 128  # rows of tiles that go together: few enough for the cache, and enough to hide the calls
-_FIRST_CUT = 4.0  # of tol: what is dropped lies far from the row's own place, where its solution is small too
+_FIRST_CUT = 0.25  # of tol: so low that it holds even for a rare row which the check does not meet
 _UNSEEN = 8.0  # the worst of all rows may be this much worse than the worst of those that are checked
 _ATTEMPTS = 6
 

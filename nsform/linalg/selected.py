@@ -8,7 +8,7 @@ as they matter. So the work is O(N) wherever that of the factors is. The result 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,9 +32,10 @@ from .solvers import MultiresolutionSolver
 
 _ROWS = 1024  # of tiles, between two returns to Python, where Ctrl-C is seen
 _FARTHEST = 0.5  # the most weight that one pivot passes to another. Signs cancel along a chain, and magnitudes do not.
-_FIRST_CUT = 1 / 8  # of a row's share of the allowed error: it drops many tiles, but the inverse is small at most
+_FIRST_CUT = 1 / 48  # of a row's share of the allowed error: it drops many tiles, but the inverse is small at most
 _ATTEMPTS = 4
-_COPIES = 3  # of the largest level, while its step is undone
+_BAND = 2**13  # tiles whose step is undone together, with temporaries that stay in cache
+_COPIES = 3  # of the largest level, with its patterns and its factors written out
 
 
 class Wanted(NamedTuple):
@@ -132,12 +133,11 @@ class _Inverted(NamedTuple):
         kernels.gather(*halves, slot, down > across, out)
         return out
 
-    def whole(self) -> Tiles:
-        """Z on both sides of the diagonal."""
+    def both_sides(self) -> sp.csr_array:
+        """The positions of Z on both sides of the diagonal."""
         down, across = (self.level.tiles[ranks] for ranks in positions(self.keys))
         row, col = np.r_[down, across[down != across]], np.r_[across, down[down != across]]
-        order = np.argsort(row, kind="stable")
-        return Tiles(row[order], col[order], self.tiles(row[order], col[order], False))
+        return sp.csr_array((np.ones(row.size, bool), (row, col)), shape=(self.level.tiles.max() + 1,) * 2)
 
 
 class SelectedInverse:
@@ -260,19 +260,35 @@ class SelectedInverse:
         """Write tiles of the adjoint of Z unless that is Z, and of Z, where a level has no pivots."""
         keys = keys_of(row, col)  # they are sorted, as are the tiles that a level leaves
         needed = keys if self._hermitian else distinct(keys, keys_of(col, row))
+        places = [np.searchsorted(needed, at) for at in (keys, keys_of(col, row))[: len(out)]]
+        for part, block in self._blocks(number, needed):
+            slots = block.slot[np.searchsorted(block.keys, needed[part])].astype(np.int64)
+            for target, place, flipped in zip(out[::-1], places, (False, True), strict=False):
+                here = np.flatnonzero((place >= part.start) & (place < part.stop))
+                tiles = aligned_empty((here.size, *target.shape[1:]))
+                kernels.gather(
+                    block.data, block.data, slots[place[here] - part.start], np.full(here.size, flipped), tiles
+                )
+                target[here] = tiles
+
+    def _blocks(self, number: int, needed: np.ndarray) -> Iterator[tuple[slice, Tiles]]:
+        """Runs of the `needed` keys, each with tiles of Z that include them: the next level's, with its step undone."""
         if number == self._basis.levels:
             left, block = self._solver.remaining[::TILE] // TILE, Tiles.from_dense(self._coarse)
-            block = Tiles(left[block.row], left[block.col], block.data)
-        else:
-            step = self._step(number)
-            mixing = self._mixing(step)
-            reached = (sp.csr_array((np.ones(needed.size), positions(needed)), shape=mixing.shape) @ mixing.T).tocoo()
+            yield slice(0, needed.size), Tiles(left[block.row], left[block.col], block.data)
+            return
+        step, coarser = self._step(number), self._inverted[0]
+        mixing, back, known = self._mixing(step).T.tocsr(), step.transposed(), coarser.both_sides()
+        for part in batches(needed.size, _BAND):
+            down, across = positions(needed[part])
+            reached = (sp.csr_array((np.ones(down.size), (down, across)), shape=mixing.shape) @ mixing).tocoo()
+            left = back.in_rows(distinct(down))
+            rows = distinct(left.col)
+            row, col = known[rows].tocoo().coords
+            row, col = rows[row].astype(np.int32), col.astype(np.int32)
             half = Tiles.zeros(keys_of(reached.row, reached.col))
-            half = step.transposed().times(self._inverted[0].whole(), plus=half, closed=True)
-            block = half.times(step, plus=Tiles.zeros(needed), closed=True)
-        for target, at, flipped in zip(out[::-1], (keys, keys_of(col, row)), (False, True), strict=False):
-            slot = block.slot[np.searchsorted(block.keys, at)].astype(np.int64)
-            kernels.gather(block.data, block.data, slot, np.full(slot.size, flipped), target)
+            half = left.times(Tiles(row, col, coarser.tiles(row, col, False)), plus=half, closed=True)
+            yield part, half.times(step, plus=Tiles.zeros(needed[part]), closed=True)
 
 
 def _level_of(basis: Basis, tiles: np.ndarray) -> np.ndarray:

@@ -86,6 +86,21 @@ def test_indefinite_systems(sources):
     assert tuple(F.slogdet()) == pytest.approx(tuple(np.linalg.slogdet(matrix)), abs=1e-6)
 
 
+def test_a_loose_factorization_has_an_unbiased_determinant():
+    points = uniform(2000, 2)
+    A = nsform.from_kernel(exponential, points, diagonal=1.01, tol=1e-8)
+    exact = np.linalg.slogdet(matrix_of(exponential, points, diagonal=1.01)).logabsdet
+    assert abs(nsform.factorize(A, atol=1e-3).slogdet().logabsdet - exact) < 0.01
+
+
+def test_quadratic_forms_of_many_sampled_rows_on_a_few_points():
+    points, targets = uniform(7, 1), uniform(150_000, 1, 1)
+    A, C = nsform.from_kernel(exponential, points, diagonal=2), nsform.from_kernel(exponential, targets, points)
+    rows = matrix_of(exponential, targets, points)
+    exact = np.einsum("ij,ji->i", rows, np.linalg.solve(A.toarray(), rows.T))
+    assert_close(nsform.factorize(A).quadratic_diagonal(C), exact, 1e-4)
+
+
 def test_repeated_points_without_a_nugget_are_singular():
     with pytest.raises(np.linalg.LinAlgError, match="singular"):
         nsform.factorize(nsform.from_kernel(exponential, uniform(150, 1)[np.arange(200) % 150]))
