@@ -17,9 +17,12 @@ import pytest
 import scipy.sparse as sp
 import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from sklearn.gaussian_process.kernels import Matern
 
 import nsform
 from nsform.bvp import Neumann, Problem
+from nsform.gaussian_process import GaussianProcessRegressor
+from nsform.interpolate import RBFInterpolator
 from nsform.linalg.factorization import factored_of
 from nsform.linalg.pivoted import PivotedSolver
 from tests.problems import assert_adjoint, assert_close, cauchy, laplacian, random, twisted, warped
@@ -40,6 +43,10 @@ def with_outliers():
 def solved(problem):
     problem.solve(1)
     return problem
+
+
+def process(tol):
+    return GaussianProcessRegressor(Matern(0.3), alpha=0.1, optimizer=None, tol=tol).fit(uniform(N, 2), random(N))
 
 
 OPERATORS = {
@@ -83,6 +90,10 @@ OTHERS = {
         Problem(N, p=lambda x: 1 - 0.99 * (abs(x - 0.3) < 1e-4), convection=np.cos, breakpoints=[0.2999, 0.3001])
     ),
     "solved nonlocal problem": lambda: solved(Problem(N, q=lambda x: x, nonlocal_term=made("non-standard"))),
+    "dense process": lambda: process(None),
+    "compressed process": lambda: process(1e-8),
+    "dense spline": lambda: RBFInterpolator(uniform(N, 2), random(N)),
+    "compressed spline": lambda: RBFInterpolator(uniform(N, 2), random(N), tol=1e-8),
     "coefficients": lambda: made("non-standard").matrix,
 }
 EVERYTHING = OPERATORS | FACTORIZATIONS | OTHERS
@@ -100,6 +111,8 @@ def dense(name):
 
 
 def width(subject):
+    if isinstance(subject, GaussianProcessRegressor | RBFInterpolator):
+        return 2 * N
     return subject.x.size if isinstance(subject, Problem) else subject.shape[1]
 
 
@@ -107,6 +120,10 @@ def use(subject, x):
     """All that the object does with a vector or with columns, as one array."""
     if isinstance(subject, Problem):
         return np.concatenate([subject.solve(x), subject.operator @ x * (1 + subject.error(np.cos))])
+    if isinstance(subject, GaussianProcessRegressor):
+        return np.concatenate(subject.predict(x.real.reshape(-1, 2), return_std=True))
+    if isinstance(subject, RBFInterpolator):
+        return subject(x.real.reshape(-1, 2))
     if isinstance(subject, nsform.Factorization):
         return np.concatenate([subject.solve(x, trans) for trans in "NTH"]) * subject.slogdet().sign
     y = subject @ x
@@ -146,7 +163,10 @@ def test_inputs_are_left_alone_and_results_are_the_callers_own(name):
         before, first = x.copy(), use(subject, x)
         assert np.array_equal(x, before)
         x.flags.writeable = False
-        result = subject.solve(x) if hasattr(subject, "solve") else subject @ x
+        if isinstance(subject, GaussianProcessRegressor | RBFInterpolator):
+            result = getattr(subject, "predict", subject)(x.real.reshape(-1, 2))
+        else:
+            result = subject.solve(x) if hasattr(subject, "solve") else subject @ x
         result[...] = np.nan
         assert np.array_equal(use(subject, x), first)
 

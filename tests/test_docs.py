@@ -13,7 +13,7 @@ import nsform
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BOUNDARY_ELEMENTS = {"aerofoils", "capacitance", "scattering"}  # their entries are costly
+COSTLY = {"aerofoils", "capacitance", "scattering", "terrain"}  # for their entries, or for a fit
 
 
 def snippets(page):
@@ -33,7 +33,7 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     "script", [*sorted(ROOT.glob("docs/examples/*.py")), ROOT / "benchmarks/demo.py"], ids=lambda p: p.name
 )
 def test_examples_meet_their_own_checks(script, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [str(script), "1200" if script.stem in BOUNDARY_ELEMENTS else "4096"])
+    monkeypatch.setattr(sys, "argv", [str(script), "1200" if script.stem in COSTLY else "4096"])
     runpy.run_path(str(script), run_name="__main__")
     assert "error" in capsys.readouterr().out
 

@@ -14,7 +14,7 @@ import nsform
 SHARED = ["_caching", "_forking", "_errors", "_capacity", "_memory", "_child", "_inputs", "_operator", "_progress"]
 SHARED += ["_workers", "wavelets"]
 LAYERS = [*SHARED, "_kernels", "blocks", "bases", "forms", "construct", "operators", "linalg"]
-LAYERS += ["_shown", "bvp", "diagnostics", "io", "plot", "distributed", "__init__"]
+LAYERS += ["_shown", "bvp", "diagnostics", "gaussian_process", "interpolate", "io", "plot", "distributed", "__init__"]
 TUPLES = {"_replace", "_asdict", "_fields", "_make"}  # public, in a named tuple
 ROOT = Path(nsform.__file__).parent
 
@@ -73,6 +73,6 @@ def test_cached_attributes_are_of_the_kind_that_survives_a_fork():
 
 
 def test_optional_and_slow_packages_are_imported_only_when_used():
-    slow = {"sparse", "tqdm", "psutil", "pandas", "matplotlib", "scipy.signal", "dask", "distributed"}
+    slow = {"sparse", "tqdm", "psutil", "pandas", "matplotlib", "scipy.signal", "dask", "distributed", "sklearn"}
     code = f"import sys, nsform; print(sorted({slow} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

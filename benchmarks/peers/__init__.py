@@ -8,7 +8,7 @@ same object, ready for ``solve(b)``. If the library is not installed, building s
 from functools import partial
 
 from benchmarks.peers.hmat import Hmat
-from benchmarks.peers.wrappers import Celerite, Dense, Fmca, Fmm, Fmm3d, Pycaputo
+from benchmarks.peers.wrappers import Celerite, Dense, Ferreus, Fmca, Fmm, Fmm3d, Gpboost, Pycaputo
 from benchmarks.problems import SIZES
 
 # The settings at which each peer's error on Warped is near 1e-7, or the next one below.
@@ -25,4 +25,4 @@ def cases(*names):
     return [("dense", 2**12), *((name, n) for name in names for n in SIZES[:-1])]
 
 
-__all__ = ["ON_WARPED", "Celerite", "Dense", "Fmca", "Fmm", "Fmm3d", "Hmat", "Pycaputo", "cases"]
+__all__ = ["ON_WARPED", "Celerite", "Dense", "Ferreus", "Fmca", "Fmm", "Fmm3d", "Gpboost", "Hmat", "Pycaputo", "cases"]

@@ -134,3 +134,41 @@ class Pycaputo:
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         return self._diff(self._method, x, self._grid)
+
+
+class Gpboost:
+    """Matérn 1/2 plus noise in Vecchia's approximation, on one thread. Building finds each point's neighbours.
+
+    `parameters` are the noise variance, the variance and the length.
+    """
+
+    def __init__(self, points: np.ndarray, neighbours: int = 60) -> None:
+        self._model = _require("gpboost").GPModel(
+            gp_coords=points,
+            cov_function="matern",
+            cov_fct_shape=0.5,
+            gp_approx="vecchia",
+            num_neighbors=neighbours,
+            num_parallel_threads=1,
+        )
+
+    def log_likelihood(self, parameters: np.ndarray, values: np.ndarray) -> float:
+        return -self._model.neg_log_likelihood(parameters, values)
+
+    def fit(self, start: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-likelihood and the parameters that its default optimizer reaches."""
+        self._model.fit(values, params={"init_cov_pars": start})
+        return -self._model.get_current_neg_log_likelihood(), np.ravel(self._model.get_cov_pars(std_err=False))
+
+
+class Ferreus:
+    """A thin-plate spline by ferreus-rbf, which stops at this `misfit`. RAYON_NUM_THREADS sets its threads."""
+
+    def __init__(self, points: np.ndarray, values: np.ndarray, misfit: float) -> None:
+        config = _require("ferreus_rbf.interpolant_config")
+        accuracy = config.FittingAccuracy(misfit, config.FittingAccuracyType.Absolute)
+        settings = config.InterpolantSettings(config.RBFKernelType.ThinPlateSpline, fitting_accuracy=accuracy)
+        self._spline = _require("ferreus_rbf").RBFInterpolator(points, values[:, None], settings)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self._spline.evaluate(points).ravel()

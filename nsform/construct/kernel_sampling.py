@@ -25,7 +25,7 @@ from .seams import Side, find_seams
 from .subtrees import packed_pass
 
 _PROFILED = 8  # rows, and as many columns: the two at the ends, and enough between them for a median
-_SEPARATION = 0.25  # of the larger diameter. At a smaller gap, nodes that miss a singularity's foot are too likely.
+SEPARATION = 0.25  # of the larger diameter. At a smaller gap, nodes that miss a singularity's foot are too likely.
 _WIDENING = 0.25  # of a retry's factor, as an exponent: this much widens what is near, and the rest lowers the cut
 _WHOLE_SHARE = 0.8  # of the matrix. An estimate above this may be past all of it in fact.
 _FORGETFUL_SHARE = 1 / 4  # of it. A pass that reads less needs no record, as the rest leaves room for two wider ones.
@@ -70,7 +70,7 @@ def kernel_coefficients(
     in_columns = in_rows if mirrors else Profile(oracle.fibres(*drawn[1]), bases[0], frame.columns.n)
     norm = max(peak, in_rows.norm, in_columns.norm) * frame.cut_factor
     require_reachable(accuracy, norm)
-    box = Geometry(np.minimum(x.min(axis=0), y.min(axis=0)), np.maximum(x.max(axis=0), y.max(axis=0)), _SEPARATION)
+    box = Geometry(np.minimum(x.min(axis=0), y.min(axis=0)), np.maximum(x.max(axis=0), y.max(axis=0)), SEPARATION)
 
     # Fitting has made a forecast of its own, and has started a record if that calls for one.
     profiles = () if reaches else ((in_columns, bases[0]), (in_rows, bases[1]))
@@ -88,7 +88,7 @@ def kernel_coefficients(
         rough = in_columns.rough(rows, columns, TILE_MARGIN * cut), in_rows.rough(columns, rows, TILE_MARGIN * cut)
         # A mismatch may also come from an asymmetry, or from a short range that fell between the nodes.
         mirror = next(iter(mirrors_along(oracle, failed, mirrors)), None)
-        widened = replace(geometry, separation=_SEPARATION * factor**-_WIDENING)
+        widened = replace(geometry, separation=SEPARATION * factor**-_WIDENING)
         down = _reaching(rows, reaches[0](cut)) if reaches else rows
         across = down if square else _reaching(columns, reaches[1](cut)) if reaches else columns
         sampler = PairSampler(oracle, frame, down, across, cut, widened, exact, rough, mirror, not reaches)

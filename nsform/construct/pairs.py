@@ -95,8 +95,8 @@ class PairSampler:
 
     Parameters
     ----------
-    cut : float
-        The magnitude from which a coefficient matters.
+    cut : float or array
+        The magnitude from which a coefficient matters, or that on each scale.
     geometry : Geometry
         Says which pairs are near, and so never admissible.
     exact : int array of shape (2, count)
@@ -117,7 +117,7 @@ class PairSampler:
     frame: Frame
     rows: list[Clusters]
     columns: list[Clusters]
-    cut: float
+    cut: float | np.ndarray
     geometry: Geometry
     exact: np.ndarray
     rough: tuple[list[np.ndarray], list[np.ndarray]]
@@ -156,7 +156,7 @@ class PairSampler:
             near = self._near(j, a, b)
             pairs = self._sample(j, a, b, np.arange(a.size), np.zeros(a.size), self._room(j, a.size))
             copies, details = weight * (1 + (a != b) * bool(self.mirror)), self._details(j, pairs)
-            plane = streamed_bytes(details[details > _MEASURED * self.cut], TILE_MARGIN * self.cut)
+            plane = streamed_bytes(details[details > _MEASURED * self._cut(j)], TILE_MARGIN * self._cut(j))
             held += weight * pairs.data.shape[3] * plane
             computed += area * weight * a.size
             read += area * weight * (np.count_nonzero(~near) if j else a.size)
@@ -181,7 +181,10 @@ class PairSampler:
             _UNDAMPED * peaks[:, self._in_details(0)].max(axis=1), APPLY_ROUNDING * peaks.max(axis=(1, 2))
         )
         flat = entries.mean(axis=(1, 2)) > _FLAT * entries.max(axis=(1, 2))
-        return (alpha > np.maximum(least, TILE_MARGIN * self.cut)) & flat
+        return (alpha > np.maximum(least, TILE_MARGIN * self._cut(0))) & flat
+
+    def _cut(self, j: int) -> float:
+        return float(np.take(self.cut, j, mode="clip"))
 
     def _area(self, j: int) -> int:
         return self.rows[j].nodes.shape[1] * self.columns[j].nodes.shape[1]
@@ -202,7 +205,7 @@ class PairSampler:
         if not a.size:
             return coarser
         near, least = self._near(j, a, b), self._significance(j, a, b)
-        faded = np.where(near, 0.0, _FADED * self.cut)
+        faded = np.where(near, 0.0, _FADED * self._cut(j))
         near = np.full(a.size, j > 0) if self.exhaustive or not j else near  # on the finest scale all are sampled
         for part in batches(a.size, step):
             down, across, pairs = a[part], b[part], self._room(j, len(a[part]))
@@ -261,7 +264,7 @@ class PairSampler:
 
     def _significant(self, j: int, significance: np.ndarray, pairs: Pairs) -> np.ndarray:
         """Which pairs have a coefficient that reaches their `_significance`, and is not rounding."""
-        least = (_SIGNIFICANT if self.by_degree else _SIGNIFICANT_IF_FITTED) * self.cut
+        least = (_SIGNIFICANT if self.by_degree else _SIGNIFICANT_IF_FITTED) * self._cut(j)
         noise = APPLY_ROUNDING * pairs.peaks.max(axis=(1, 2))
         return self._details(j, pairs).max(axis=1) > np.clip(noise, significance * least, least)
 
@@ -331,7 +334,7 @@ class PairSampler:
         sides = ((side.tiles, index, side.width // TILE) for side, index in ((self.rows[j], a), (self.columns[j], b)))
         signs = np.array(self.mirror.plane_signs if self.mirror else ())
         found = np.empty((3, pairs.peaks.size), np.int32)
-        count = collect(*sides, *pairs, _MEASURED * self.cut, j == self.frame.depth - 1, signs, found)
+        count = collect(*sides, *pairs, _MEASURED * self._cut(j), j == self.frame.depth - 1, signs, found)
         row, col, slot = found[:, np.argsort(found[0, :count], kind="stable")]
         tiles = Tiles(row, col, pairs.data.reshape(-1, *pairs.data.shape[3:]), slot)
         tiles.peaks = pairs.peaks.ravel()[slot]

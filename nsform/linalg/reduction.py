@@ -93,8 +93,8 @@ class Reduction:
     Parameters
     ----------
     cuts : array
-        For each level, the size of the tiles that its factors may drop. The updates are all cut at the
-        last of them, because what they drop moves the smallest eigenvalues.
+        For each level, the size of the tiles that its factors may drop. The updates are cut at the
+        least of those to come, because what they drop moves the smallest eigenvalues.
     advance : callable
         Is given shares of the work, which add up to about 1.
     """
@@ -159,7 +159,7 @@ class Reduction:
             np.setdiff1d(wavelets, long, assume_unique=True) if long.size else wavelets,
             2 * self.size,
             self.planes,
-            (self.cuts[j], self.cuts[-1]),
+            (self.cuts[j], self.cuts[j:].min()),
             count // 2 + _FULLEST * wavelets.size * bool(border),
             self.mirror,
             self.held + self.update.nbytes,
@@ -198,7 +198,7 @@ class Reduction:
         def pass_down(rest: Tiles | range) -> tuple[Coded, Packed, Tiles]:
             part, schur = work.reduce(level.band(rest) if isinstance(rest, range) else rest)
             inside = (schur.row < self.size) & (schur.col < self.size)
-            update, outside = self._split(schur.select(inside), coarser), schur.select(~inside).compacted()
+            update, outside = self._split(j, schur.select(inside), coarser), schur.select(~inside).compacted()
             held.append(part.nbytes + update.nbytes + outside.nbytes)
             require_memory(sum(held), FILL_IN)
             self.advance(len(rest) / (2 * self.frame.rows.n) if isinstance(rest, range) else 0)
@@ -219,9 +219,9 @@ class Reduction:
         found = wavelets[long[wavelets]]
         return found if found.size <= _MOST_DELAYED else found[:0]
 
-    def _split(self, schur: Tiles, scale: Scale) -> Packed:
+    def _split(self, j: int, schur: Tiles, scale: Scale) -> Packed:
         """Some rows of a Schur complement, after the step of `scale`. Under a mirror, their images come with them."""
-        cut = self.cuts[-1] * _SPLIT_CUT
+        cut = self.cuts[j:].min() * _SPLIT_CUT
         if self.mirror:  # the whole is then this plus its image
             schur.data[schur.slot[schur.row == schur.col]] *= 0.5
             schur = Tiles(schur.row, schur.col, schur.data, schur.slot)

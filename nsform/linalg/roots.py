@@ -58,6 +58,25 @@ def root_of(factored: Factored) -> Root:
     return whole if factored.operator is None else _Corrected.of(whole, factored.operator)
 
 
+def is_definite(factored: Factored) -> bool:
+    """Whether the factors of a Hermitian operator, with the same real weights on both sides, are positive definite."""
+    if not isinstance(solver := factored.solver, MultiresolutionSolver):
+        return False
+    try:
+        for blocks in (*(as_numbers(level.inverses) for level in solver.levels), _coarse_block(solver)):
+            _cholesky(blocks)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _coarse_block(solver: MultiresolutionSolver) -> np.ndarray:
+    block = (np.tril(solver.lu, -1) + np.eye(len(solver.lu))) @ np.triu(solver.lu)
+    for k, other in reversed(list(enumerate(solver.pivots))):
+        block[[k, other]] = block[[other, k]]
+    return block
+
+
 def _not_hermitian(share: float) -> np.linalg.LinAlgError:
     return np.linalg.LinAlgError(
         f"{_NEEDS} not Hermitian: its skew part is about {share:.1e} of it. Factorize (A + A.H) / 2 if that is what "
@@ -132,9 +151,6 @@ class _Factors:
 
     @classmethod
     def of(cls, solver: MultiresolutionSolver, phase: complex) -> _Factors:
-        block = (np.tril(solver.lu, -1) + np.eye(len(solver.lu))) @ np.triu(solver.lu)
-        for k, other in reversed(list(enumerate(solver.pivots))):
-            block[[k, other]] = block[[other, k]]
         if np.imag(phase) and solver.lu.dtype.kind != "c":
             raise _not_hermitian(abs(np.imag(phase)))
         # The padding holds ones, which must not turn with the phase.
@@ -146,7 +162,7 @@ class _Factors:
             turned = replace(factors, inverses=to_planes([as_numbers(factors.inverses) * np.where(padding, phase, 1)]))
             scales.append(_Scale.of(turned, phase))
             require_memory(held := held + scales[-1].upper.nbytes, "This root", "Factorize with a larger tol")
-        return cls(solver, scales, _cholesky(block * np.where(inside[solver.remaining], phase, 1)))
+        return cls(solver, scales, _cholesky(_coarse_block(solver) * np.where(inside[solver.remaining], phase, 1)))
 
     def apply(self, x: np.ndarray, inverse: bool, adjoint: bool) -> np.ndarray:
         if x.dtype.kind == "c" and self.coarse.dtype.kind != "c":

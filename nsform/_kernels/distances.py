@@ -1,0 +1,21 @@
+"""Distances between the points of small blocks, which numpy would find in several passes of short loops."""
+
+import numpy as np
+
+from .jit import kernel
+
+
+@kernel
+def squared(x: np.ndarray, y: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """``out[s, i, j] = sum(weights * (x[:, s, i] - y[:, s, j]) ** 2)``."""
+    for s in range(out.shape[0]):
+        for i in range(out.shape[1]):
+            row = out[s, i]
+            for axis in range(weights.size):
+                point, weight, others = x[axis, s, i], weights[axis], y[axis, s]
+                if axis:
+                    for j in range(row.size):
+                        row[j] += weight * (point - others[j]) ** 2
+                else:
+                    for j in range(row.size):
+                        row[j] = weight * (point - others[j]) ** 2

@@ -1,0 +1,347 @@
+"""The estimator: scikit-learn's arguments and results, around `routes.conditioned`."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.optimize
+from sklearn import gaussian_process
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import validate_data
+
+from .._errors import CompressionError, warn
+from .._inputs import numeric_array, require_finite
+from .._memory import memory_limit, metered, require_memory
+from .._progress import Advance, progress_bar
+from ..forms.accuracy import EPS, SHORTFALL, Accuracy
+from ..linalg import kriging
+from ..linalg.covariance import LIKELIHOOD_ERROR, NotDefinite, Slopes
+from ..linalg.scoring import maximised
+from .formulas import Formulas
+from .routes import Compressed, Dense, compresses, conditioned
+
+_JOINT_COPIES = 3  # of a dense covariance, while it is made or sampled from
+
+
+class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
+    """scikit-learn's `GaussianProcessRegressor`, in O(N) for points with up to three features.
+
+    The answers are those of the exact process, with no inducing points and no neighbourhoods: log-likelihoods to about
+    0.05, and means and deviations to within 1% of a deviation. Small problems are left to dense LAPACK.
+
+    Parameters
+    ----------
+    kernel, alpha, n_restarts_optimizer, normalize_y, copy_X_train, n_targets, random_state
+        As in scikit-learn.
+    optimizer : "fmin_l_bfgs_b", callable or None
+        As in scikit-learn. Where the covariance is compressed, the default takes Newton's steps in a trust region
+        instead, which need fewer likelihoods and are not misled by their last digits.
+    tol : float, optional
+        The error of the covariance, relative to its 2-norm. It is then compressed however small it is. The default is
+        chosen from the noise and the points' spacing, and is checked against exact rows.
+    progress : bool
+        Show progress bars.
+
+    Attributes
+    ----------
+    X_train_, y_train_, kernel_, alpha_, log_marginal_likelihood_value_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+    L_ : ndarray or LinearOperator
+        The Cholesky factor of the covariance. Where that is compressed, it is `Factorization.root`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.gaussian_process.kernels import Matern
+    >>> from nsform.gaussian_process import GaussianProcessRegressor
+    >>> X = np.random.default_rng(0).random((3000, 1))
+    >>> model = GaussianProcessRegressor(Matern(0.3), alpha=1e-4, optimizer=None).fit(X, np.sin(6 * X[:, 0]))
+    >>> mean, deviation = model.predict([[0.25]], return_std=True)
+    >>> print(f"{mean[0]:.3f} ± {deviation[0]:.3f}")
+    0.997 ± 0.002
+    """
+
+    _parameter_constraints: ClassVar[dict] = {
+        **gaussian_process.GaussianProcessRegressor._parameter_constraints,
+        "tol": [numbers.Real, None],
+        "progress": ["boolean"],
+    }
+
+    def __init__(
+        self,
+        kernel: Any = None,
+        *,
+        alpha: Any = 1e-10,
+        optimizer: Any = "fmin_l_bfgs_b",
+        n_restarts_optimizer: int = 0,
+        normalize_y: bool = False,
+        copy_X_train: bool = True,
+        n_targets: int | None = None,
+        random_state: Any = None,
+        tol: float | None = None,
+        progress: bool = False,
+    ) -> None:
+        super().__init__(
+            kernel,
+            alpha=alpha,
+            optimizer=optimizer,
+            n_restarts_optimizer=n_restarts_optimizer,
+            normalize_y=normalize_y,
+            copy_X_train=copy_X_train,
+            n_targets=n_targets,
+            random_state=random_state,
+        )
+        self.tol, self.progress = tol, progress
+
+    def _prior(self) -> Any:
+        return ConstantKernel() * RBF() if self.kernel is None else clone(self.kernel)
+
+    def _checks(self) -> dict[str, Any]:
+        vectors = self.kernel is None or self.kernel.requires_vector_input
+        return {"ensure_2d": vectors, "dtype": "numeric" if vectors else None}
+
+    @metered
+    def fit(self, X: Any, y: Any) -> GaussianProcessRegressor:
+        """Condition on the values y at the points X, and fit the kernel's hyperparameters.
+
+        If that fails, the estimator is left as it was.
+        """
+        before = self.__dict__.copy()
+        try:
+            self._validate_params()
+            Accuracy.requested(self.tol, None, None, Accuracy(None))
+            self._take(X, y)
+            with progress_bar(self.progress, "fit", None) as advance:
+                self._fit(advance)
+        except BaseException:
+            self.__dict__ = before
+            raise
+        return self
+
+    def _take(self, X: Any, y: Any) -> None:
+        if np.ma.is_masked(X) or np.ma.is_masked(y):
+            raise ValueError("X or y has masked entries; drop those samples first")
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **self._checks())
+        y = numeric_array(y, "y")
+        if self.n_targets not in (None, count := y.reshape(len(y), -1).shape[1]):
+            raise ValueError(
+                "The number of targets seen in `y` is different from the parameter `n_targets`. "
+                f"Got {count} != {self.n_targets}."
+            )
+        noise = np.asarray(self.alpha, float)
+        if noise.size != 1 and noise.shape != (len(y),):
+            raise ValueError(
+                f"alpha must be a scalar or an array with same number of entries as y. ({noise.shape} != {len(y)})"
+            )
+        require_finite(noise, "alpha")
+        if np.any(noise < 0):
+            raise ValueError(f"alpha is a variance, and must not be negative, but holds {noise.min()}")
+        self._noise = noise.ravel().copy()
+        self._shift, self._unit = np.zeros(count), np.ones(count)
+        if self.normalize_y:
+            columns = y.reshape(len(y), -1).astype(float)
+            self._shift, spread = columns.mean(axis=0), columns.std(axis=0)
+            self._unit = np.where(spread > SHORTFALL * EPS * np.abs(self._shift), spread, 1)
+            y = ((columns - self._shift) / self._unit).reshape(y.shape)
+        self.X_train_: np.ndarray = np.array(X) if self.copy_X_train else X
+        self.y_train_: np.ndarray = np.array(y) if self.copy_X_train else y
+        self.kernel_ = self._prior()
+
+    @property
+    def _values(self) -> np.ndarray:
+        return np.asarray(self.y_train_, float).reshape(len(self.y_train_), -1)
+
+    def _conditioned(self, theta: np.ndarray) -> tuple[float, Dense | Compressed]:
+        """The log-likelihood, and what it came from."""
+        kernel, values = self.kernel_.clone_with_theta(theta), self._values
+        found = conditioned(kernel, self.X_train_, self._noise, values, self.tol)
+        volume = found.log_determinant + len(values) * math.log(2 * math.pi)
+        return -float(np.vdot(values, found.weights) + values.shape[1] * volume) / 2, found
+
+    def _fit(self, advance: Advance) -> None:
+        latest: dict[bytes, tuple[float, Dense | Compressed]] = {}
+        refusals: list[CompressionError] = []
+        reached: list[bool] = []
+
+        def evaluate(theta: np.ndarray, with_slopes: bool = True) -> tuple[float, Slopes | None]:
+            latest.clear()  # before the next takes as much memory again
+            try:
+                value, found = latest[theta.tobytes()] = self._conditioned(theta)
+                reached.append(True)
+                return value, found.slopes() if with_slopes else None
+            except NotDefinite:
+                return -np.inf, None
+            except CompressionError as error:
+                if not reached:  # with no start, the search has nowhere to go back to
+                    raise
+                refusals.append(error.with_traceback(None))
+                return -np.inf, None
+            finally:
+                advance(1)
+
+        theta, bounds = self.kernel_.theta, self.kernel_.bounds
+        if self.optimizer is not None and theta.size:
+            if self.n_restarts_optimizer and not np.isfinite(bounds).all():
+                raise ValueError(
+                    "Multiple optimizer restarts (n_restarts_optimizer>0) requires that all bounds are finite."
+                )
+            rng = check_random_state(self.random_state)
+            starts = [theta, *(rng.uniform(*bounds.T) for _ in range(self.n_restarts_optimizer))]
+            theta, _, doubt = max(
+                (self._optimum(evaluate, start, bounds) for start in starts), key=lambda found: found[1]
+            )
+            self.kernel_.theta = theta = np.asarray(theta, float)
+            if doubt:
+                cause = f" On the way, {refusals[-1]}" if refusals else ""
+                warn(f"the optimizer stopped before it converged: {doubt}.{cause}", ConvergenceWarning)
+            _warn_of_bounds(self.kernel_)
+        try:
+            best = latest.get(theta.tobytes())
+            latest.clear()
+            self.log_marginal_likelihood_value_, self._found = best or self._conditioned(theta)
+        except NotDefinite:
+            raise np.linalg.LinAlgError(
+                f"The kernel, {self.kernel_}, is not returning a positive definite matrix on these points. Add noise, "
+                "by a larger alpha or a WhiteKernel."
+            ) from None
+        self.alpha_ = self._found.weights.reshape(self.y_train_.shape)
+
+    def _optimum(self, evaluate: Any, start: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, float, str]:
+        """The best theta from one start, its log-likelihood, and why that may be no maximum."""
+
+        def objective(theta: np.ndarray, eval_gradient: bool = True) -> Any:
+            value, slopes = evaluate(np.array(theta, float), eval_gradient)
+            return (-value, np.zeros(start.size) if slopes is None else -slopes.gradient) if eval_gradient else -value
+
+        if callable(self.optimizer):
+            theta, least = self.optimizer(objective, start, bounds=bounds)
+            return theta, -least, ""
+        if compresses(self.X_train_, self.tol):
+            theta, value, left = maximised(evaluate, start, bounds)
+            return (
+                theta,
+                value,
+                f"the log-likelihood could rise by {left:.2g}" if left > SHORTFALL * LIKELIHOOD_ERROR else "",
+            )
+        result = scipy.optimize.minimize(objective, start, method="L-BFGS-B", jac=True, bounds=bounds)
+        return result.x, -result.fun, "" if result.success else f"L-BFGS-B says {result.message}"
+
+    @property
+    def L_(self) -> Any:
+        return self._found.root
+
+    @metered
+    def log_marginal_likelihood(self, theta: Any = None, eval_gradient: bool = False, clone_kernel: bool = True) -> Any:
+        """The log-likelihood of the data at `theta`, by default the fitted one, and perhaps its analytic gradient.
+
+        It is minus infinity where the covariance is not positive definite. Unless `clone_kernel`, `kernel_` is left at
+        `theta`. Predictions stay those of the fit.
+        """
+        if not hasattr(self, "alpha_"):
+            raise NotFittedError("fit the estimator before asking for its log-likelihood")
+        if theta is None:
+            if eval_gradient:
+                raise ValueError("Gradient can only be evaluated for theta!=None")
+            return self.log_marginal_likelihood_value_
+        theta = np.asarray(theta, float)
+        if theta.shape != self.kernel_.theta.shape or np.isnan(theta).any():
+            raise ValueError(f"theta must be {self.kernel_.n_dims} numbers, as kernel_.theta is, not {theta}")
+        if not clone_kernel:
+            self.kernel_.theta = theta
+        try:
+            value, found = self._conditioned(theta)
+        except NotDefinite:
+            return (-np.inf, np.zeros_like(theta)) if eval_gradient else -np.inf
+        return (value, found.slopes().gradient) if eval_gradient else value
+
+    def _targets(self, X: Any) -> np.ndarray:
+        if np.ma.is_masked(X):
+            raise ValueError("X has masked entries; drop those samples first")
+        return validate_data(self, X, reset=False, **self._checks())
+
+    def _units(self) -> tuple[np.ndarray, np.ndarray]:
+        """The shift and the unit of each target."""
+        count = self.n_targets or 1
+        return (self._shift, self._unit) if hasattr(self, "alpha_") else (np.zeros(count), np.ones(count))
+
+    def _means(self, X: np.ndarray, with_variances: bool) -> tuple[np.ndarray, Any]:
+        """With a column for each target, and the variances in the kernel's units."""
+        shift, unit = self._units()
+        if not hasattr(self, "alpha_"):
+            return np.zeros((len(X), shift.size)), self._prior().diag(X) if with_variances else None
+        with progress_bar(self.progress, "predict", 1) as advance:
+            means, variances = self._found.predicted(X, with_variances, advance)
+        return shift + unit * means, variances
+
+    def _joint_bytes(self, X: np.ndarray) -> int:
+        return (_JOINT_COPIES + self._units()[0].size) * len(X) ** 2 * np.dtype(float).itemsize
+
+    def _joint_covariance(self, X: np.ndarray) -> np.ndarray:
+        what = f"The dense covariance of {len(X)} points"
+        require_memory(self._joint_bytes(X), what, "Try return_std or fewer points")
+        return self._found.joint_covariance(X) if hasattr(self, "alpha_") else self._prior()(X)
+
+    @metered
+    def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
+        """The mean at the points X, and perhaps the deviations or the dense covariance. Before a fit, the prior's.
+
+        Several targets lie along a last axis. Deviations take O(log N) each, and a covariance one solve for each point.
+        """
+        if return_std and return_cov:
+            raise RuntimeError("At most one of return_std or return_cov can be requested.")
+        X, unit = self._targets(X), self._units()[1]
+        spread = self._joint_covariance(X)[..., None] * unit**2 if return_cov else None
+        means, variances = self._means(X, return_std)
+        if return_std:
+            if np.any(variances < 0):
+                warn("Predicted variances smaller than 0, from rounding, are set to 0.", UserWarning)
+            spread = np.sqrt(np.maximum(variances, 0))[:, None] * unit
+        only = 0 if unit.size == 1 else slice(None)
+        return means[:, only] if spread is None else (means[:, only], spread[..., only])
+
+    @metered
+    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+        """Samples of the process at the points X, with shape (points, n_samples) or (points, targets, n_samples).
+
+        At many points they come from a root of the covariance, in O(N), and are not scikit-learn's for the same seed.
+        """
+        X, rng, unit = self._targets(X), check_random_state(random_state), self._units()[1]
+        means = self._means(X, False)[0]
+        if (deviates := self._deviates(X, unit.size * n_samples, rng) if compresses(X) else None) is not None:
+            samples = means[..., None] + unit[:, None] * deviates.reshape(*means.shape, n_samples)
+        else:
+            matrix, pairs = self._joint_covariance(X), zip(means.T, unit, strict=True)
+            draws = [rng.multivariate_normal(mean, matrix * size**2, n_samples) for mean, size in pairs]
+            samples = np.transpose(draws, (2, 0, 1))
+        return samples[:, 0] if unit.size == 1 else samples
+
+    def _deviates(self, X: np.ndarray, count: int, rng: np.random.RandomState) -> np.ndarray | None:
+        """Samples less their mean, from a form. None if that fails where dense algebra will do."""
+        fitted, targets = hasattr(self, "alpha_"), X.astype(float)
+        noise = rng.standard_normal((len(X) + (len(self.X_train_) if fitted else 0), count))
+        try:
+            if not fitted:
+                return kriging.prior_samples(Formulas(self._prior(), X.shape[1]), targets, noise)
+            return kriging.posterior_deviates(self._found.as_covariance(self._noise, self._values), targets, noise)
+        except (CompressionError, NotDefinite):
+            if self._joint_bytes(X) > memory_limit():
+                raise
+            return None
+
+
+def _warn_of_bounds(kernel: Any) -> None:
+    free = [(p.name, k) for p in kernel.hyperparameters if not p.fixed for k in range(p.n_elements)]
+    for (name, k), value, limits in zip(free, kernel.theta, kernel.bounds, strict=True):
+        for side, limit in zip(("lower", "upper"), limits, strict=True):
+            if np.isclose(limit, value):
+                warn(
+                    f"The optimal value found for dimension {k} of parameter {name} is close to the specified {side} "
+                    f"bound {math.exp(limit):.3g}. A fit with wider bounds may find a better one.",
+                    ConvergenceWarning,
+                )
