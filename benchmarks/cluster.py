@@ -1,6 +1,6 @@
-"""Covariance in 3-D on local Dask workers: ``python -m benchmarks.cluster PART [log2(N) [tol]]``.
+"""Covariance in 3-D on local Dask workers: ``python -m benchmarks.cluster PART [N [tol]]``.
 
-build     The time with one worker and with two.
+build     The time with one worker, with two, and without Dask.
 apply     A form of 2 GB on two workers, beside the same form on one thread here. This needs 7 GB of memory.
 solve     Steps of cg, bytes and traffic, and the loss of a worker, with two workers and with four.
 capacity  Four workers, each with a memory limit below the size of the form.
@@ -12,8 +12,10 @@ import os
 import signal
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -74,16 +76,22 @@ def solved(A, b: np.ndarray, M=None) -> tuple[np.ndarray, int]:
 
 
 def build(n: int = 2**15, tol: float = 1e-6) -> None:
-    seconds = []
+    x, seconds = random_vectors(n), []
     for count in (1, 2):
         with workers(count) as client:
-            seconds.append(built(n, tol, client)[1])
-    print(f"one worker {seconds[0]:.1f} s, two {seconds[1]:.1f} s: {seconds[0] / seconds[1]:.2f} times faster")
+            A, time_taken = built(n, tol, client)
+            seconds.append(time_taken)
+            print(f"{count} workers: build {time_taken:.1f} s, apply {1e3 * best_time(partial(A.dot, x), 10):.0f} ms")
+    print(f"two build {seconds[0] / seconds[1]:.2f} times faster than one")
+    problem, start = covariance(n, 3), time.perf_counter()
+    A = nsform.from_kernel(problem.kernel, problem.points, diagonal=problem.diagonal, tol=tol)
+    print(f"no Dask: build {time.perf_counter() - start:.1f} s, apply {1e3 * best_time(lambda: A @ x, 10):.0f} ms")
+    print(f"{A.nbytes / MB:.0f} MB, and a peak of {resident() / MB:.0f} MB")
 
 
-def apply(n: int = 2**16, tol: float = 1e-11) -> None:
+def apply(n: int = 48_000, tol: float = 1e-11) -> None:
     x = random_vectors(n)
-    with workers(2, memory_limit="2.5 GB") as client:
+    with workers(2, memory_limit="3.6 GB") as client:
         A, seconds = built(n, tol, client)
         there, y = [best_time(lambda: A @ x, 1) for _ in range(20)], A @ x
         gathered = A.gather()
@@ -110,7 +118,7 @@ def solve(n: int = 2**15, tol: float = 1e-6) -> None:
             print(f"  after a worker is killed, the product is the same: {np.array_equal(A @ b, first)}")
 
 
-def capacity(n: int = 2**16, tol: float = 1e-11, limit: float = 1400 * MB) -> None:
+def capacity(n: int = 2**15, tol: float = 1e-11, limit: float = 1000 * MB) -> None:
     problem = covariance(n, 3)
     with workers(4, memory_limit=limit) as client:
         processes = client.run(os.getpid)
@@ -125,7 +133,8 @@ def capacity(n: int = 2**16, tol: float = 1e-11, limit: float = 1400 * MB) -> No
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", nsform.CompressionWarning)  # a tight tol makes a large form of few points
     parts = {part.__name__: part for part in (build, apply, solve, capacity)}
     if len(sys.argv) < 2 or sys.argv[1] not in parts:
         sys.exit(__doc__)
-    parts[sys.argv[1]](*[round(2 ** float(power)) for power in sys.argv[2:3]], *map(float, sys.argv[3:]))
+    parts[sys.argv[1]](*map(int, sys.argv[2:3]), *map(float, sys.argv[3:]))

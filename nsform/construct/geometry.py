@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..bases.clusters import boxes
-from ..bases.points import ClusterBasis, ClusterStep, tiled
+from ..bases.points import ClusterBasis, ClusterStep, tiled, untiled
 from ..blocks.tiles import TILE, tile_count
 
 _LEAST_BALANCE = 1e-3  # a lower one would split every pair of a cluster beside a repeated point
@@ -74,9 +74,15 @@ class OnDemand:
         some, places = np.unique(which, return_inverse=True)
         return self.maps(self.step.select(some).blocks, some), places
 
-    def __getitem__(self, which: np.ndarray) -> np.ndarray:
-        maps, places = self.of(which)
-        return maps[places]
+    def times(self, vectors: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """`transformed`, straight from the reflectors."""
+        width, side = self.step.width, 2 * self.step.width
+        if self.weights is not None:
+            weights = self.weights.take(2 * which[:, None] + np.arange(2), axis=0, mode="clip")
+            vectors = weights @ vectors.reshape(-1, 2, width, 1)
+        x = (vectors.reshape(-1, side) * (side * which[:, None] + np.arange(side) < self.step.n)).ravel()
+        step = ClusterStep.from_clusters(x.size, width, self.step.by_cluster(which))
+        return np.hstack(ClusterBasis(np.arange(x.size), 1, width, [step]).forward(x).reshape(2, -1, width)[::-1])
 
     def maps(self, blocks: np.ndarray, which: np.ndarray) -> np.ndarray:
         """From the step's `blocks` for these clusters. They are zero on a child that is missing."""
@@ -86,6 +92,13 @@ class OnDemand:
                 weights = self.weights.take(2 * which + child, axis=0, mode="clip")
                 np.matmul(step[:, :, half], weights, out=blocks[:, :, half])
         return tiled(blocks.swapaxes(1, 2))
+
+
+def transformed(vectors: np.ndarray, maps: Any, which: np.ndarray) -> np.ndarray:
+    """A vector for each of some clusters, through its `step` or its `rule`."""
+    if isinstance(maps, OnDemand):
+        return maps.times(vectors, which)
+    return (vectors.reshape(len(which), 1, -1) @ untiled(maps[which]))[:, 0]
 
 
 def clusters_of(basis: ClusterBasis, points: np.ndarray, depth: int, most: float = np.inf) -> list[Clusters]:

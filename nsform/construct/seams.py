@@ -18,9 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..blocks.tiles import TILE
 from ..forms.accuracy import APPLY_ROUNDING
-from .geometry import Clusters, Geometry, Pole
+from .geometry import Clusters, Geometry, Pole, transformed
 from .oracle import Oracle
 
 _LAYERS = 4  # of evenly spread points under a face, all of which are candidates
@@ -152,7 +151,7 @@ def _telling(
     chosen, closest = varying[np.argsort(-contrast[varying])[:_TESTED]], varying[np.argsort(volume[varying])[:_CLOSEST]]
     if closest.size > _TESTED:  # a smooth term may hide a faint entry from the contrast, but not from wavelets
         finest, b = columns.clusters[0], j[closest] // columns.clusters[0].size
-        coefficients = _transformed(oracle(rows.order[i[closest], None], finest.nodes[b]), finest.rule, b)
+        coefficients = transformed(oracle(rows.order[i[closest], None], finest.nodes[b]), finest.rule, b)
         roughest = np.argsort(-np.abs(coefficients[:, finest.width :]).max(axis=1, initial=0))
         closest = closest[np.r_[:_TESTED, roughest[:_TESTED]]]
     return np.array([i, j])[:, np.union1d(chosen, closest)]
@@ -208,7 +207,7 @@ def _deltas(side: Side, places: np.ndarray) -> Iterator[np.ndarray]:
     for clusters in side.clusters:
         finer = np.zeros((places.size, clusters.fan, width))
         finer[np.arange(places.size), places // size % clusters.fan] = values[:, :width]
-        values, size = _transformed(finer, clusters.step, places // clusters.size), clusters.size
+        values, size = transformed(finer, clusters.step, places // clusters.size), clusters.size
         yield values
 
 
@@ -216,12 +215,7 @@ def _unpredicted(
     entries: np.ndarray, samples: np.ndarray, clusters: Clusters, which: np.ndarray, deltas: np.ndarray, cut: float
 ) -> np.ndarray:
     """Which entries differ from the interpolant of their `samples` by far more than its wavelet part suggests."""
-    coefficients = _transformed(samples, clusters.rule, which)
+    coefficients = transformed(samples, clusters.rule, which)
     misfit, magnitudes = np.abs(entries - (deltas * coefficients).sum(axis=1)), np.abs(coefficients)
     shown = np.hypot.reduce(magnitudes[:, clusters.width :], axis=1) + APPLY_ROUNDING * magnitudes.max(axis=1)
     return (misfit > cut) & (misfit * clusters.balance[which] > _UNPREDICTED * shown * np.linalg.norm(deltas, axis=1))
-
-
-def _transformed(vectors: np.ndarray, maps: np.ndarray, which: np.ndarray) -> np.ndarray:
-    tiles = vectors.reshape(len(which), -1, 1, 1, TILE) @ maps[which]
-    return tiles.sum(axis=1).reshape(len(which), -1)

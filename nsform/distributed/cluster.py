@@ -20,10 +20,11 @@ import cloudpickle
 import dask
 from distributed import Client, Future, LocalCluster, as_completed, wait
 
-from .room import Room, Supply, rounds_of_moves
+from .room import Room, Supply, return_pages, rounds_of_moves
 
 _LOOPBACK = "127.0.0.1"
 _SHARDS = 4  # to a worker, at least: enough to even out their shares, and each further one adds to the traffic
+_PATIENCE = "5 minutes"  # for a local cluster without workers: a restart takes seconds, and no others will come
 #: Under Dask's own setting glibc maps fresh pages for each temporary of a callback, which doubles the time to sample.
 _MALLOC = {"MALLOC_MMAP_THRESHOLD_": 2**22, "MALLOC_TRIM_THRESHOLD_": 2**25}
 _configuring = threading.Lock()  # Dask's configuration is global
@@ -49,6 +50,8 @@ def local_cluster(**options: Any) -> LocalCluster:
     options = {"threads_per_worker": 1, "scheduler_kwargs": {"dashboard_address": f"{_LOOPBACK}:0"}, **options}
     config: dict[str, Any] = {f"distributed.{server}.http.routes": [] for server in ("scheduler", "worker")}
     config |= {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in _MALLOC.items()}
+    config["distributed.worker.profile.enabled"] = False  # it serves only the dashboard
+    config["distributed.scheduler.no-workers-timeout"] = _PATIENCE
     with _configuring, dask.config.set(config):
         return LocalCluster(host=_LOOPBACK, processes=True, dashboard_address=None, **options)
 
@@ -126,14 +129,15 @@ class Cluster:
 
     # Tasks
 
-    def submit(self, name: str, jobs: Sequence[Job], worker: str | None = None, priority: int = 0) -> list[Future]:
-        """Start some jobs in one message. Dask prefers the `worker`, and is free to choose another."""
+    def submit(self, name: str, jobs: Sequence[Job], worker: str | None = None, quick: bool = False) -> list[Future]:
+        """Start some jobs in one message. Dask prefers the `worker`, but may choose another. `quick` ones go first."""
         client, keys = self.client, [f"nsform-{name}-{uuid.uuid4().hex}" for _ in jobs]
         where: dict[str, Any] = {} if worker is None else {"workers": [worker], "allow_other_workers": True}
         functions, needs = [job.function for job in jobs], [list(job.needs) for job in jobs]
+        call = _call if quick else _call_tidily
         # Dask advises to scatter large data, but could then not recover it.
         with _configuring, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
-            futures = client.map(_call, functions, needs, key=keys, pure=False, priority=priority, **where)
+            futures = client.map(call, functions, needs, key=keys, pure=False, priority=int(quick), **where)
             self._futures.update(futures)
         return futures
 
@@ -156,7 +160,7 @@ class Cluster:
 
     def then(self, name: str, function: Callable[[Any], Any], futures: Sequence[Future]) -> list[Future]:
         """A quick function of each result, ahead of all other work."""
-        return self.submit(name, [Job(function, [future]) for future in futures], priority=1)
+        return self.submit(name, [Job(function, [future]) for future in futures], quick=True)
 
     def notes(self, futures: Sequence[Future]) -> Iterator[tuple[int, Any]]:
         """`results` for the notes of each `Held`."""
@@ -169,6 +173,7 @@ class Cluster:
                 (futures[k],) = self.submit("shard", [Job(same, [futures[k]])], worker)
             with self.client.as_current():
                 wait([futures[k] for k, _ in moves])
+        self.client.run(return_pages, on_error="ignore")
 
 
 def same(value: Any) -> Any:
@@ -177,6 +182,13 @@ def same(value: Any) -> Any:
 
 def _call(function: Callable[..., Any], needs: list[Any]) -> Any:
     return function(*needs)
+
+
+def _call_tidily(function: Callable[..., Any], needs: list[Any]) -> Any:
+    return_pages()
+    result = function(*needs)
+    return_pages()
+    return result
 
 
 def _stop(client: Any) -> None:

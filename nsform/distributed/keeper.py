@@ -107,7 +107,7 @@ class ClusterKeeper(Keeper):
         shard, frame = Shard(coefficients.packed), self._cluster.share(outline(coefficients.frame))
         self._room.require_on_each(shard.footprint.nbytes, "This form", "Try more levels")
         futures = self._cluster.submit("whole", [Job(partial(same, Held(shard, None)))])
-        sharded = Sharded.of(self._cluster, futures, [shard.facts], frame)
+        sharded = Sharded.of(self._cluster, futures, [shard.facts], frame, self._room)
         return Coefficients(coefficients.frame, sharded.consolidated().as_packed)
 
     def _pack(self, source: Source, _: Produce, packing: Packing, earlier: list[Coefficients]) -> list[Coefficients]:
@@ -125,9 +125,10 @@ class ClusterKeeper(Keeper):
         else:
             frame = cluster.share(outline(packing.frame))
             halves, notes = self._sample(source, packing, portable, frame)
-        size = sum(each.facts[0].footprint.nbytes for each in notes)
-        self._room.require(size, "This form", "Try a larger tol")  # which a forecast may have understated
-        kept, lost = (Sharded.of(cluster, halves[k], [each.facts[k] for each in notes], frame) for k in (0, 1))
+        facts = [[each.facts[k] for each in notes] for k in (0, 1)]
+        sizes = [sum(each.footprint.nbytes for each in half) for half in facts]
+        self._room.require(sizes[0], "This form", "Try a larger tol")  # which a forecast may have understated
+        kept, lost = (Sharded.of(cluster, halves[k], facts[k], frame, self._room, sizes[1 - k]) for k in (0, 1))
         bounds = np.sum([each.level_norms for each in notes], axis=0)
         return [Coefficients(packing.frame, kept.as_packed), _Lost(packing.frame, lost.as_packed, bounds)]
 
@@ -145,7 +146,7 @@ class ClusterKeeper(Keeper):
         cluster, places, sampler = self._cluster, self._cluster.places(self._turns), source.sampler
         assert isinstance(sampler, PairSampler | Sampler)
         if isinstance(sampler, PairSampler):
-            division: Subtrees | Bands = Subtrees(sampler, len(places))
+            division: Subtrees | Bands = Subtrees(sampler, len(places), cluster)
         else:
             division = Bands(sampler, len(places), packing.accuracy)
         jobs, futures, found = division.jobs(cluster, self._room), [], {}

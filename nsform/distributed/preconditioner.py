@@ -49,7 +49,7 @@ class Preconditioner(Operator):
         super().__init__(dtype, oracle.shape)
         self._precise = np.result_type(dtype, float)
         needed = 2 * len(points) * _SIDE * self._precise.itemsize
-        cluster.room().require(needed, "The preconditioner", "Close another form")
+        (room := cluster.room()).require(needed, "The preconditioner", "Close another form")
         (layout,) = cluster.submit("layout", [Job(_Layout.of, [cluster.share((points, basis))])])
         needs, places, futures = [layout, cluster.share(oracle)], cluster.places(), []
         for k, worker in enumerate(places):
@@ -58,7 +58,7 @@ class Preconditioner(Operator):
             )
         footprints = [footprint for _, footprint in sorted(cluster.notes(futures))]
         cluster.even_out(futures, [footprint.nbytes for footprint in footprints])
-        self._spread = Spread(cluster, futures, footprints)
+        self._spread = Spread(cluster, futures, footprints, room.ample_for(needed))
 
     @property
     def nbytes(self) -> int:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import shutil
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import psutil
@@ -17,7 +19,14 @@ from .._memory import format_bytes
 _RESULTS, _PROCESS = 0.6, 0.7  # of a worker's memory limit: by default, Dask moves results to disk from either on
 _SPILLED = 8  # times its memory, that a worker may have on disk during a build, which reads it some twenty times
 _UNDER_WAY = 1 / 4  # of a worker's room, for the results of the jobs that it is at. Packing one takes as much again.
+_AMPLE = 1 / 2  # of a worker's room, as loading from disk makes a copy
 _UNEVEN = 1.1  # even shares, that a worker may hold before anything is moved
+
+
+def return_pages() -> None:
+    """Have glibc give back what is free inside its heaps. Dask would count it as used, and pause or end the worker."""
+    with suppress(AttributeError, OSError, TypeError):  # other systems
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 class Supply(NamedTuple):
@@ -31,6 +40,7 @@ class Supply(NamedTuple):
 
     @classmethod
     def of(cls, dask_worker: Any) -> Supply:
+        return_pages()
         manager, disk = dask_worker.memory_manager, 0.0
         if hasattr(manager.data, "disk"):
             disk = min(shutil.disk_usage(dask_worker.local_directory).free, manager.max_spill or math.inf)
@@ -69,6 +79,10 @@ class Room(NamedTuple):
                 f"{what} needs {format_bytes(nbytes)} on one worker, past the memory limit of the cluster: each has "
                 f"room for {format_bytes(self.memory)}. {advice}, or give the workers more memory."
             )
+
+    def ample_for(self, nbytes: float) -> bool:
+        """Whether a worker can load its whole share for one task, even if Dask has moved it to disk."""
+        return nbytes <= _AMPLE * self.workers * self.memory
 
     def turns(self, nbytes: float) -> int:
         """How many jobs each thread does in turn, if all together leave so many bytes."""

@@ -18,7 +18,8 @@ from ..blocks.sums import overlaid
 from ..blocks.tiles import TILE
 from ..forms.frame import Frame
 from .cluster import Cluster, Held, Job
-from .spread import Footprint, Spread
+from .room import Room
+from .spread import Footprint, Spread, nonzero
 
 _SPARSE = 0.5  # of the tiles of x. With fewer nonzero, as in a check's unit vectors, only those they meet are used.
 _NO_TILES = np.empty(0, np.int32)
@@ -74,11 +75,14 @@ class Sharded:
     ----------
     frame : Future
         Of the form's frame, without the steps' numbers.
+    room : Room
+        What the workers had before the build.
     """
 
     spread: Spread
     facts: Sequence[Facts]
     frame: Future
+    room: Room
     factor: complex
     transposed: bool = False
     conjugated: bool = False
@@ -86,9 +90,12 @@ class Sharded:
 
     @classmethod
     def of(
-        cls, cluster: Cluster, futures: list[Future], facts: Sequence[Facts], frame: Future, fit: bool = False
+        cls, cluster: Cluster, futures: list[Future], facts: Sequence[Facts], frame: Future, room: Room, beside: int = 0
     ) -> Sharded:
-        return cls(Spread(cluster, futures, [each.footprint for each in facts], fit), facts, frame, facts[0].factor)
+        """The workers hold so many bytes `beside` these."""
+        footprints = [each.footprint for each in facts]
+        fit = room.ample_for(beside + sum(each.nbytes for each in footprints))
+        return cls(Spread(cluster, futures, footprints, fit), facts, frame, room, facts[0].factor)
 
     @property
     def as_packed(self) -> Packed:
@@ -139,7 +146,7 @@ class Sharded:
         self.spread.futures.clear()
         facts = [facts for _, facts in sorted(cluster.notes(futures))]
         cluster.even_out(futures, [each.footprint.nbytes for each in facts])
-        return Sharded.of(cluster, futures, facts, self.frame, fit=True)
+        return Sharded.of(cluster, futures, facts, self.frame, self.room)
 
     def gathered(self) -> Packed:
         """All the shards, here."""
@@ -151,7 +158,7 @@ class Sharded:
 
 def _product(transposed: bool, plane: int, sign: float, shard: Shard, x: np.ndarray) -> np.ndarray:
     packed = shard.packed.transpose() if transposed else shard.packed
-    if (met := np.asarray(x.any(axis=tuple(range(1, x.ndim))))).sum() < _SPARSE * met.size:
+    if (met := nonzero(x)).sum() < _SPARSE * met.size:
         packed = overlaid([packed], met)
     y = aligned_zeros((shard.footprint.reads(not transposed).size, *x.shape[1:]))
     packed.add_product(plane, sign, x.reshape(-1, *x.shape[2:]), y.reshape(-1, *x.shape[2:]), np.empty(0, bool), 1)

@@ -35,9 +35,9 @@ class Footprint(NamedTuple):
 
 
 class Spread:
-    """The part of each `Held` in `futures`. Unless all `fit` in memory, each has a task of its own, and may spill."""
+    """The part of each `Held` in `futures`. Unless they amply `fit` in memory, each has a task of its own."""
 
-    def __init__(self, cluster: Cluster, futures: list[Future], footprints: Sequence[Footprint], fit: bool = True):
+    def __init__(self, cluster: Cluster, futures: list[Future], footprints: Sequence[Footprint], fit: bool):
         self.cluster, self.futures, self.footprints, self._fit = cluster, futures, footprints, fit
         self._plan: tuple[Sequence[str | None], list[tuple[list[int], list[np.ndarray]]]] = [], []
 
@@ -47,11 +47,12 @@ class Spread:
 
     def add_product(self, multiply: Multiply, transposed: bool, x: np.ndarray, y: np.ndarray) -> None:
         """Add to y the product with x. The footprints count along the first axis of both."""
-        tasks, jobs = self._tasks(), []
+        tasks, jobs, met = self._tasks(), [], nonzero(x)
         for members, reads in tasks:
-            function = partial(_products, multiply, transposed, reads[transposed], x[reads[transposed]])
+            places = reads[transposed][met[reads[transposed]]]
+            function = partial(_products, multiply, transposed, places, x[places])
             jobs.append(Job(function, [self.futures[k] for k in members]))
-        answers = self.cluster.client.gather(self.cluster.submit("product", jobs))
+        answers = self.cluster.client.gather(self.cluster.submit("product", jobs, quick=self._fit))
         found = dict(zip(chain.from_iterable(task[0] for task in tasks), chain.from_iterable(answers), strict=True))
         for places, values in map(found.pop, range(len(found))):
             y[places] += values
@@ -72,6 +73,11 @@ class Spread:
         return tasks
 
 
+def nonzero(x: np.ndarray) -> np.ndarray:
+    """Along the first axis. Few are, for a check's unit vectors, and only those travel."""
+    return np.asarray(x.any(axis=tuple(range(1, x.ndim))))
+
+
 def _read_by(footprints: Sequence[Footprint], transposed: bool) -> np.ndarray:
     return distinct(*(footprint.reads(transposed) for footprint in footprints))
 
@@ -84,5 +90,6 @@ def _products(
         reads = part.footprint.reads(transposed)
         own, given = np.zeros((reads.size, *x.shape[1:]), x.dtype), contains(places, reads)
         own[given] = x[np.searchsorted(places, reads[given])]
-        found.append((part.footprint.reads(not transposed), multiply(part, own)))
+        written = nonzero(y := multiply(part, own))
+        found.append((part.footprint.reads(not transposed)[written], y[written]))
     return found

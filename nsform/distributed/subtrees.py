@@ -28,24 +28,30 @@ from .basis import NOTHING, outline
 from .cluster import Cluster, Job
 from .room import Room
 
-_CLUSTERS = 2  # to a job, at least, on the scale that is divided: a pair on the diagonal is then a small part of a job
+_CLUSTERS = 2  # to a shard, on the scale that is divided: a pair on the diagonal is then a small part of a worker's
 _LOOKAHEAD = 3  # scales, over which the pairs below one are counted
 _LAID_OUT = 48  # bytes for each point and unit of width: a step on all scales, and a rule on all but the finest
 
 
+def _least_clusters(cluster: Cluster) -> int:
+    """On the scale that is divided."""
+    return _CLUSTERS * len(cluster.places())
+
+
 def most_on_client(cluster: Cluster) -> int:
     """As a rule, the client samples no scale that has more clusters than this."""
-    return 2 * _CLUSTERS * len(cluster.places())
+    return 2 * _least_clusters(cluster)
 
 
 class Subtrees:
     """The pass of `sampler` in up to `count` jobs of about equal work."""
 
-    def __init__(self, sampler: PairSampler, count: int) -> None:
+    def __init__(self, sampler: PairSampler, count: int, cluster: Cluster) -> None:
         sizes = [max(len(a.nodes), len(b.nodes)) for a, b in zip(sampler.rows, sampler.columns, strict=True)]
         self._sampler, self._count = sampler, count
-        self._scale = max(sum(size >= _CLUSTERS * count for size in sizes) - 1, 0)
-        self._span = max(sizes[self._scale] // (_CLUSTERS * count), 1)  # clusters to a branch
+        least = max(_least_clusters(cluster), count)  # finer scales would leave more to the client
+        self._scale = max(sum(size >= least for size in sizes) - 1, 0)
+        self._span = max(sizes[self._scale] // least, 1)  # clusters to a branch
 
     def jobs(self, cluster: Cluster, room: Room) -> list[Job]:
         sampler, keys = self._sampler, self._visited()
@@ -73,16 +79,20 @@ class Subtrees:
 
     def top(self, handed: Sequence[tuple[np.ndarray, np.ndarray]], advance: Advance) -> Iterator[Tiles]:
         """The coarser scales, from the pairs of each job and their tiles of T."""
-        keys, blocks = np.concatenate([keys for keys, _ in handed]), stacked([blocks for _, blocks in handed])
-        order = np.argsort(keys)
-        keys = keys[order]
+        keys, stacks = np.concatenate([keys for keys, _ in handed]), [blocks for _, blocks in handed]
+        order, starts = np.argsort(keys), np.cumsum([0, *map(len, stacks)])
+        keys, shape = keys[order], max(stack.shape[1:] for stack in stacks)  # some may be real and some complex
 
         def elsewhere(j: int, a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
             if j != self._scale:
                 return None
             if not contains(keys, wanted := keys_of(a, b)).all():
                 raise ValueError("the callback gave two different values for the same entry; it must not be random")
-            return blocks[order[np.searchsorted(keys, wanted)]] if len(blocks) else blocks
+            found, places = np.zeros((a.size, *shape)), order[np.searchsorted(keys, wanted)]
+            owners = np.searchsorted(starts, places, "right") - 1
+            for k in distinct(owners) if starts[-1] else ():  # the coarsest scale has no T
+                found[owners == k, :, :, : stacks[k].shape[3]] = stacks[k][places[owners == k] - starts[k]]
+            return found
 
         return replace(self._sampler, elsewhere=elsewhere).run(advance)
 
@@ -104,7 +114,7 @@ class Subtrees:
         """About how many pairs lie below each of these. The shards are evened out later, by their true sizes."""
         sampler, owner, total = self._sampler, np.arange(a.size), np.ones(a.size)
         for j in range(self._scale, max(self._scale - _LOOKAHEAD, 0), -1):
-            near = sampler.geometry.near(sampler.rows[j], a, sampler.columns[j], b)
+            near = sampler.geometry.near(sampler.rows[j], a, sampler.columns[j], b) | sampler.exhaustive
             a, b, (parent, _, _) = sampler.children(j, a[near], b[near])
             owner = owner[near][parent]
             total += np.bincount(owner, minlength=total.size)

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nsform.bases.points import ClusterBasis
-from nsform.construct.geometry import OnDemand, clusters_of
+from nsform.construct.geometry import OnDemand, clusters_of, transformed
+from tests.problems import assert_close, random
 from tests.scattered import uniform
 
 
@@ -18,4 +19,7 @@ def test_maps_on_demand_are_those_that_are_laid_out(n, dimension, data):
         which = np.array([count - 1, *data.draw(st.lists(st.integers(0, count - 1), max_size=9))])
         maps, places, _ = lean.operand(lean.rule, which)
         assert isinstance(lean.step, OnDemand) and len(maps) == np.unique(which).size
-        assert np.array_equal(lean.step[which], whole.step[which]) and np.array_equal(maps[places], whole.rule[which])
+        assert np.array_equal(maps[places], whole.rule[which])
+        vectors = random(which.size, 16, dtype=complex)
+        for made, laid_out in ((lean.step, whole.step), (lean.rule, whole.rule)):
+            assert_close(transformed(vectors, made, which), transformed(vectors, laid_out, which), 1e-13)

@@ -45,3 +45,4 @@ def test_only_what_is_passing_may_go_to_disk():
         with pytest.raises(nsform.CompressionError, match="past the memory limit of the cluster"):
             refuse()
     assert [room.turns(nbytes) for nbytes in (100, 101, 1200)] == [1, 2, 12]
+    assert room.ample_for(200) and not room.ample_for(201)
