@@ -1,6 +1,6 @@
 """Covariance in 3-D on local Dask workers: ``python -m benchmarks.cluster PART [N [tol]]``.
 
-build     The time with one worker, with two, and without Dask.
+build     The time with two workers and with one, and the bytes that the manual's model is checked against.
 apply     A form of 2 GB on two workers, beside the same form on one thread here. This needs 7 GB of memory.
 solve     Steps of cg, bytes and traffic, and the loss of a worker, with two workers and with four.
 capacity  Four workers, each with a memory limit below the size of the form.
@@ -15,7 +15,6 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +28,7 @@ from nsform.distributed.cluster import local_cluster
 
 MB = 1e6
 RTOL = 1e-8
+HALO = 10  # spacings of the points, by which a shard reaches past its own. It is fitted to the traffic at 2**14.
 WARM = 3000  # points, enough for every kernel to be loaded on every worker
 
 
@@ -75,33 +75,42 @@ def solved(A, b: np.ndarray, M=None) -> tuple[np.ndarray, int]:
     return x, len(steps)
 
 
-def build(n: int = 2**15, tol: float = 1e-6) -> None:
-    x, seconds = random_vectors(n), []
-    for count in (1, 2):
-        with workers(count) as client:
-            A, time_taken = built(n, tol, client)
-            seconds.append(time_taken)
-            print(f"{count} workers: build {time_taken:.1f} s, apply {1e3 * best_time(partial(A.dot, x), 10):.0f} ms")
-    print(f"two build {seconds[0] / seconds[1]:.2f} times faster than one")
-    problem, start = covariance(n, 3), time.perf_counter()
-    A = nsform.from_kernel(problem.kernel, problem.points, diagonal=problem.diagonal, tol=tol)
-    print(f"no Dask: build {time.perf_counter() - start:.1f} s, apply {1e3 * best_time(lambda: A @ x, 10):.0f} ms")
-    print(f"{A.nbytes / MB:.0f} MB, and a peak of {resident() / MB:.0f} MB")
+def modelled_traffic(n: int, count: int) -> float:
+    """The manual's bytes a row of one product: x goes to each worker through the scheduler, and each shard answers."""
+    to_workers, from_shards = (min(k, (1 + HALO * (k / n) ** (1 / 3)) ** 3) for k in (count, 4 * count))
+    return 16 * (2 * to_workers + from_shards)
 
 
-def apply(n: int = 48_000, tol: float = 1e-11) -> None:
-    x = random_vectors(n)
-    with workers(2, memory_limit="3.6 GB") as client:
-        A, seconds = built(n, tol, client)
-        there, y = [best_time(lambda: A @ x, 1) for _ in range(20)], A @ x
-        gathered = A.gather()
+def apply_beside_one_thread(A) -> None:
+    x = random_vectors(A.shape[1])
+    there, y = [best_time(lambda: A @ x, 1) for _ in range(20)], A @ x
+    gathered = A.gather()
     here = [best_time(lambda: gathered @ x, 1) for _ in range(20)]
-    print(f"{A.nbytes / MB:.0f} MB, built in {seconds:.0f} s; products differ by {abs(y - gathered @ x).max():.0e}")
+    print(f"{A.nbytes / MB:.0f} MB; products differ by {abs(y - gathered @ x).max():.0e}")
     for name, times in (("two workers", there), ("one thread", here)):
         print(f"apply, {name}: best {1e3 * min(times):.0f} ms, median {1e3 * np.median(times):.0f} ms")
 
 
-def solve(n: int = 2**15, tol: float = 1e-6) -> None:
+def build(n: int = 2**16, tol: float = 1e-6) -> None:
+    with workers(2) as client:
+        idle, idle_there = resident("VmRSS:"), sum(client.run(resident, "VmRSS:").values())
+        A, two = built(n, tol, client)
+        peaks = resident() - idle, sum(client.run(resident).values()) - idle_there
+        print(f"two workers: {two:.1f} s. Bytes a row: form {A.nbytes / n:.0f}", end="")
+        print(f", peak of client and scheduler {peaks[0] / n:.0f}, of the workers {peaks[1] / n:.0f}", end="")
+        print(f", traffic {traffic(A, random_vectors(n)) / n:.0f} (model {modelled_traffic(n, 2):.0f})")
+        apply_beside_one_thread(A)
+    with workers(1) as client:
+        one = built(n, tol, client)[1]
+    print(f"one worker: {one:.1f} s. Two are {one / two:.2f} times faster")
+
+
+def apply(n: int = 3 * 2**14, tol: float = 1e-11) -> None:
+    with workers(2, memory_limit="3.9 GB") as client:
+        apply_beside_one_thread(built(n, tol, client)[0])
+
+
+def solve(n: int = 2**14, tol: float = 1e-6) -> None:
     b = random_vectors(n)
     for count in (2, 4):
         with workers(count) as client:
@@ -112,6 +121,7 @@ def solve(n: int = 2**15, tol: float = 1e-6) -> None:
             print(f"  largest share over an even one: {shares(client).max() * count / A.nbytes:.2f}")
             M = A.preconditioner()
             print(f"  preconditioner {M.nbytes / n:.0f}; traffic {traffic(A, b) / n:.0f} and {traffic(M, b) / n:.0f}")
+            print(f"  modelled traffic of the form {modelled_traffic(n, count):.0f}")
             print(f"  cg: {solved(A, b, M)[1]} steps, and {solved(A.gather(), b)[1]} without the preconditioner")
             first = A @ b
             os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..bases.clusters import boxes
-from ..bases.points import ClusterBasis, ClusterStep, tiled, untiled
+from ..bases.points import ClusterBasis, ClusterStep, tiled
 from ..blocks.tiles import TILE, tile_count
 
 _LEAST_BALANCE = 1e-3  # a lower one would split every pair of a cluster beside a repeated point
@@ -98,7 +98,8 @@ def transformed(vectors: np.ndarray, maps: Any, which: np.ndarray) -> np.ndarray
     """A vector for each of some clusters, through its `step` or its `rule`."""
     if isinstance(maps, OnDemand):
         return maps.times(vectors, which)
-    return (vectors.reshape(len(which), 1, -1) @ untiled(maps[which]))[:, 0]
+    tiles = vectors.reshape(len(which), -1, 1, 1, TILE) @ maps[which]
+    return tiles.sum(axis=1).reshape(len(which), -1)
 
 
 def clusters_of(basis: ClusterBasis, points: np.ndarray, depth: int, most: float = np.inf) -> list[Clusters]:

@@ -25,6 +25,7 @@ from .room import Room, Supply, return_pages, rounds_of_moves
 _LOOPBACK = "127.0.0.1"
 _SHARDS = 4  # to a worker, at least: enough to even out their shares, and each further one adds to the traffic
 _PATIENCE = "5 minutes"  # for a local cluster without workers: a restart takes seconds, and no others will come
+_TICK = "500 ms"  # between Dask's checks that an event loop is alive. Its 50 a second each interrupt the sampling.
 #: Under Dask's own setting glibc maps fresh pages for each temporary of a callback, which doubles the time to sample.
 _MALLOC = {"MALLOC_MMAP_THRESHOLD_": 2**22, "MALLOC_TRIM_THRESHOLD_": 2**25}
 _configuring = threading.Lock()  # Dask's configuration is global
@@ -51,6 +52,7 @@ def local_cluster(**options: Any) -> LocalCluster:
     config: dict[str, Any] = {f"distributed.{server}.http.routes": [] for server in ("scheduler", "worker")}
     config |= {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in _MALLOC.items()}
     config["distributed.worker.profile.enabled"] = False  # it serves only the dashboard
+    config["distributed.admin.tick.interval"] = _TICK
     config["distributed.scheduler.no-workers-timeout"] = _PATIENCE
     with _configuring, dask.config.set(config):
         return LocalCluster(host=_LOOPBACK, processes=True, dashboard_address=None, **options)

@@ -70,9 +70,9 @@ class DistributedForm(Operator):
         Raises
         ------
         CompressionError
-            If it would not fit the memory limit here.
+            If it would not fit the memory limit here. The shards and the form lie side by side for a moment.
         """
-        require_memory(self.nbytes, "Gathering this form", "Apply it where it lies")
+        require_memory(2 * self.nbytes, "Gathering this form", "Apply it where it lies")
         core = self._contents.core._replace(coefficients=Coefficients(self._contents.frame, self._sharded.gathered()))
         return NonStandardForm(replace(self._contents, core=core))
 
