@@ -91,7 +91,7 @@ def apply_beside_one_thread(A) -> None:
         print(f"apply, {name}: best {1e3 * min(times):.0f} ms, median {1e3 * np.median(times):.0f} ms")
 
 
-def build(n: int = 2**16, tol: float = 1e-6) -> None:
+def build(n: int = 3 * 2**14, tol: float = 1e-6) -> None:
     with workers(2) as client:
         idle, idle_there = resident("VmRSS:"), sum(client.run(resident, "VmRSS:").values())
         A, two = built(n, tol, client)

@@ -82,7 +82,8 @@ class OnDemand:
             vectors = weights @ vectors.reshape(-1, 2, width, 1)
         x = (vectors.reshape(-1, side) * (side * which[:, None] + np.arange(side) < self.step.n)).ravel()
         step = ClusterStep.from_clusters(x.size, width, self.step.by_cluster(which))
-        return np.hstack(ClusterBasis(np.arange(x.size), 1, width, [step]).forward(x).reshape(2, -1, width)[::-1])
+        wavelets, scaling = ClusterBasis(np.arange(x.size), 1, width, [step]).forward(x).reshape(2, -1, width)
+        return np.hstack([scaling, wavelets])
 
     def maps(self, blocks: np.ndarray, which: np.ndarray) -> np.ndarray:
         """From the step's `blocks` for these clusters. They are zero on a child that is missing."""
