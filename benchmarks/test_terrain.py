@@ -10,7 +10,7 @@ from benchmarks.peers import Ferreus, Gpboost
 from benchmarks.problems import peak_memory
 from nsform.gaussian_process import GaussianProcessRegressor, routes
 from nsform.interpolate import RBFInterpolator
-from nsform.linalg import covariance
+from nsform.linalg import covariance, scoring
 from tests.terrain import standardised, terrain
 
 N = 100_000
@@ -91,12 +91,13 @@ def test_process_beside_scikit_learn(record, benchmark, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_optimum_beside_scikit_learn(record, benchmark):
-    """What scikit-learn's own optimizer gains, from where ours has stopped."""
+    """What scikit-learn's own optimizer gains, from where ours has stopped, and what its gradient promises."""
     ours = benchmark.pedantic(lambda: process(6000))
     theirs = gaussian_process.GaussianProcessRegressor(ours.kernel_).fit(ours.X_train_, ours.y_train_)
-    best = theirs.log_marginal_likelihood_value_
-    record(off=abs(ours.log_marginal_likelihood_value_ - best))
-    record(gain=best - theirs.log_marginal_likelihood(ours.kernel_.theta))
+    theta, information = ours.kernel_.theta, ours._found.slopes().information
+    value, gradient = theirs.log_marginal_likelihood(theta, True)
+    record(off=abs(ours.log_marginal_likelihood_value_ - value), gain=theirs.log_marginal_likelihood_value_ - value)
+    record(promised=scoring._step(gradient, information, ours.kernel_.bounds - theta[:, None], 4)[1])
 
 
 @pytest.mark.parametrize("kernel", ["thin_plate_spline", "cubic", "linear"])
