@@ -1,5 +1,8 @@
 """The standard problems with components, normals and weights. Each is its own ``entries(i, j)``, and has `points`."""
 
+from functools import partial
+
+import numba
 import numpy as np
 
 
@@ -79,3 +82,36 @@ class DoubleLayer(Elements):
             d = x[i] - x[j]
             along, square = along + d * dipole[j], square + d * d
         return np.where(i == j, self.diagonal, along / (square * np.sqrt(square)))
+
+
+@numba.njit(fastmath=True, error_model="numpy")
+def double_layer_blocks(points, dipoles, rows, columns):
+    out, y = np.empty((*rows.shape, columns.shape[1])), np.empty((6, columns.shape[1]))
+    for t in range(len(rows)):
+        for c, j in enumerate(columns[t]):
+            for k in range(3):
+                y[k, c], y[3 + k, c] = points[j, k], dipoles[j, k]
+        for r, i in enumerate(rows[t]):
+            x0, x1, x2 = points[i]
+            for c in range(columns.shape[1]):
+                d0, d1, d2 = x0 - y[0, c], x1 - y[1, c], x2 - y[2, c]
+                square = d0 * d0 + d1 * d1 + d2 * d2
+                entry = (d0 * y[3, c] + d1 * y[4, c] + d2 * y[5, c]) / (square * np.sqrt(square))
+                out[t, r, c] = entry if columns[t, c] != i else -0.5
+    return out
+
+
+class CompiledDoubleLayer(DoubleLayer):
+    """Stacks of blocks are computed in a compiled loop, as hmat-oss's entries are."""
+
+    def __init__(self, n: int) -> None:
+        super().__init__(n)
+        self(np.zeros((1, 2, 1), int), np.zeros((1, 1, 2), int))  # compiles the loop, outside any timing
+
+    def __call__(self, i, j):
+        blocks = partial(double_layer_blocks, self.points, self.dipoles)
+        if i.ndim == 3 and i.shape[2] == j.shape[1] == 1:
+            return blocks(i[:, :, 0].astype(int, "C"), j[:, 0].astype(int, "C"))
+        if i.ndim == 3 and i.shape[1] == j.shape[2] == 1:
+            return blocks(i[:, 0].astype(int, "C"), j[:, :, 0].astype(int, "C")).swapaxes(1, 2)
+        return super().__call__(i, j)

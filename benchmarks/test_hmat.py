@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import nsform
+from benchmarks.elements import CompiledDoubleLayer, DoubleLayer
 from benchmarks.peers import Hmat
 from benchmarks.problems import (
     best_time,
@@ -25,11 +26,14 @@ from nsform.bases.faces import basis_of
 
 #: The problem at any size, the size, nsform's tol, hmat-oss's epsilon under each admissibility, and the rounds.
 #: On Warped, single precision keeps hmat-oss's error ten times above nsform's, whatever its epsilon.
+#: On the double layer it stays near three times above, so its epsilon is the loosest that gives nsform's residual.
 CASES = {
     "warped-12": (warped, 2**12, 1e-7, 3e-7, 3e-7, 30),
     "warped-16": (warped, 2**16, 1e-7, 3e-7, 3e-7, 7),
     "2d-16": (covariance, 2**16, 1e-6, 2.4e-6, 9e-6, 3),
     "3d-15": (partial(covariance, dim=3), 2**15, 1e-6, 2.4e-6, 1.1e-5, 1),
+    "layer-15": (CompiledDoubleLayer, 2**15, 1e-6, 4e-6, 2e-5, 1),
+    "numpy-layer-15": (DoubleLayer, 2**15, 1e-6, 4e-6, 2e-5, 1),
 }
 COMPARED = ("apply_ms", "build_s", "both_s", "solve_ms", "bytes_per_row")
 
@@ -40,6 +44,8 @@ class Nsform:
     def __init__(self, problem, tol):
         if problem.name == "warped":
             self._form = nsform.from_entries(problem, problem.n, diagonal=problem.diagonal, tol=tol)
+        elif isinstance(problem, DoubleLayer):
+            self._form = nsform.from_entries(problem, problem.n, points=problem.points, tol=tol)
         else:
             self._form = nsform.from_kernel(problem.kernel, problem.points, diagonal=problem.diagonal, tol=tol)
         self.apply, self.nbytes = self._form.__matmul__, self._form.nbytes + basis_of(self._form.basis).nbytes

@@ -209,9 +209,7 @@ class PairSampler:
         near = np.full(a.size, j > 0) if self.exhaustive or not j else near  # on the finest scale all are sampled
         for part in batches(a.size, step):
             down, across, pairs = a[part], b[part], self._room(j, len(a[part]))
-            trusted = faded[part] * (
-                self.by_degree or not j
-            )  # what a sample skips is measured only on the finest scale
+            trusted = faded[part] * (self.by_degree or not j)  # only on the finest scale is what is skipped measured
             pairs = self._sample(j, down, across, np.flatnonzero(~near[part]), trusted, pairs)
             if j and (which := np.flatnonzero(near[part] | self._significant(j, least[part], pairs))).size:
                 blocks = yield from self._joined(j, down[which], across[which], advance)
