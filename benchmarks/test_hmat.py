@@ -32,7 +32,7 @@ CASES = {
     "warped-16": (warped, 2**16, 1e-7, 3e-7, 3e-7, 7),
     "2d-16": (covariance, 2**16, 1e-6, 2.4e-6, 9e-6, 3),
     "3d-15": (partial(covariance, dim=3), 2**15, 1e-6, 2.4e-6, 1.1e-5, 1),
-    "layer-15": (CompiledDoubleLayer, 2**15, 1e-6, 4e-6, 2e-5, 1),
+    "layer-15": (CompiledDoubleLayer, 2**15, 1e-6, 4e-6, 2e-5, 3),
     "numpy-layer-15": (DoubleLayer, 2**15, 1e-6, 4e-6, 2e-5, 1),
 }
 COMPARED = ("apply_ms", "build_s", "both_s", "solve_ms", "bytes_per_row")

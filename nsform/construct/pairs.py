@@ -33,7 +33,6 @@ _PILOT = 2**16  # coefficients on each scale of a forecast
 _MEASURED = 1 / 24  # of the cut: tiles down to this peak are handed on, so that their loss is measured
 _FADED = 3 * _MEASURED  # the tiles of a far pair that follow one with this peak are below that
 _SIGNIFICANT = 3  # cuts: a far pair with a coefficient this large is split. At 4, the check comes near failing.
-_SIGNIFICANT_IF_FITTED = 8  # the same where the children's own leaks were measured, and already make pairs near
 _FEWEST_PILOTS = 64  # pairs on each scale of a forecast, however large they are
 _UNDAMPED = 1 / 4  # of beta and gamma: an alpha this large has gained nothing from its second wavelet
 _FLAT = 1 / 8  # of a pair's largest entry: with a mean above this, its entries do not decay steeply
@@ -262,8 +261,7 @@ class PairSampler:
 
     def _significant(self, j: int, significance: np.ndarray, pairs: Pairs) -> np.ndarray:
         """Which pairs have a coefficient that reaches their `_significance`, and is not rounding."""
-        least = (_SIGNIFICANT if self.by_degree else _SIGNIFICANT_IF_FITTED) * self._cut(j)
-        noise = APPLY_ROUNDING * pairs.peaks.max(axis=(1, 2))
+        least, noise = _SIGNIFICANT * self._cut(j), APPLY_ROUNDING * pairs.peaks.max(axis=(1, 2))
         return self._details(j, pairs).max(axis=1) > np.clip(noise, significance * least, least)
 
     @property
