@@ -33,6 +33,7 @@ CASES = {
     "2d-16": (covariance, 2**16, 1e-6, 2.4e-6, 9e-6, 3),
     "3d-15": (partial(covariance, dim=3), 2**15, 1e-6, 2.4e-6, 1.1e-5, 1),
     "layer-15": (CompiledDoubleLayer, 2**15, 1e-6, 4e-6, 2e-5, 3),
+    "loose-layer-15": (CompiledDoubleLayer, 2**15, 3e-6, 4e-6, 2e-5, 2),
     "numpy-layer-15": (DoubleLayer, 2**15, 1e-6, 4e-6, 2e-5, 1),
 }
 COMPARED = ("apply_ms", "build_s", "both_s", "solve_ms", "bytes_per_row")
@@ -86,3 +87,11 @@ def test_beside_hmat(benchmark, record, case, name):
     ours, *theirs = figures.values()
     ratios = {key.split("_")[0]: ours[key] / min(peer[key] for peer in theirs) for key in COMPARED}
     record(**figures.get(name, ratios))
+
+
+def test_layer_in_double_precision(benchmark, record):
+    """Only so does hmat-oss reach the error of nsform's products at tol=1e-6."""
+    make = partial(Hmat, epsilon=1.4e-5, eta=3)
+    one_round(make, DoubleLayer(2048), False)
+    first, second = benchmark.pedantic(lambda: [one_round(make, DoubleLayer(2**15), not k) for k in range(2)])
+    record(**{key: min(first[key], second[key]) for key in first})
