@@ -28,7 +28,6 @@ from .simd import (
     load,
     load_tile,
     prefetch,
-    prefetch_tile,
     scratch,
     splat,
     store,
@@ -44,6 +43,7 @@ from .simd import (
 
 Array = np.ndarray
 Matrix = tuple[Array, Array, Array, Array, Array]
+_RING = 4  # tiles, which take about as long to multiply as one takes to arrive
 
 
 @kernel
@@ -185,27 +185,46 @@ def panel(matrix: Matrix, plane: int, signs: tuple[float, float, bool], x: Array
     """
     row, col, slot, code, data = matrix
     a, b, transposed = signs
-    count, entries = row.size, scratch(64)
-    for t in range(count):
-        later = min(t + AHEAD // 4, count - 1)
-        for k in range(lines_of(code[later])):
-            prefetch(data, 8 * (slot[later] + plane * lines_of(code[later]) + k))
-        prefetch_tile(x if a != 0 else y, 64 * col[later])
-        for flipped in range(2):
-            sign, (i, j) = (b, (col[t], row[t])) if flipped else (a, (row[t], col[t]))
-            if sign == 0 or (i == j and flipped != transposed):
-                continue
-            expand(data, slot[t] + plane * lines_of(code[t]), code[t], sign, entries, 0)
+    # Tiles are written out into a ring some steps before their use, so that no branch and no product waits for that.
+    count, ring, used = row.size, scratch(128 * _RING), np.empty(_RING, np.intp)
+    image = 64 if a != 0 and b != 0 and a != b else 0
+    for t in range(1 - _RING, count):
+        u = t + _RING - 1
+        if u < count:
+            later = np.uintp(min(u + AHEAD // 4, count - 1))
+            for k in range(lines_of(code[later])):
+                prefetch(data, 8 * (slot[later] + plane * lines_of(code[later]) + k))
+            kind, at = code[np.uintp(u)], np.uintp(u) % np.uintp(_RING)
+            line = slot[np.uintp(u)] + plane * lines_of(kind)
+            expand(data, line, kind, a if a != 0 else b, ring, 128 * np.intp(at))
+            entries = load_tile(ring, 128 * np.intp(at))
+            used[at] = tile_quarters(entries)
+            if image:
+                store_tile(ring, 128 * np.intp(at) + 64, tile_scaled(entries, -1.0))
+            for k in range(2):  # some lines of the rows to come, which sets the processor's own prefetching off
+                prefetch(x, 64 * (col[np.uintp(u)] + 2) + 8 * ((2 * u + k) & 7))
+                prefetch(y, 64 * (col[np.uintp(u)] + 2) + 8 * ((2 * u + k) & 7))
+        if t < 0:
+            continue
+        i, j, at = np.intp(row[np.uintp(t)]), np.intp(col[np.uintp(t)]), np.uintp(t) % np.uintp(_RING)
+        own, lower, upper = 128 * np.intp(at), used[at] & ~0x0F00 == 0, used[at] & ~0x00F0 == 0  # as at a band's edges
+        if a != 0 and (i != j or not transposed):
             if filled.size and not filled[i]:
                 store_tile(y, 64 * i, zero_tile())
                 filled[i] = True
-            used, (down, across) = tile_quarters(load_tile(entries, 0)), (1, 8) if flipped else (8, 1)
-            lower, upper = used & ~0x0F00 == 0, used & ~0x00F0 == 0  # as at the edges of a band
-            if upper if flipped else lower:
-                add_lower_corner(y, 64 * i, entries, 0, down, across, x, 64 * j)
-            elif lower or upper:
-                add_upper_corner(y, 64 * i, entries, 0, down, across, x, 64 * j)
-            elif flipped:
-                add_product(y, 64 * i, entries, 0, 1, 8, x, 64 * j)
+            if lower:
+                add_lower_corner(y, 64 * i, ring, own, 8, 1, x, 64 * j)
+            elif upper:
+                add_upper_corner(y, 64 * i, ring, own, 8, 1, x, 64 * j)
             else:
-                add_product(y, 64 * i, entries, 0, 8, 1, x, 64 * j)
+                add_product(y, 64 * i, ring, own, 8, 1, x, 64 * j)
+        if b != 0 and (i != j or transposed):
+            if filled.size and not filled[j]:
+                store_tile(y, 64 * j, zero_tile())
+                filled[j] = True
+            if upper:
+                add_lower_corner(y, 64 * j, ring, own + image, 1, 8, x, 64 * i)
+            elif lower:
+                add_upper_corner(y, 64 * j, ring, own + image, 1, 8, x, 64 * i)
+            else:
+                add_product(y, 64 * j, ring, own + image, 1, 8, x, 64 * i)

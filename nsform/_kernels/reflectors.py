@@ -56,6 +56,7 @@ def _reflect(v: Array, base: int, lane: int, x: Array, count: int, backward: boo
                 a, b = b, fma(entries, load(v, at + 8 * i), a)
         else:
             for i in range(max(first, start), n):
+                prefetch(v, at + 8 * i + ahead)
                 entries = fma(factor, load_splat(v, before + 8 * i + lane), load(x, 8 * i))
                 store(x, 8 * i, entries)
                 a, b = b, fma(entries, load_splat(v, at + 8 * i + lane), a)
