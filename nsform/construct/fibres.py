@@ -42,7 +42,7 @@ class Source(NamedTuple):
 
     `dropped` is what the producer left out knowingly. Exact fibres see that too, so only the `unexplained` share of
     their mismatch may lie on any scale. A `Keeper` that divides the pass runs the `sampler` behind `produce` itself,
-    and tells `advance` what that would.
+    and tells `advance` what that would. The pass is forecast to compute a share `density` of all coefficients.
     """
 
     produce: Callable[[], Iterable[Piece]]
@@ -54,6 +54,7 @@ class Source(NamedTuple):
     sampler: object = None
     advance: Advance = no_progress
     divide: Divide | None = None
+    density: float = 0.0
 
 
 class Fibres(NamedTuple):

@@ -95,13 +95,13 @@ def kernel_coefficients(
         forecast = sampler.forecast()
         uneven = not reaches and max(in_rows.roughness, in_columns.roughness) > _ROUGH
         _require_compression(forecast, frame, accuracy, uneven, keeper)
-        computed = forecast.computed
+        computed, most = forecast.computed, _ALL_SCALES * budget.whole(mirror is not None)
         if budget.reads_whole(forecast.read, mirror is not None, bool(failed)):
-            sampler = replace(sampler, exhaustive=True)
-            computed = _ALL_SCALES * budget.whole(mirror is not None)
+            sampler, computed = replace(sampler, exhaustive=True), most
         peaks, count = np.full(frame.depth + 1, norm), lambda done: advance(done / computed)
         produce, divide = partial(sampler.run, count), partial(packed_pass, sampler, count)
-        return Source(produce, peaks, costly=True, mirror=mirror, sampler=sampler, advance=count, divide=divide)
+        source = Source(produce, peaks, costly=True, mirror=mirror, sampler=sampler, advance=count, divide=divide)
+        return source._replace(density=min(computed / most, 1))
 
     return sample_and_verify(prepare, oracle, frame, accuracy, CHECKED)
 

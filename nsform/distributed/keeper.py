@@ -146,7 +146,7 @@ class ClusterKeeper(Keeper):
         cluster, places, sampler = self._cluster, self._cluster.places(self._turns), source.sampler
         assert isinstance(sampler, PairSampler | Sampler)
         if isinstance(sampler, PairSampler):
-            division: Subtrees | Bands = Subtrees(sampler, len(places), cluster)
+            division: Subtrees | Bands = Subtrees(sampler, len(places), cluster, source.density)
         else:
             division = Bands(sampler, len(places), packing.accuracy)
         jobs, futures, found = division.jobs(cluster, self._room), [], {}

@@ -44,11 +44,11 @@ def most_on_client(cluster: Cluster) -> int:
 
 
 class Subtrees:
-    """The pass of `sampler` in up to `count` jobs of about equal work."""
+    """The pass of `sampler` in up to `count` jobs of about equal work. `density` is as in `Source`."""
 
-    def __init__(self, sampler: PairSampler, count: int, cluster: Cluster) -> None:
+    def __init__(self, sampler: PairSampler, count: int, cluster: Cluster, density: float) -> None:
         sizes = [max(len(a.nodes), len(b.nodes)) for a, b in zip(sampler.rows, sampler.columns, strict=True)]
-        self._sampler, self._count = sampler, count
+        self._sampler, self._count, self._density = sampler, count, density
         least = max(_least_clusters(cluster), count)  # finer scales would leave more to the client
         self._scale = max(sum(size >= least for size in sizes) - 1, 0)
         self._span = max(sizes[self._scale] // least, 1)  # clusters to a branch
@@ -56,7 +56,7 @@ class Subtrees:
     def jobs(self, cluster: Cluster, room: Room) -> list[Job]:
         sampler, keys = self._sampler, self._visited()
         work = self._work(*positions(keys))
-        owner = ((np.cumsum(work) - work / 2) * self._count // max(work.sum(), 1)).astype(int)
+        owner = ((np.cumsum(work) - work / 2) * self._count // (work.sum() or 1)).astype(int)
         shares = np.split(keys, np.flatnonzero(np.diff(owner)) + 1)
         wanted = [[distinct(index // self._span) for index in positions(own)] for own in shares]
         room.require_on_each(max(self._bytes(*pair) for pair in wanted), "A part of the basis", "Try fewer points")
@@ -111,14 +111,20 @@ class Subtrees:
         return distinct(*found)
 
     def _work(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """About how many pairs lie below each of these. The shards are evened out later, by their true sizes."""
+        """About what share of the pass lies below each of these. The shards are evened out later, by their true sizes.
+
+        A sparse pass works where pairs are near. The denser it is, the more its work goes by their areas alone.
+        """
         sampler, owner, total = self._sampler, np.arange(a.size), np.ones(a.size)
+        sides = zip((sampler.rows, sampler.columns), (a, b), sampler.frame.shape, strict=True)
+        height, width = (np.minimum(n / scales[self._scale].size - index, 1) for scales, index, n in sides)
+        area = height * width / (1 + (a == b) * bool(sampler.mirror))
         for j in range(self._scale, max(self._scale - _LOOKAHEAD, 0), -1):
-            near = sampler.geometry.near(sampler.rows[j], a, sampler.columns[j], b) | sampler.exhaustive
+            near = sampler.geometry.near(sampler.rows[j], a, sampler.columns[j], b)
             a, b, (parent, _, _) = sampler.children(j, a[near], b[near])
             owner = owner[near][parent]
             total += np.bincount(owner, minlength=total.size)
-        return total
+        return (1 - self._density) * total / total.sum() + self._density * area / area.sum()
 
     def _branches(self, cluster: Cluster, basis: Any, scales: list[Clusters]) -> list[Future]:
         size, steps = self._span * scales[self._scale].size, basis.cluster_steps[: self._scale + 1]

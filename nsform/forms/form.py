@@ -244,7 +244,10 @@ def contents_of(form: Any, function: str) -> Contents:
     """What a form holds. `function` is named in the error if it is no form."""
     if isinstance(form, Form):
         return form._contents
-    if isinstance(form, LinearOperator):
+    if isinstance(form, LinearOperator) and hasattr(form, "gather"):
+        found = "a distributed form, whose coefficients lie on the workers"
+        advice = "Solve with scipy's cg or gmres and M=A.preconditioner(), or bring it here with A.gather()."
+    elif isinstance(form, LinearOperator):
         found = "a lazy scipy operator, which has no coefficients to compute with"
         advice = (
             "Sums and products are forms only if all their operands are forms in one basis, or scipy.sparse "

@@ -45,7 +45,8 @@ def save(file: File, A: Form | Factorization, *, progress: bool = False) -> None
     if not isinstance(A, Form | Factorization):
         raise TypeError(
             f"only a form or a Factorization can be saved, not {type(A).__name__}. Forms in different bases combine "
-            "into lazy operators: save each of them, or build one with the other's basis=."
+            "into lazy operators: save each of them, or build one with the other's basis=. A distributed form is "
+            "saved as A.gather()."
         )
     tree = describe_form(contents_of(A, "save")) if isinstance(A, Form) else describe_factorization(factored_of(A))
     stream: Any = nullcontext(file) if path is None else replacing(path)

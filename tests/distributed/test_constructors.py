@@ -1,5 +1,6 @@
 """Forms on a real cluster of two processes, against dense matrices and against the forms of one machine."""
 
+import io
 import pickle
 import threading
 import time
@@ -115,8 +116,9 @@ def test_bad_input(client, covariance):
         nsform.distributed.from_entries(np.add, 10, toll=1, client=client)
     with pytest.raises(TypeError, match="callback cannot be sent"):
         nsform.distributed.from_kernel(lambda x, y: lock and exponential(x, y), points, tol=1e-3, client=client)
-    with pytest.raises(TypeError, match="gather"):
-        pickle.dumps(covariance[0])
+    for needs_it_here in (pickle.dumps, nsform.factorize, partial(nsform.save, io.BytesIO())):
+        with pytest.raises(TypeError, match=r"gather\(\)"):
+            needs_it_here(covariance[0])
     with pytest.raises(nsform.CompressionError, match="Gathering"), nsform.set_memory_limit(1e5):
         covariance[0].gather()
 
