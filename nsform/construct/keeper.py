@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -57,19 +57,19 @@ class Keeper:
 
 
 HERE = Keeper()
-_chosen: ContextVar[tuple[object, Keeper]] = ContextVar("nsform_keeper", default=(None, HERE))
+_chosen: ContextVar[Sequence[tuple[object, Keeper]]] = ContextVar("nsform_keeper", default=())
 
 
 @contextmanager
 def kept_by(keeper: Keeper, callback: object) -> Iterator[None]:
     """Inside the block, the forms of this callback go to `keeper`. Any that the callback builds itself do not."""
-    token = _chosen.set((callback, keeper))
+    token = _chosen.set(choice := [(callback, keeper)])
     try:
         yield
     finally:
         _chosen.reset(token)
+        choice.clear()  # an event loop that started meanwhile has a copy of the context, and would keep them alive
 
 
 def keeper_of(callback: object) -> Keeper:
-    chosen, keeper = _chosen.get()
-    return keeper if callback is chosen else HERE
+    return next((keeper for chosen, keeper in _chosen.get() if callback is chosen), HERE)

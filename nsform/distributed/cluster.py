@@ -18,13 +18,14 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import dask
-from distributed import Client, Future, LocalCluster, as_completed, wait
+from distributed import Client, Future, LocalCluster, SpecCluster, as_completed, wait
 
 from .room import Room, Supply, return_pages, rounds_of_moves
 
 _LOOPBACK = "127.0.0.1"
 _SHARDS = 4  # to a worker, at least: enough to even out their shares, and each further one adds to the traffic
 _PATIENCE = "5 minutes"  # for a local cluster without workers: a restart takes seconds, and no others will come
+_RESTART = 60.0  # seconds that are waited for a first worker, which is ample for a process to start
 _TICK = "500 ms"  # between Dask's checks that an event loop is alive. Its 50 a second each interrupt the sampling.
 #: Under Dask's own setting glibc maps fresh pages for each temporary of a callback, which doubles the time to sample.
 _MALLOC = {"MALLOC_MMAP_THRESHOLD_": 2**22, "MALLOC_TRIM_THRESHOLD_": 2**25}
@@ -45,6 +46,16 @@ class Held(NamedTuple):
     notes: Any
 
 
+class _PatientCluster(LocalCluster):
+    """Dask's own gives up for good on a worker that takes over 15 s to restart, as on a busy machine.
+
+    Its setting for that is global and is read only then, so it cannot be made for one cluster.
+    """
+
+    def _update_worker_status(self, op: str, msg: Any) -> None:
+        super(SpecCluster, self)._update_worker_status(op, msg)
+
+
 def local_cluster(**options: Any) -> LocalCluster:
     """Processes with one thread each, by default one for each core, that listen on the loopback address alone."""
     # Dask opens HTTP ports even without a dashboard, and the scheduler's would be on all addresses.
@@ -55,7 +66,7 @@ def local_cluster(**options: Any) -> LocalCluster:
     config["distributed.admin.tick.interval"] = _TICK
     config["distributed.scheduler.no-workers-timeout"] = _PATIENCE
     with _configuring, dask.config.set(config):
-        return LocalCluster(host=_LOOPBACK, processes=True, dashboard_address=None, **options)
+        return _PatientCluster(host=_LOOPBACK, processes=True, dashboard_address=None, **options)
 
 
 class Cluster:
@@ -106,9 +117,12 @@ class Cluster:
     # The workers
 
     def threads(self) -> dict[str, int]:
-        """Of each worker, by its address."""
-        if not (found := self.client.nthreads()):
-            raise RuntimeError("the cluster has no workers; call client.wait_for_workers(n) first")
+        """Of each worker, by its address. If there is none, one may be starting, or taking the place of a lost one."""
+        while not (found := self.client.nthreads()):
+            try:
+                self.client.wait_for_workers(1, _RESTART)
+            except TimeoutError:
+                raise RuntimeError("the cluster has no workers; call client.wait_for_workers(n) first") from None
         return dict(sorted(found.items()))
 
     def places(self, turns: int = 1) -> list[str]:

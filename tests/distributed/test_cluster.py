@@ -1,9 +1,11 @@
 """Clusters that are started, lose workers, or are too small. Each is local, and on the loopback address."""
 
+import gc
 import os
 import signal
 import subprocess
 import sys
+import time
 from functools import partial
 from pathlib import Path
 
@@ -58,6 +60,21 @@ def test_a_lost_worker_costs_time_and_not_the_result(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_only_worker_may_be_lost_and_be_slow_to_restart():
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1 ms"}),
+        local_cluster(n_workers=1) as cluster,
+        Client(cluster) as client,
+        nsform.distributed.from_entries(lambda i, j: 1 + (i == j), 10) as A,
+    ):
+        (worker,) = map(psutil.Process, client.run(os.getpid).values())
+        worker.kill()
+        while client.nthreads() and worker.is_running():
+            time.sleep(0.01)
+        assert_close(A.preconditioner() @ (A @ np.arange(10)), np.arange(10), 1e-7)
+
+
+@pytest.mark.slow
 def test_a_build_that_is_short_of_memory_takes_smaller_jobs_and_goes_through_the_disk(monkeypatch):
     monkeypatch.setattr("nsform.distributed.cluster.Cluster.room", lambda _: Room(1, 4e6, 32e6))
     points = uniform(2500, 2)
@@ -73,7 +90,7 @@ def test_a_build_that_is_short_of_memory_takes_smaller_jobs_and_goes_through_the
 
 
 @pytest.mark.slow
-def test_a_form_too_large_for_the_cluster_is_refused_before_it_is_built():
+def test_a_form_too_large_for_the_cluster_is_refused_before_it_is_built(monkeypatch):
     kernel = Counted(exponential)
     with local_cluster(n_workers=1, memory_limit="500 MB") as cluster, Client(cluster, set_as_default=False) as client:
         with pytest.raises(nsform.CompressionError, match=r"This kernel .* memory limit of the cluster"):
@@ -84,8 +101,12 @@ def test_a_form_too_large_for_the_cluster_is_refused_before_it_is_built():
         assert "nsform-basis" in cluster.scheduler.task_prefixes
         cluster.scale(0)
         cluster.sync(cluster._correct_state)
-        with pytest.raises(RuntimeError, match="no workers"):
+        with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="no workers"):
+            patch.setattr("nsform.distributed.cluster._RESTART", 0.1)
             nsform.distributed.from_entries(np.add, 10, client=client)
+        cluster.scale(1)  # a worker that is only starting is waited for
+        with nsform.distributed.from_entries(np.add, 10, client=client) as A:
+            assert_close(A @ np.ones(10), 10 * np.arange(10) + 45, 1e-7)
 
 
 @pytest.mark.slow
@@ -107,6 +128,17 @@ def test_without_a_client_a_cluster_starts_on_the_loopback_address_and_stops(mon
         with pytest.raises(ValueError, match="No clients found"):
             Client.current()
     assert not psutil.wait_procs([worker], 30)[1] and listening() <= earlier
+
+
+@pytest.mark.slow
+def test_a_form_that_is_dropped_stops_its_cluster(monkeypatch):
+    monkeypatch.setattr("nsform.distributed.cluster.local_cluster", partial(local_cluster, n_workers=1))
+    A = nsform.distributed.from_entries(np.add, 10)
+    client = A._sharded.spread.cluster.client
+    (worker,) = map(psutil.Process, client.run(os.getpid).values())
+    del A
+    gc.collect()
+    assert not psutil.wait_procs([worker], 60)[1]
 
 
 @pytest.mark.slow
