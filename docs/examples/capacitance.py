@@ -1,8 +1,8 @@
 """The capacitance of a unit cube, from constant charges on triangles that shrink towards its edges.
 
 An entry is the potential at the centroid of one triangle of a unit charge on another. It is integrated exactly where
-the two are near, and the charge is a point elsewhere. No closed form is known, but many methods agree on 0.660678, in
-units of 4 pi epsilon.
+the two are near, and is a point charge and a quadrupole elsewhere. No closed form is known, but many methods agree on
+0.660678, in units of 4 pi epsilon.
 """
 
 import sys
@@ -25,6 +25,8 @@ areas = np.linalg.norm(normals, axis=1) / 2
 normals /= 2 * areas[:, None]
 outward = np.cross(sides / lengths[..., None], normals[:, None])
 planes, reach = centroids.T.copy(), 2 * lengths.max(axis=1)
+corners = (triangles - centroids[:, None]).transpose(1, 2, 0).copy()
+spread = (corners**2).sum(axis=(0, 1))
 
 
 def integrated(i, j):
@@ -38,8 +40,10 @@ def integrated(i, j):
 
 
 def potential(i, j):
-    distance = np.sqrt(sum((x[i] - x[j]) ** 2 for x in planes))
-    values, near = 1 / distance, distance < reach[j]
+    d = [x[i] - x[j] for x in planes]
+    square = sum(x * x for x in d)
+    along = sum(sum(x * y[j] for x, y in zip(d, corner, strict=True)) ** 2 for corner in corners)
+    values, near = (1 + (3 * along / square - spread[j]) / (24 * square)) / np.sqrt(square), square < reach[j] ** 2
     values[near] = integrated(*(index[near] for index in np.broadcast_arrays(i, j)))
     return values
 
