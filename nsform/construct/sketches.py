@@ -31,7 +31,9 @@ _TYPICAL = 0.9  # of them must find room for their far field in the width
 _MARKS, _SEARCHED = 8, 64  # points that stand for a cluster, and how many of the nearest each one looks at
 _SPARE = 8  # random fields beyond their rank, so that they span nearly as much as the best ones
 _TRIED = 64  # clusters on the scale that decides the width. Ranks grow with the scale, but coarser ones are small.
-_LEAK = 1 / 8  # cuts: the singular values of a far field that are left to the wavelets, whose leaks add up
+#: Cuts: the singular values of a far field that are left to the wavelets. On a curve their leaks add up to more than a
+#: wider basis costs. Elsewhere ranks grow so fast that the width would more than double.
+_LEAK_ON_CURVES, _LEAK = 1 / 8, 1.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Sketcher:
     def width(self, cut: float) -> int:
         """The least that holds the far field of a typical cluster to within `cut`."""
         scale = _Scale(self, max((self.own.n // (_TRIED * self.own.leaf)).bit_length() - 1, 0))
+        leak = (_LEAK_ON_CURVES if self.own.dimension == 1 else _LEAK) * cut / self.box.norm
         fields: list[np.ndarray] = []
         for width in WIDTHS:
             if width >= scale.size:
@@ -53,7 +56,7 @@ class Sketcher:
             self.box.spend(scale.products(more := width + _SPARE - len(fields)))
             fields += [found[..., -1] for found in scale.fields(more, [])]
             values = np.linalg.svd(np.concatenate(fields, axis=2), compute_uv=False)[:, width]
-            if np.quantile(values, _TYPICAL) <= _LEAK * np.sqrt(len(fields)) * cut / self.box.norm:
+            if np.quantile(values, _TYPICAL) <= leak * np.sqrt(len(fields)):
                 return width
         raise TooCostly
 
