@@ -18,11 +18,12 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import dask
-from distributed import Client, Future, LocalCluster, SpecCluster, as_completed, wait
+from distributed import Client, Future, LocalCluster, SchedulerPlugin, SpecCluster, as_completed, wait
 
 from .room import Room, Supply, return_pages, rounds_of_moves
 
 _LOOPBACK = "127.0.0.1"
+_PREFIX = "nsform-"  # of the keys of tasks
 _SHARDS = 4  # to a worker, at least: enough to even out their shares, and each further one adds to the traffic
 _PATIENCE = "5 minutes"  # for a local cluster without workers: a restart takes seconds, and no others will come
 _RESTART = 60.0  # seconds that are waited for a first worker, which is ample for a process to start
@@ -54,6 +55,16 @@ class _PatientCluster(LocalCluster):
 
     def _update_worker_status(self, op: str, msg: Any) -> None:
         super(SpecCluster, self)._update_worker_status(op, msg)
+
+
+class _Preferences(SchedulerPlugin):
+    """While there is no worker at all, Dask takes a task's preference for a lost one as binding. This moves it on."""
+
+    name, idempotent = "nsform-preferences", True
+
+    def add_worker(self, scheduler: Any, worker: str) -> None:
+        stranded = (task.key for task in scheduler.unrunnable if str(task.key).startswith(_PREFIX))
+        scheduler.set_restrictions({key: {worker} for key in stranded})
 
 
 def local_cluster(**options: Any) -> LocalCluster:
@@ -128,6 +139,7 @@ class Cluster:
     def places(self, turns: int = 1) -> list[str]:
         """A worker for each job, with some `turns` for each thread. Neighbours read much the same, and lie together."""
         threads = self.threads()
+        self.client.register_plugin(_Preferences())
         return [worker for worker in threads for _ in range(max(_SHARDS, turns * max(threads.values())))]
 
     def room(self) -> Room:
@@ -147,7 +159,7 @@ class Cluster:
 
     def submit(self, name: str, jobs: Sequence[Job], worker: str | None = None, quick: bool = False) -> list[Future]:
         """Start some jobs in one message. Dask prefers the `worker`, but may choose another. `quick` ones go first."""
-        client, keys = self.client, [f"nsform-{name}-{uuid.uuid4().hex}" for _ in jobs]
+        client, keys = self.client, [f"{_PREFIX}{name}-{uuid.uuid4().hex}" for _ in jobs]
         where: dict[str, Any] = {} if worker is None else {"workers": [worker], "allow_other_workers": True}
         functions, needs = [job.function for job in jobs], [list(job.needs) for job in jobs]
         call = _call if quick else _call_tidily

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 import sparse
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.sparse.linalg import LinearOperator, aslinearoperator, eigsh, splu
+from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 import nsform
 from tests.problems import assert_close, cauchy, error, laplacian, random, twisted, warped
@@ -181,7 +181,7 @@ NAN = np.where(np.arange(20).reshape(4, 5) == 13, np.nan, 1)
         (np.ones((0, 3)), {}, ValueError, "at least one row"),
         ([["a"]], {}, TypeError, "numbers"),
         (np.ma.masked_equal(np.eye(2), 0), {}, ValueError, "masked"),
-        (aslinearoperator(np.eye(2)), {}, TypeError, "LinearOperator"),
+        (LinearOperator((2, 2), matvec=np.copy, dtype=float), {}, TypeError, "adjoint"),
         (sparse.full((2, 2), 1.0), {}, ValueError, "fill_value"),
         (np.eye(2), {"tol": 1e-3, "threshold": 1e-3}, ValueError, "not both"),
         (np.eye(2), {"tol": 0}, ValueError, "threshold=0"),

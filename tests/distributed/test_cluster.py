@@ -60,6 +60,15 @@ def test_a_lost_worker_costs_time_and_not_the_result(tmp_path):
 
 
 @pytest.mark.slow
+def test_all_workers_may_be_lost_in_a_build(tmp_path):
+    (flag := tmp_path / "flag").touch()
+    points = uniform(2000, 2)
+    with local_cluster(n_workers=1) as cluster, Client(cluster):
+        A = nsform.distributed.from_kernel(partial(dies_once, flag), points, diagonal=1.01, tol=1e-6)
+        assert not flag.exists() and true_error(A.gather(), matrix_of(exponential, points, diagonal=1.01)) <= 1e-6
+
+
+@pytest.mark.slow
 def test_the_only_worker_may_be_lost_and_be_slow_to_restart():
     with (
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1 ms"}),
