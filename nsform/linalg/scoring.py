@@ -2,6 +2,7 @@
 
 The average information stands for the Hessian, and the last short steps correct it by their secants. No line is
 searched, and near the end a step is judged by the gradients at its two ends, so the noise in the values does no harm.
+On a flat ridge, though, the gradient's own error can exceed its slope. Where the values show that, they correct it.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 4.0  # in the logarithms of the hyperparam
 _SHORT = 0.5  # a step over which the curvature is about constant
 _POOR, _GOOD = 0.1, 0.4  # of the gain that was foreseen
 _SHRINKING = 4
+_FLAT = 2.0  # a change of the log-likelihood over a short step, below which the trapezoidal rule is as good as exact
 _RIDGE = 1e-10  # of the largest curvature, for directions that have none
 _STEPS = 100
 
@@ -40,24 +42,29 @@ def maximised(
     if slopes is None:
         return Maximum(theta, value, 0.0)
     secants: list[tuple[np.ndarray, np.ndarray]] = []
+    bias = np.zeros(theta.size)
     for _ in range(_STEPS):
         curvature = _corrected(slopes.information, secants[-theta.size :])
-        step, foreseen = _step(slopes.gradient, curvature, bounds - theta[:, None], radius)
+        step, foreseen = _step(slopes.gradient - bias, curvature, bounds - theta[:, None], radius)
         if foreseen < _ENOUGH:
             break
         length, trial = float(np.abs(step).max()), np.clip(theta + step, *bounds.T)
         reached, there = evaluate(trial)
-        gain = reached - value
+        gain, misled = reached - value, False
         if there is not None and length <= _SHORT:
             secants.append((step, slopes.gradient - there.gradient))
-            gain = (slopes.gradient + there.gradient) @ step / 2 if abs(gain) < 2 * LIKELIHOOD_ERROR else gain
+            by_slopes = ((slopes.gradient + there.gradient) / 2 - bias) @ step
+            if misled := abs(by_slopes - gain) > 2 * LIKELIHOOD_ERROR and max(abs(gain), abs(by_slopes)) < _FLAT:
+                bias += (by_slopes - gain) * step / (step @ step)
+            elif abs(gain) < 2 * LIKELIHOOD_ERROR:
+                gain = by_slopes
         if there is not None and gain > 0:
             theta, value, slopes, secants = trial, reached, there, secants if length <= _SHORT else []
-        if not gain > _POOR * foreseen:
-            radius = length / _SHRINKING
-        elif gain > _GOOD * foreseen:
+        if gain > _GOOD * foreseen:
             radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
-    return Maximum(theta, value, _step(slopes.gradient, curvature, bounds - theta[:, None], _SHORT)[1])
+        elif not (gain > _POOR * foreseen or misled):
+            radius = length / _SHRINKING
+    return Maximum(theta, value, _step(slopes.gradient - bias, curvature, bounds - theta[:, None], _SHORT)[1])
 
 
 def _corrected(curvature: np.ndarray, secants: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

@@ -42,3 +42,18 @@ def test_it_reports_the_gain_behind_a_wall():
     _, evaluate = likelihood(np.array([0.0, -5.0, 0.0]), np.random.default_rng(0))
     found = maximised(lambda theta: evaluate(theta) if theta[1] > -2.5 else (-np.inf, None), np.zeros(3), BOUNDS)
     assert -2.5 < found.theta[1] < -2.4 and found.left > 10
+
+
+@pytest.mark.parametrize("bias", [0.0, 0.4, 1.0, -0.6])
+@pytest.mark.parametrize("start", [0.0, 4.0])
+def test_a_ridge_that_is_flatter_than_the_error_of_the_gradient(bias, start):
+    """As that of a variance and a length, of which the data fix only the ratio."""
+    along, across = np.array([0.5, 0.5]), np.array([1.0, -1.0])
+
+    def evaluate(theta):
+        t, s = along @ theta, across @ theta
+        gradient = (np.exp(2 - t) - 1) / 2 * along - 5e4 * s * across + 2 * bias * along
+        information = np.exp(2 - t) / 2 * np.outer(along, along) + 5e4 * np.outer(across, across)
+        return -(t + np.exp(2 - t) - 3) / 2 - 2.5e4 * s**2, Slopes(gradient, information)
+
+    assert maximised(evaluate, np.array([start, start - 0.3]), np.array([[-10.0, 10.0]] * 2)).value > -0.1
