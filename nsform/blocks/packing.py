@@ -50,15 +50,22 @@ def pack_repeated(pieces: Sequence[Tiles], cut: Cut | None = None, margin: float
 
 
 def pack_stream(
-    pieces: Iterable[Piece], peak: float, cut: Cut, margin: float, mirror: Mirror | None = None, keep_rest: bool = True
+    pieces: Iterable[Piece],
+    peak: float,
+    cut: Cut,
+    margin: float,
+    mirror: Mirror | None = None,
+    keep_rest: bool = True,
+    what: str = "The form",
 ) -> tuple[Packed, Packed]:
     """`pack`, one piece at a time, for entries of about this `peak`.
 
-    Returns what is kept, not yet consolidated, and what is dropped or rounded away, to four digits.
+    Returns what is kept, not yet consolidated, and what is dropped or rounded away, to four digits. `what` names
+    the result if it is past the memory limit.
     """
     unit = math.ldexp(1.0, min(max(math.frexp(peak)[1], -_EXPONENT), _EXPONENT))
     stencils: tuple[list[Stencil], list[Stencil]] = [], []
-    shelf = _Shelf(keep_rest)
+    shelf = _Shelf(keep_rest, what)
     for piece in pieces:
         if not math.isfinite(piece.peak):
             raise OverflowError("the coefficients overflow float64; scale the operator down")
@@ -80,9 +87,9 @@ def pack_stream(
 class _Shelf:
     """Where tiles are coded, and gathered into `groups` of what is kept and what is lost, of just the right size."""
 
-    def __init__(self, keep_rest: bool) -> None:
+    def __init__(self, keep_rest: bool, what: str) -> None:
         self.groups: tuple[list[Coded], list[Coded]] = [], []
-        self._keep_rest, self._held, self._state = keep_rest, 0, np.zeros(4, np.int64)
+        self._keep_rest, self._what, self._held, self._state = keep_rest, what, 0, np.zeros(4, np.int64)
         self._room = Coded.room(0, 1), Coded.room(0, 1)
 
     def add(self, tiles: Tiles, scale: float, cuts: np.ndarray, margin: float) -> None:
@@ -102,7 +109,7 @@ class _Shelf:
                 found.append(Coded.joined([room.select(slice(count))], room.planes))
                 self._held += found[-1].nbytes * (found is self.groups[0])
         self._state[:] = 0
-        require_memory(self._held, "The form")
+        require_memory(self._held, self._what)
 
 
 def replayed(kept: Packed, rest: Packed) -> Iterator[Tiles]:

@@ -231,7 +231,7 @@ class Reduction:
             met = distinct(scale.transpose.in_rows(distinct(schur.window(finer).row)).col)
             schur = Tiles.union([schur.window(delayed), scale.matrix.in_rows(met).times(schur, cut=cut)])
         pieces = [schur, self.mirror.of_tiles(schur.select(schur.row >= schur.col))] if self.mirror else [schur]
-        return pack_stream(pieces, 0.5, uniform_cut(cut * NEGLIGIBLE), 1 / NEGLIGIBLE, self.mirror, False)[0]
+        return pack_stream(pieces, 0.5, uniform_cut(cut * NEGLIGIBLE), 1 / NEGLIGIBLE, self.mirror, False, FILL_IN)[0]
 
 
 class _Level(NamedTuple):
