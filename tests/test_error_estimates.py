@@ -196,7 +196,9 @@ def check(chain):
             return checked
 
 
-@pytest.mark.parametrize("seeds", [range(start, start + 3) for start in range(0, 12, 3)], ids=str)
+@pytest.mark.parametrize(
+    "seeds", [pytest.param(range(k, k + 3), marks=[pytest.mark.slow] * (k > 3)) for k in range(0, 12, 3)], ids=str
+)
 def test_true_errors_are_within_ten_estimates(seeds):
     assert sum(check(Chain(seed)) for seed in seeds) >= 2 * len(seeds)  # refusing everything does not pass
 
