@@ -180,7 +180,7 @@ def test_symmetries(kernel, diagonal, d):
 
 @pytest.mark.slow
 def test_symmetry_halves_the_samples():
-    points, plain, tilted = uniform(4000, 2), Counted(exponential), Counted(lambda x, y: exponential(x + 1e-9, y))
+    points, plain, tilted = uniform(12_000, 2), Counted(exponential), Counted(lambda x, y: exponential(x + 1e-9, y))
     for kernel in (plain, tilted):
         nsform.from_kernel(kernel, points, tol=1e-4)
     assert plain.values < 0.7 * tilted.values
@@ -278,7 +278,7 @@ def test_a_lower_cut_needs_no_new_samples(kernel, monkeypatch):
     points, plain, recut = uniform(2000, 1), Counted(kernel), Counted(kernel)
     monkeypatch.setattr("nsform.construct.pairs._MEASURED", 1e-4)
     loose = nsform.from_kernel(plain, points, tol=1e-10)
-    monkeypatch.setattr("nsform.forms.cutting.CUT_SHARE", 0.006)  # a hundredth of the error, from the same first cut
+    monkeypatch.setattr("nsform.forms.cutting.CUT_SHARE", 0.012)  # a fiftieth of the error, from the same first cut
     tight = nsform.from_kernel(recut, points, tol=1e-10)
     assert recut.values == plain.values and tight.nnz > loose.nnz
     assert true_error(tight, matrix_of(kernel, points)) < 0.1 * true_error(loose, matrix_of(kernel, points))
