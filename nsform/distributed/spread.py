@@ -75,7 +75,8 @@ class Spread:
 
 def nonzero(x: np.ndarray) -> np.ndarray:
     """Along the first axis. Few are, for a check's unit vectors, and only those travel."""
-    return np.asarray(x.any(axis=tuple(range(1, x.ndim))))
+    with np.errstate(invalid="ignore"):  # a transform may leave the samples' part of a work array uninitialised
+        return np.asarray(x.any(axis=tuple(range(1, x.ndim))))
 
 
 def _read_by(footprints: Sequence[Footprint], transposed: bool) -> np.ndarray:
