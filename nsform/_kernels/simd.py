@@ -275,9 +275,3 @@ def fetch(builder: Any, data: Any, at: Any, shift: int = 0) -> None:
 
 
 prefetch = instruction(types.none, array, index)(fetch)  # the index need not be valid
-
-
-@instruction(types.none, array, index)
-def prefetch_tile(builder: Any, data: Any, at: Any) -> None:
-    for shift in range(0, 64, 8 if data.type.pointee == ir.DoubleType() else 16):
-        fetch(builder, data, at, shift)

@@ -28,8 +28,7 @@ def packed_pass(sampler: PairSampler, advance: Advance, pack: Pack) -> tuple[Pac
     """``pack(sampler.run(advance))``, on the `workers`."""
     if workers() == 1:
         return pack(sampler.run(advance))
-    sizes = [max(len(a.nodes), len(b.nodes)) for a, b in zip(sampler.rows, sampler.columns, strict=True)]
-    scale = max(sum(size >= _CLUSTERS * workers() for size in sizes) - 1, 0)
+    scale, _ = coarsest_with(sampler, _CLUSTERS * workers())
     idle, parts, held = [replace(sampler) for _ in range(workers())], [], []
 
     def go_on(count: float) -> None:
@@ -59,6 +58,13 @@ def packed_pass(sampler: PairSampler, advance: Advance, pack: Pack) -> tuple[Pac
     top = pack(replace(sampler, elsewhere=elsewhere).run(advance))
     kept, lost = zip(top, *parts, strict=True)
     return overlaid(kept), overlaid(lost)
+
+
+def coarsest_with(sampler: PairSampler, least: int) -> tuple[int, int]:
+    """The coarsest scale that has at `least` so many clusters, or else the finest, and how many it has."""
+    counts = [max(len(a.nodes), len(b.nodes)) for a, b in zip(sampler.rows, sampler.columns, strict=True)]
+    scale = max(sum(count >= least for count in counts) - 1, 0)
+    return scale, counts[scale]
 
 
 def stacked(blocks: Sequence[np.ndarray]) -> np.ndarray:

@@ -23,7 +23,7 @@ from ..blocks.tiles import TILE, Tiles
 from ..construct.geometry import Clusters, clusters_of
 from ..construct.oracle import Oracle
 from ..construct.pairs import PairSampler
-from ..construct.subtrees import stacked
+from ..construct.subtrees import coarsest_with, stacked
 from .basis import NOTHING, outline
 from .cluster import Cluster, Job
 from .room import Room
@@ -47,11 +47,10 @@ class Subtrees:
     """The pass of `sampler` in up to `count` jobs of about equal work. `density` is as in `Source`."""
 
     def __init__(self, sampler: PairSampler, count: int, cluster: Cluster, density: float) -> None:
-        sizes = [max(len(a.nodes), len(b.nodes)) for a, b in zip(sampler.rows, sampler.columns, strict=True)]
         self._sampler, self._count, self._density = sampler, count, density
         least = max(_least_clusters(cluster), count)  # finer scales would leave more to the client
-        self._scale = max(sum(size >= least for size in sizes) - 1, 0)
-        self._span = max(sizes[self._scale] // least, 1)  # clusters to a branch
+        self._scale, clusters = coarsest_with(sampler, least)
+        self._span = max(clusters // least, 1)  # clusters to a branch
 
     def jobs(self, cluster: Cluster, room: Room) -> list[Job]:
         sampler, keys = self._sampler, self._visited()
