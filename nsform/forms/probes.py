@@ -7,6 +7,9 @@ from ..blocks.tiles import TILE
 from .frame import Frame
 from .norm import SEED, Map, vector_norm
 
+#: Of a probe's coefficients. Were they all equal, a matrix that swaps two of them would often pass for the identity.
+_MAGNITUDES = 0.75, 1.25
+
 
 def spread(basis: Basis, values: np.ndarray) -> np.ndarray:
     """One value for each scale, as one for each coefficient. Past the basis's depth, the largest stands for all."""
@@ -16,12 +19,12 @@ def spread(basis: Basis, values: np.ndarray) -> np.ndarray:
 
 
 def probe(basis: Basis, weights: np.ndarray) -> np.ndarray:
-    """A vector whose coefficients have random signs, and the size ``weights[j]`` on scale j."""
-    return basis.backward(_signs(basis.n) * spread(basis, weights))
+    """A vector whose coefficients have random signs, and about the magnitude ``weights[j]`` on scale j."""
+    return basis.backward(_noise(basis.n) * spread(basis, weights))
 
 
 def probe_of_every_scale(basis: Basis) -> np.ndarray:
-    """A vector with the norm 1 on each scale. White noise would have next to nothing on the coarse ones."""
+    """A vector with a norm near 1 on each scale. White noise would have next to nothing on the coarse ones."""
     return probe(basis, np.array(basis.sizes) ** -0.5)
 
 
@@ -33,15 +36,16 @@ def scale_norms(basis: Basis, x: np.ndarray) -> np.ndarray:
 def frobenius_norms(apply: Map, frame: Frame) -> np.ndarray:
     """Estimates of the Frobenius norm of each level of an operator, from one probe for each scale of its columns."""
     rows, columns = frame.rows, frame.columns
-    scale, signs = spread(columns, np.arange(columns.levels + 1)), _signs(columns.n)
+    scale, noise = spread(columns, np.arange(columns.levels + 1)), _noise(columns.n)
     blocks = np.empty((rows.levels + 1, columns.levels + 1))
     for start in range(0, columns.levels + 1, TILE):
         chosen = np.arange(start, min(start + TILE, columns.levels + 1))
-        images = rows.forward(apply(columns.backward(signs[:, None] * (scale[:, None] == chosen))))
+        images = rows.forward(apply(columns.backward(noise[:, None] * (scale[:, None] == chosen))))
         blocks[:, chosen] = [[vector_norm(column) for column in part.T] for part in rows.by_scale(images)]
     level = np.minimum.outer(np.r_[: rows.levels, frame.depth], np.r_[: columns.levels, frame.depth])
     return np.array([vector_norm(blocks[level == j]) for j in range(frame.depth + 1)])
 
 
-def _signs(n: int) -> np.ndarray:
-    return np.random.default_rng(SEED).integers(2, size=n, dtype=np.int8) * 2.0 - 1.0
+def _noise(n: int) -> np.ndarray:
+    rng = np.random.default_rng(SEED)
+    return (rng.integers(2, size=n, dtype=np.int8) * 2.0 - 1.0) * rng.uniform(*_MAGNITUDES, n)
