@@ -93,10 +93,17 @@ class Operator(LinearOperator):
         weak = type(scalar) in (complex, float) or not isinstance(scalar, np.generic | np.ndarray)
         return factor, np.result_type(self.dtype, factor) if weak else result_dtype(self.dtype, scalar.dtype)
 
+    def _scaled(self, factor: complex, dtype: np.dtype) -> Operator:
+        """A multiple with this dtype. scipy would combine numpy's scalars in their own, narrower ones."""
+        widens = np.result_type(self.dtype, factor) != dtype
+        return _Lazy(LinearOperator.dot(_bare(self), dtype.type(factor) if widens else factor), dtype)
+
     def dot(self, x: Any) -> Any:
         """The product with an array. With a number or another operator, it is a lazy product."""
-        if is_scalar(x) or isinstance(x, LinearOperator):
-            return _Lazy(LinearOperator.dot(_bare(self), x[()] if isinstance(x, np.ndarray) else _bare(x)))
+        if is_scalar(x):
+            return self._scaled(*self._scalar(x))
+        if isinstance(x, LinearOperator):
+            return _Lazy(LinearOperator.dot(_bare(self), _bare(x)))
         x = x if is_sparse(x) else numeric_array(x, "the operand")
         if not x.ndim or x.shape[-2 if x.ndim > 1 else 0] != self.shape[1]:
             raise self._mismatch("times", x)
@@ -121,7 +128,8 @@ class Operator(LinearOperator):
             raise ValueError("an operator can only be divided by a number")
         if other == 0:
             raise ZeroDivisionError("an operator was divided by zero")
-        return self.dot(1 / other)
+        divisor, dtype = self._scalar(other)
+        return self._scaled(1 / divisor, dtype)
 
     def __neg__(self) -> Any:
         return self.dot(-1)
@@ -182,8 +190,8 @@ class _Opaque(np.ndarray):
 class _Lazy(Operator):
     """One of scipy's lazy sums, products or powers."""
 
-    def __init__(self, operator: LinearOperator) -> None:
-        super().__init__(operator.dtype, operator.shape)
+    def __init__(self, operator: LinearOperator, dtype: np.dtype | None = None) -> None:
+        super().__init__(operator.dtype if dtype is None else dtype, operator.shape)
         self._operator = operator
 
     def _apply(self, x: np.ndarray) -> np.ndarray:

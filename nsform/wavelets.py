@@ -5,7 +5,6 @@ Every function takes a wavelet as ``"haar"``, ``"dbM"``, ``"symM"``, ``"coifK"``
 with ``g`` for ``psi``, over k = 0, ..., L - 1.
 """
 
-import operator
 from functools import lru_cache
 from math import comb
 from typing import TypeAlias
@@ -13,6 +12,8 @@ from typing import TypeAlias
 import numpy as np
 import pywt
 from numpy.typing import ArrayLike
+
+from ._inputs import numeric_array, whole_number, widened
 
 __all__ = ["autocorrelation", "filters", "m0", "m1", "moments", "vanishing_moments"]
 
@@ -78,9 +79,7 @@ def moments(wavelet: _Wavelet, count: int | None = None) -> np.ndarray:
     factors follow from those of the first r by the binomial theorem, and gain one bit each time.
     """
     h, vanishing = _design(wavelet)
-    count = vanishing if count is None else operator.index(count)
-    if count < 0:
-        raise ValueError(f"count must not be negative, got {count}")
+    count = vanishing if count is None else whole_number(count, "count", 0)
     m = np.arange(count)
     first = (np.arange(h.size) / 2) ** m[:, None] @ h / np.sqrt(2)
     first[:1] = 1
@@ -97,7 +96,7 @@ def mirror(h: np.ndarray) -> np.ndarray:
 
 
 def _transfer(taps: np.ndarray, xi: ArrayLike) -> np.ndarray:
-    return np.polynomial.polynomial.polyval(np.exp(1j * np.asarray(xi)), taps) / np.sqrt(2)
+    return np.polynomial.polynomial.polyval(np.exp(1j * widened(numeric_array(xi, "xi"))), taps) / np.sqrt(2)
 
 
 def _design(wavelet: _Wavelet) -> tuple[np.ndarray, int]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import numbers
 from collections.abc import Sequence
 from typing import Any
 from weakref import WeakValueDictionary
@@ -48,7 +50,9 @@ class BasisOperator(Operator):
         W is the basis, the condition number of ``P W A W.T P`` is bounded in n. On scattered points in d
         dimensions, lengths double only every d scales, and the exponent is divided by d.
         """
-        return sp.diags_array(self._basis.scaling(order))
+        if not isinstance(order, numbers.Real) or not math.isfinite(order):
+            raise ValueError(f"order must be a finite real number, not {order!r}")
+        return sp.diags_array(self._basis.scaling(float(order)))
 
     def __eq__(self, other: object) -> bool:
         """Bases are equal if they hold the same functions."""

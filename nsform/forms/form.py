@@ -130,7 +130,8 @@ class Form(Operator):
     @metered
     def diagonal(self, k: int = 0) -> np.ndarray:
         """The entries (i, i + k) of the matrix that the form stands for, in time proportional to `nnz`."""
-        i = np.arange(max(0, -operator.index(k)), min(self.shape[0], self.shape[1] - k))
+        k = operator.index(k)
+        i = np.arange(max(0, -k), min(self.shape[0], self.shape[1] - k))
         contents, outside = self._contents, self._contents.outside
         values = telescope.entries(
             contents.frame, contents.core.coefficients.packed.tiles(), contents.standard, i, i + k
@@ -176,10 +177,9 @@ class Form(Operator):
         """The complex conjugate."""
         return self._adjoint()._transpose()
 
-    def _scaled(self, scalar: Any) -> Self:
-        factor, dtype = self._scalar(scalar)
+    def _scaled(self, factor: complex, dtype: np.dtype) -> Self:
         if not np.isfinite(factor * self._contents.core.coefficients.packed.factor):
-            raise ValueError(f"multiplying this form by {scalar} would not give finite coefficients")
+            raise ValueError(f"multiplying this form by {factor} would not give finite coefficients")
         return type(self)(replace(self._contents.scaled(factor), dtype=dtype))
 
     @metered
@@ -189,8 +189,6 @@ class Form(Operator):
         With any other operator, or a form in another basis, the result is scipy's lazy product.
         """
         frame = self._contents.frame
-        if is_scalar(x):
-            return self._scaled(x)
         if isinstance(x, Form) and x._contents.frame.rows == frame.columns:
             return type(self)(self._contents.times(x._contents))
         if isinstance(x, Form) and x.shape[0] == self.shape[1]:

@@ -63,12 +63,18 @@ class Thin:
     def transposed(self) -> Thin:
         return Thin(self.main.T, self.C.T, self.B.T, self.D.T, self.V, self.U, self.dtype)
 
+    def _main_for(self, dtype: np.dtype) -> Any:
+        """`main`, to compute a result of this dtype from. An array in single precision would round a double one."""
+        if isinstance(self.main, LinearOperator):
+            return self.main
+        return self.main.astype(np.result_type(self.main.dtype, np.finfo(dtype).dtype), copy=False)
+
     def scaled(self, factor: complex, dtype: np.dtype) -> Thin:
         with np.errstate(over="ignore", invalid="ignore"):
             B, C, D, U = (factor * part for part in (self.B, self.C, self.D, self.U))
         if not (np.isfinite(factor) and all(np.isfinite(part).all() for part in (B, C, D, U))):
             raise ValueError(f"multiplying this operator by {factor} would not give finite entries")
-        return Thin(self.main * factor, B, C, D, U, self.V, dtype)
+        return Thin(self._main_for(dtype) * factor, B, C, D, U, self.V, dtype)
 
     def plus(self, other: Thin) -> Thin | None:
         """The sum, or None if the borders differ in width, and neither main block is sparse enough to be cut."""
@@ -79,7 +85,8 @@ class Thin:
             return None
         B, C, D = self.B + other.B, self.C + other.C, self.D + other.D
         U, V = np.hstack([self.U, other.U]), np.hstack([self.V, other.V])
-        return Thin(_sum(self.main, other.main), B, C, D, U, V, np.result_type(self.dtype, other.dtype))
+        dtype = np.result_type(self.dtype, other.dtype)
+        return Thin(_sum(self._main_for(dtype), other._main_for(dtype)), B, C, D, U, V, dtype)
 
     def cut_at(self, m: int, n: int) -> Thin:
         """With all of a sparse main block past m rows and n columns as the border."""
@@ -94,7 +101,8 @@ class Thin:
             return None
         first, last = matrix[:n, :kept], matrix[n:, kept:]
         lazy = isinstance(self.main, LinearOperator) and not isinstance(self.main, Form)
-        main, dtype = self.main @ (aslinearoperator(first) if lazy else first), np.result_type(self.dtype, matrix.dtype)
+        dtype = np.result_type(self.dtype, matrix.dtype)
+        main = self._main_for(dtype) @ (aslinearoperator(first) if lazy else first)
         return Thin(main, self.B @ last, self.C @ first, self.D @ last, self.U, matrix.T @ self.V, dtype)
 
     def with_border(self, B: np.ndarray, C: np.ndarray, D: np.ndarray, dtype: np.dtype) -> Thin:
@@ -156,11 +164,12 @@ class ThinOperator(Operator):
         """The complex conjugate."""
         return self._adjoint()._transpose()
 
+    def _scaled(self, factor: complex, dtype: np.dtype) -> ThinOperator:
+        return ThinOperator(self._thin.scaled(factor, dtype))
+
     @metered
     def dot(self, x: Any) -> Any:
         """The product with an array (an array), or with a number, sparse matrix or operator (an operator)."""
-        if is_scalar(x):
-            return ThinOperator(self._thin.scaled(*self._scalar(x)))
         if not (is_sparse(x) and x.ndim == 2):
             return super().dot(x)
         if x.shape[0] != self.shape[1]:

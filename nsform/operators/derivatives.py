@@ -117,7 +117,7 @@ def derivative(
         raise ValueError(f"order must be 0, 1, 2, ..., not {order}; nsform.fractional_derivative takes any real order")
     options = Options(tol, threshold, wavelet, boundary, levels, basis, atol)
     if is_shape(n):
-        return derivative_on_grid(derivative, n, order, axis, spacing, options, progress)
+        return derivative_on_grid(derivative, n, int(order), axis, spacing, options, progress)
     valid_axis(axis, 1)
     return _homogeneous(n, PowerLaw.derivative, float(order), spacing, options, progress, skipped=0)
 

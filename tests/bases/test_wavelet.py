@@ -53,6 +53,8 @@ def test_a_smooth_function_has_tiny_wavelet_coefficients_at_the_ends_too():
 
 def test_scaling_is_the_papers_p():
     assert WaveletBasis(8, "haar", "periodic").scaling().diagonal().tolist() == [2, 2, 2, 2, 4, 4, 8, 8]
+    with pytest.raises(ValueError, match="order must be a finite"):
+        WaveletBasis(8).scaling(np.nan)
 
 
 @pytest.mark.parametrize(

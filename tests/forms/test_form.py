@@ -129,7 +129,7 @@ def test_other_operators_give_lazy_results():
 def test_diagonals_and_trace(case):
     form, _, _ = case
     matrix, tol = form.toarray(), 100 * float(np.finfo(form.dtype).eps)
-    for k in (0, 3, -20, 1000):
+    for k in (0, 3, -20, 1000, np.int8(-128), np.uint64(1)):
         assert form.diagonal(k).dtype == form.dtype
         np.testing.assert_allclose(form.diagonal(k), matrix.diagonal(k), atol=tol)
     assert form.trace() == pytest.approx(matrix.trace(), abs=100 * tol)

@@ -294,3 +294,9 @@ def test_bad_input():
             derivative((8, 8), basis=basis)
     with pytest.raises(ValueError, match="too rough"):
         derivative((8, 8), 2, wavelet="db2")
+
+
+@pytest.mark.parametrize("order", [2.0, np.uint8(2), np.float32(2)], ids=repr)
+def test_the_type_of_a_derivatives_order_does_not_matter(order):
+    y = 0.3 * np.indices((12, 12))[1].ravel()
+    assert_close(derivative((12, 12), order, spacing=0.3) @ y**3, 6 * y, 1e-9)
