@@ -20,6 +20,8 @@ from ..construct.radial import by_blocks, squared_distances
 _STEP = 2e-6  # in theta, of central differences: their truncation is 1e-12, and their rounding 1e-10
 _SIDE = 64  # points in a call of another kernel, at the least, as a call costs as much as some thousand values
 _TINY = 1e-100  # stands for a distance of zero, where a formula divides by it
+_LARGEST_NU = 50  # up to here, a Matérn kernel is 1 to eleven digits wherever its Bessel function overflows
+_FAR = 750.0  # from this argument on that function has underflowed, and the power beside it must not overflow
 
 
 class _At(NamedTuple):
@@ -72,8 +74,10 @@ def _matern(kernel: Any, at: _At, length_scale: Any = 0.0) -> Jet:
             value = (1 + z) * decay
         else:
             value, slope = (1 + z * (1 + z / 3)) * decay, (1 + z) * decay / 3 if moves else decay
+    elif nu > _LARGEST_NU:
+        raise ValueError(f"Matern's formula overflows for nu above {_LARGEST_NU}, and nu is {nu}. Use its limit, RBF.")
     else:
-        z, factor = np.sqrt(z), 2 ** (1 - nu) / special.gamma(nu)
+        z, factor = np.minimum(np.sqrt(z), _FAR), 2 ** (1 - nu) / special.gamma(nu)
         with np.errstate(all="ignore"):  # the product has no value at 0, and overflows next to it
             value = np.nan_to_num(factor * z**nu * special.kv(nu, z), nan=1, posinf=1)
             slope = np.nan_to_num(factor * z ** (nu - 1) * special.kv(nu - 1, z), nan=0, posinf=0) if moves else value
@@ -204,6 +208,11 @@ def _leaves(kernel: Any) -> list[Any]:
     return _leaves(kernel.kernel) if type(kernel) is kernels.Exponentiation else [kernel]
 
 
+def has_formula(kernel: Any) -> bool:
+    """Whether it is made of scikit-learn's own kernels on real vectors alone."""
+    return all(type(leaf) in _LEAVES for leaf in _leaves(kernel))
+
+
 class Formulas:
     """A scikit-learn kernel as the `Model` of linalg/covariance.py, on points of this dimension.
 
@@ -218,7 +227,7 @@ class Formulas:
         lengths = [np.ravel(getattr(leaf, "length_scale", ())).astype(float) for leaf in leaves]
         lengths = [np.broadcast_to(length, dimension) for length in lengths if length.size in (1, dimension)]
         self.lengths: np.ndarray = np.min(lengths, axis=0) if lengths else np.ones(dimension)
-        self.plain = all(type(leaf) in _LEAVES and type(leaf) is not kernels.ExpSineSquared for leaf in leaves)
+        self.plain = has_formula(kernel) and kernels.ExpSineSquared not in map(type, leaves)
 
     def __reduce__(self) -> tuple[type, tuple]:
         return type(self), (self._kernel, self.lengths.size)

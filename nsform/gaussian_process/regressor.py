@@ -23,7 +23,7 @@ from ..forms.accuracy import EPS, SHORTFALL, Accuracy
 from ..linalg import kriging
 from ..linalg.covariance import LIKELIHOOD_ERROR, NotDefinite, Slopes
 from ..linalg.scoring import maximised
-from .formulas import Formulas
+from .formulas import Formulas, has_formula
 from .routes import Compressed, Dense, compresses, conditioned
 
 _JOINT_COPIES = 3  # of a dense covariance, while it is made or sampled from
@@ -102,9 +102,11 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     def _prior(self) -> Any:
         return ConstantKernel() * RBF() if self.kernel is None else clone(self.kernel)
 
-    def _checks(self) -> dict[str, Any]:
-        vectors = self.kernel is None or self.kernel.requires_vector_input
-        return {"ensure_2d": vectors, "dtype": "numeric" if vectors else None}
+    def _demands_on_points(self) -> dict[str, Any]:
+        """For `validate_data`. `DotProduct` computes in the type of its points. A user's kernel may need that type."""
+        if self.kernel is not None and not self.kernel.requires_vector_input:
+            return {"ensure_2d": False, "dtype": None}
+        return {"dtype": float if self.kernel is None or has_formula(self.kernel) else "numeric"}
 
     @metered
     def fit(self, X: Any, y: Any) -> GaussianProcessRegressor:
@@ -127,7 +129,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     def _take(self, X: Any, y: Any) -> None:
         if np.ma.is_masked(X) or np.ma.is_masked(y):
             raise ValueError("X or y has masked entries; drop those samples first")
-        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **self._checks())
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **self._demands_on_points())
         y = numeric_array(y, "y")
         if self.n_targets not in (None, count := y.reshape(len(y), -1).shape[1]):
             raise ValueError(
@@ -263,7 +265,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     def _targets(self, X: Any) -> np.ndarray:
         if np.ma.is_masked(X):
             raise ValueError("X has masked entries; drop those samples first")
-        return validate_data(self, X, reset=False, **self._checks())
+        return validate_data(self, X, reset=False, **self._demands_on_points())
 
     def _units(self) -> tuple[np.ndarray, np.ndarray]:
         """The shift and the unit of each target."""

@@ -313,3 +313,13 @@ def test_a_hundred_thousand_times_beside_a_kalman_filter():
     assert all(kalman(theta + step)[0] < total + 0.05 for step in [(0.02, 0), (-0.02, 0), (0.2, 0.2), (-0.2, -0.2)])
     means, deviations = model.predict(np.linspace(0, times[-1], 5000)[:, None], return_std=True)
     assert abs(means[-1] - mean) < 0.01 * variance**0.5 and abs(deviations[-1] / variance**0.5 - 1) < 0.01
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.float32])
+def test_dot_products_of_narrow_points_are_taken_in_double_precision(dtype):
+    X, kernel = (100 * uniform(200, 2)).astype(dtype), DotProduct() + WhiteKernel(0.01)
+    y = drawn(kernel, wide := X.astype(float))
+    model = GaussianProcessRegressor(kernel, optimizer=None).fit(X, y)
+    exact = gaussian_process.GaussianProcessRegressor(kernel, optimizer=None).fit(wide, y)
+    assert model.log_marginal_likelihood() == pytest.approx(exact.log_marginal_likelihood(), abs=1e-5)
+    np.testing.assert_allclose(model.predict(X, return_std=True), exact.predict(wide, return_std=True), atol=1e-6)
