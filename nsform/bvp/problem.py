@@ -35,6 +35,7 @@ from .truncation import System
 
 _UNKNOWN_BYTES = 200  # the grid, the coefficients, the banded matrix and its factors
 _ENFORCING = 0.1  # q h**2 / p next to an end. It stays above this only if q grows there as fast as p / x**2.
+_SPACINGS = 1e-150, 1e150  # whose squares, and the reciprocals of those, are finite
 _ZERO = Dirichlet(0)
 _UPSTREAM = (
     "Where the flow enters at an end without a Dirichlet condition, or runs apart inside, the solution grows as the "
@@ -121,6 +122,11 @@ class Problem:
 
         gaps = (0.0, 1.0) if periodic else (0.5 if left.b else 1.0, 0.5 if right.b else 1.0)
         grid = Grid(n, (float(interval[0]), float(interval[1])), gaps)
+        if not max(grid.rounding, _SPACINGS[0]) < grid.spacing < _SPACINGS[1]:
+            raise ValueError(
+                f"float64 cannot hold the differences between {n} unknowns on the interval {grid.interval}, which "
+                f"are {grid.spacing:.1e} apart. Shift x so that the interval starts at 0, or change its unit."
+            )
         self.x, self.spacing = grid.x, grid.spacing
         self._breakpoints = named = _valid_breakpoints(breakpoints, grid)
         self._coefficients: Coefficients | Scheme = Coefficients(
