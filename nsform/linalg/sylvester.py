@@ -190,7 +190,7 @@ def _solve_array(equation: _Equation, q: np.ndarray, request: Request, advance: 
         residual = q - a.apply(x) - b.transposed().apply(x.T).T
         if (error := iteration.norm_of(_maps(residual), n, ROUGH)) <= ITERATION_SHARE * allowed:
             break
-        x += equation.sign * iteration.of_array(residual)
+        x = x + equation.sign * iteration.of_array(residual)
     relative = (error / size if size else 0.0) + equation.inherited
     if not (relative < NO_DIGIT and error <= SHORTFALL * allowed):
         message = f"{equation.name} can promise a relative error of only {min(relative, 1):.1e}: {_MAGNIFIED}"

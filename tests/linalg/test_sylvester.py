@@ -153,3 +153,8 @@ def test_bad_input():
             nsform.solve_sylvester(*arguments)
     with pytest.raises(ValueError, match=r"basis=A\.basis"):
         nsform.solve_continuous_lyapunov(fractional(200), nsform.identity(200, wavelet="db2"))
+
+
+def test_a_real_array_with_complex_operators_so_near_the_identity_that_they_take_no_step():
+    A, Q = (1 + 1e-9j) * nsform.identity(50), np.random.default_rng(0).random((50, 50))
+    np.testing.assert_allclose(nsform.solve_sylvester(A, A, Q, tol=1e-13), Q / (2 + 2e-9j), rtol=1e-12)
