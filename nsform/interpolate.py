@@ -34,7 +34,6 @@ def _thin_plate(s: np.ndarray) -> np.ndarray:
 
 
 #: For each kernel: its function of the squared distance, and the least degree that makes it definite.
-#: The first four have no length, and so need no epsilon.
 _KERNELS: dict[str, tuple[Any, int]] = {
     "linear": (lambda s: -np.sqrt(s, out=s), 0),
     "thin_plate_spline": (_thin_plate, 1),
@@ -45,7 +44,7 @@ _KERNELS: dict[str, tuple[Any, int]] = {
     "inverse_quadratic": (lambda s: 1 / (s + 1), -1),
     "gaussian": (lambda s: np.exp(-s), -1),
 }
-_WITHOUT_LENGTH = list(_KERNELS)[:4]
+_WITHOUT_LENGTH = ["linear", "thin_plate_spline", "cubic", "quintic"]  # and so need no epsilon
 
 
 def _kernel(name: str, epsilon: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -67,7 +66,7 @@ class RBFInterpolator:
 
     Parameters
     ----------
-    y : array_like of shape (n, d)
+    y : array_like of shape (n, ndim)
     d : array_like of shape (n, ...)
         Real or complex values. A component that is not finite at some point is NaN everywhere, as in scipy.
     neighbors : int, optional
@@ -166,10 +165,8 @@ class RBFInterpolator:
 
     def _monomials(self, x: np.ndarray) -> np.ndarray:
         low, high = self.y.min(axis=0), self.y.max(axis=0)
-        scaled, monomials = (
-            (2 * (x - low) - (high - low)) / np.where(high > low, high - low, 1),
-            np.ones((len(self.powers), len(x))),
-        )
+        scaled = (2 * (x - low) - (high - low)) / np.where(high > low, high - low, 1)
+        monomials = np.ones((len(self.powers), len(x)))
         for monomial, axis in zip(*np.nonzero(self.powers), strict=True):
             monomials[monomial] *= scaled[:, axis] ** self.powers[monomial, axis]
         return monomials.T
@@ -221,7 +218,17 @@ class RBFInterpolator:
 
     @metered
     def __call__(self, x: Any) -> np.ndarray:
-        """The interpolant at the points x, of shape (m, d). It is NaN at a point that is not finite."""
+        """The interpolant at some points.
+
+        Parameters
+        ----------
+        x : array_like of shape (m, ndim)
+
+        Returns
+        -------
+        ndarray of shape (m, ...)
+            NaN at a point that is not finite.
+        """
         x = _real(x, "`x`")
         if self._local is not None:
             return self._local(x)

@@ -48,10 +48,10 @@ class Field:
     def of(cls, given: Any, name: str, grid: Grid, breakpoints: np.ndarray, diffusivity: bool = False) -> Field:
         places = grid.half_steps() if diffusivity and callable(given) else grid.x
         given, values = _called(given, places) if callable(given) else (given, given)
-        values = _checked(values, places, name)
-        if not values.ndim:
-            return cls(name, grid, values, breakpoints, NOWHERE, diffusivity=diffusivity)
+        values = _valid_values(values, places, name)
         field = cls(name, grid, values, breakpoints, NOWHERE, diffusivity=diffusivity)
+        if not values.ndim:
+            return field
         if places.size > grid.n:
             field = replace(field, values=values[-2 * grid.n :: 2], halfway=values[grid.periodic :: 2])
         if not (callable(given) and _is_pointwise(given, grid, places, values)):
@@ -63,7 +63,7 @@ class Field:
     def at(self, places: np.ndarray, samples: int = 1) -> np.ndarray:
         """The values anywhere. Without a function, they come from so many samples between the same breakpoints."""
         if self.function is not None and places.size:
-            return np.broadcast_to(_checked(self.function(places.copy()), places, self.name), places.shape)
+            return np.broadcast_to(_valid_values(self.function(places.copy()), places, self.name), places.shape)
         if not (self.values.ndim and places.size):
             return np.full(places.shape, self.values.flat[0])
         if self.diffusivity and samples > 1 and self.values.all():
@@ -155,7 +155,7 @@ def _one_by_one(function: Function, places: np.ndarray) -> np.ndarray:
     return np.array([function(place) for place in places.tolist()])
 
 
-def _checked(values: Any, places: np.ndarray, name: str) -> np.ndarray:
+def _valid_values(values: Any, places: np.ndarray, name: str) -> np.ndarray:
     """A number, or one for each place, as a new array in double precision."""
     array = numeric_array(values, name)
     if array.shape not in ((), places.shape):
@@ -172,7 +172,7 @@ def _evaluated(function: Function, places: np.ndarray) -> np.ndarray:
 
 def _is_pointwise(function: Function, grid: Grid, places: np.ndarray, values: np.ndarray) -> bool:
     """Whether it takes any places in the interval, and repeats its values. If not, those count as samples."""
-    k = [0, places.size // 3, -1]
+    k = [0, places.size // 3, -1]  # not the middle, where many functions vanish
     try:
         with np.errstate(all="ignore"):
             again = _evaluated(function, np.concatenate([places[k], near_ends(grid)]))[: len(k)]

@@ -39,15 +39,15 @@ def find_jumps(function: Function, grid: Grid, places: np.ndarray, values: np.nd
     for _ in range(_TESTS):
         if not height.size:
             break
-        edges, deviation, size = _sections(function, spans)
+        edges, deviation, modulus = _sections(function, spans)
         typical = np.sort(deviation, axis=1)[:, _MIDDLE, None]
-        least = np.maximum(np.maximum(_STANDS_OUT * typical, LEAST_JUMP * size), height[:, None] / 2)
+        least = np.maximum(np.maximum(_STANDS_OUT * typical, LEAST_JUMP * modulus), height[:, None] / 2)
         row, column = np.nonzero(deviation > least)
         spans, height = np.array([edges[row, column], edges[row, column + 1]]), deviation[row, column]
     if height.size:
         widest = max(np.ptp(spans, axis=0).max(), grid.rounding)
         for _ in range(math.ceil(math.log(widest / grid.rounding, _SECTIONS.size - 1)) + 1):
-            edges, deviation, _size = _sections(function, spans)
+            edges, deviation, _modulus = _sections(function, spans)
             row, column = np.arange(height.size), deviation.argmax(axis=1)
             spans = np.array([edges[row, column], edges[row, column + 1]])
     # A singularity at an end draws the search to where it must stop.
@@ -75,9 +75,9 @@ def _sections(function: Function, spans: np.ndarray) -> tuple[np.ndarray, np.nda
     edges = spans[0][:, None] + (spans[1] - spans[0])[:, None] * _SECTIONS
     edges[:, -1] = spans[1]
     values = function(edges.ravel()).reshape(edges.shape)
-    steps, size = values[:, 1:] - values[:, :-1], np.abs(values)
+    steps, modulus = values[:, 1:] - values[:, :-1], np.abs(values)
     deviation = np.abs(steps - np.sort(steps, axis=1)[:, _MIDDLE, None])
-    return edges, np.where(np.isfinite(deviation), deviation, 0), np.minimum(size[:, 1:], size[:, :-1])
+    return edges, np.where(np.isfinite(deviation), deviation, 0), np.minimum(modulus[:, 1:], modulus[:, :-1])
 
 
 def _jumps_at_seam(ends: np.ndarray, values: np.ndarray) -> bool:

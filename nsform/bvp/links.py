@@ -39,10 +39,10 @@ def uniform_links(p: np.ndarray, c: np.ndarray, length: np.ndarray, h: float) ->
     factors = np.array([1 - mild * shares[0], 1 + mild * shares[1]])
     if not small.all():
         forward = z.real > 0
-        size = np.where(small, 1, np.where(forward, z, -z))
-        against = size / np.expm1(np.where(size.real > STEEPEST, STEEPEST, size))
-        upstream = (1 - against) / size
-        for rows, pair in ((factors, (against, against + size)), (shares, (upstream, 1 - upstream))):
+        peclet = np.where(small, 1, np.where(forward, z, -z))
+        against = peclet / np.expm1(np.where(peclet.real > STEEPEST, STEEPEST, peclet))
+        upstream = (1 - against) / peclet
+        for rows, pair in ((factors, (against, against + peclet)), (shares, (upstream, 1 - upstream))):
             rows[...] = np.where(small, rows, np.where(forward, pair, pair[::-1]))
     return conductance * factors, length * shares
 
@@ -96,7 +96,7 @@ class Pieces(NamedTuple):
             solve = chain.open_solver("T")
         except Breakdown:
             raise ValueError(
-                "q is so negative that a film resonates by itself, which this grid cannot resolve"
+                "q is so negative that a film resonates by itself, which this grid cannot resolve: raise n"
             ) from None
         lower = np.array([solve(np.roll(couplings[0], 1) * second), solve(couplings[1] * (last & ~first))])
         upper = np.where(last, [[0], [1]], np.roll(lower, -1, axis=1))

@@ -35,6 +35,7 @@ from .truncation import System
 
 _UNKNOWN_BYTES = 200  # the grid, the coefficients, the banded matrix and its factors
 _ENFORCING = 0.1  # q h**2 / p next to an end. It stays above this only if q grows there as fast as p / x**2.
+_LARGEST_CONVECTED = np.exp(0.9 * STEEPEST)  # past the steepest link that the scheme follows, a finite result is wrong
 _SPACINGS = 1e-150, 1e150  # whose squares, and the reciprocals of those, are finite
 _ZERO = Dirichlet(0)
 _UPSTREAM = (
@@ -167,9 +168,13 @@ class Problem:
 
     @metered
     def solve(self, f: Any) -> np.ndarray:
-        """The solution at `x`, for f a number, an array of shape (n,) or (n, k), or a function of x.
+        """The solution at `x`.
 
         The first call factors the problem in O(N): as a banded matrix if it is local, and else as a form.
+
+        Parameters
+        ----------
+        f : number, array of shape (n,) or (n, k), or function of x
 
         Raises
         ------
@@ -192,6 +197,11 @@ class Problem:
         It solves again on a grid three times as fine, to which arrays are interpolated. A nonlocal term has no finer
         version, so the error of its own quadrature is not measured: it is guessed from how well the grid resolves u.
 
+        Parameters
+        ----------
+        f
+            As in `solve`. Of several columns, the worst counts.
+
         Examples
         --------
         >>> import numpy as np
@@ -209,6 +219,11 @@ class Problem:
 
         ``green() @ f`` solves the problem with zero end data, so entry (i, j) is ``spacing * G(x[i], x[j])``.
         Rounding limits the relative accuracy to about ``eps * n**2``.
+
+        Parameters
+        ----------
+        tol, progress
+            As in `nsform.inv`.
         """
         self._system  # noqa: B018 (it says why a problem is ill-posed)
         return inv(self.operator, tol=tol, progress=progress)
@@ -226,8 +241,7 @@ class Problem:
         system, convective = self._system, self._scheme.convective
         with np.errstate(all="ignore"):
             u = system.solve(self._scheme.load(f))
-            # Past the steepest link that the scheme follows, even a finite result is wrong.
-            if not np.abs(u).max() < (np.exp(STEEPEST * 0.9) if convective else np.inf):
+            if not np.abs(u).max() < (_LARGEST_CONVECTED if convective else np.inf):
                 advice = _UPSTREAM if convective else "Scale f and the end data down."
                 raise np.linalg.LinAlgError(f"the solution is too large for float64. {advice}")
         return u

@@ -158,7 +158,10 @@ class Scheme:
             at_end = float(self._p_at_ends[k]) if end.b else 1.0
             if not (inner and at_end):
                 if end.value != 0 or (end.a != 0 and self.sign):
-                    raise ValueError(f"p vanishes at the {('left', 'right')[k]} end, so {end} cannot be imposed there")
+                    raise ValueError(
+                        f"p vanishes at the {('left', 'right')[k]} end, so {end} cannot be imposed there. "
+                        "Neumann(0) gives the solution that stays bounded."
+                    )
                 if not inner:
                     results[0][k] = float(end.b != 0)
                     continue

@@ -23,7 +23,7 @@ _RICHARDSON = REFINEMENT**2 / (REFINEMENT**2 - 1)  # an error of second order, o
 _SECOND_ORDER = 1 / 12  # the relative error of the usual rules of second order, over (wave number times step)**2
 _CANCELLING = 4.0  # terms that add up to less than their size over this are said to cancel
 _SHIFT = 1 / 8  # of q, for the shift that keeps the local part from resonating: enough, and no change of scale
-_STRIDES = np.outer([2, 4], [1, 2, 3])  # steps from an end: past the first unknown, which is the least regular
+_STRIDES = np.outer([2, 4], [1, 2, 3])  # steps from an end: past the first unknown, which is the least smooth
 _EXTRAPOLATION = np.array([3, -3, 1])  # from three such unknowns to the end
 
 
@@ -73,8 +73,8 @@ class System:
             if self.term is None:
                 return _RICHARDSON * (fine.chain.solver()(load)[kept] - u)
             # The local part may be singular by itself. An imaginary shift pulls it towards u, and is then undone.
-            size = np.abs(chain.before + chain.after) / grid.n**2 + _SHIFT * np.abs(self._lower_order)
-            shift = np.where(chain.own.imag < 0, -1j, 1j) * (size if size.any() else 1.0)
+            modulus = np.abs(chain.before + chain.after) / grid.n**2 + _SHIFT * np.abs(self._lower_order)
+            shift = np.where(chain.own.imag < 0, -1j, 1j) * (modulus if modulus.any() else 1.0)
             load = load - Field.of(self.term(u), "K u", grid, self.breakpoints).on(fine.grid).values
             solve = fine.chain.plus(self._at_unknowns(shift)).solver()
             change = self.solve(chain.plus(shift).apply(solve(load + self._at_unknowns(shift * u))[kept] - u))
@@ -86,7 +86,7 @@ class System:
     def _lower_order(self) -> np.ndarray:
         """The row sums, but for those that hold an end."""
         own = self.scheme.chain.own
-        return own if own.size < 3 or self.scheme.grid.periodic else np.pad(own[1:-1], 1, mode="edge")
+        return own if own.size <= 2 or self.scheme.grid.periodic else np.pad(own[1:-1], 1, mode="edge")
 
     def _at_unknowns(self, load: np.ndarray) -> np.ndarray:
         """A load of this grid as point loads on the finer one. However rough it is, that changes it to second order."""
@@ -156,9 +156,9 @@ class System:
         if grid.periodic or u.size < _STRIDES.max():
             return lack
         for k, inward in enumerate((u - data[0], u[::-1] - data[1])):
-            misses, sizes = np.abs(inward[_STRIDES - 1] @ _EXTRAPOLATION), np.abs(inward[_STRIDES[:, 0] - 1])
+            misses, moduli = np.abs(inward[_STRIDES - 1] @ _EXTRAPOLATION), np.abs(inward[_STRIDES[:, 0] - 1])
             if grid.gaps[k] == 1 and misses.all():
-                near, far = misses / np.maximum(sizes, misses)
+                near, far = misses / np.maximum(moduli, misses)
                 lack[-k] = (near > far / 2) * near * inward[0] / 2
         return lack
 

@@ -94,8 +94,8 @@ class Sharded:
     ) -> Sharded:
         """The workers hold so many bytes `beside` these."""
         footprints = [each.footprint for each in facts]
-        fit = room.ample_for(beside + sum(each.nbytes for each in footprints))
-        return cls(Spread(cluster, futures, footprints, fit), facts, frame, room, facts[0].factor)
+        ample = room.ample_for(beside + sum(each.nbytes for each in footprints))
+        return cls(Spread(cluster, futures, footprints, ample), facts, frame, room, facts[0].factor)
 
     @property
     def as_packed(self) -> Packed:

@@ -35,10 +35,10 @@ class Footprint(NamedTuple):
 
 
 class Spread:
-    """The part of each `Held` in `futures`. Unless they amply `fit` in memory, each has a task of its own."""
+    """The part of each `Held` in `futures`. Unless memory is `ample` for them, each has a task of its own."""
 
-    def __init__(self, cluster: Cluster, futures: list[Future], footprints: Sequence[Footprint], fit: bool):
-        self.cluster, self.futures, self.footprints, self._fit = cluster, futures, footprints, fit
+    def __init__(self, cluster: Cluster, futures: list[Future], footprints: Sequence[Footprint], ample: bool) -> None:
+        self.cluster, self.futures, self.footprints, self._ample = cluster, futures, footprints, ample
         self._plan: tuple[Sequence[str | None], list[tuple[list[int], list[np.ndarray]]]] = [], []
 
     @property
@@ -52,14 +52,14 @@ class Spread:
             places = reads[transposed][met[reads[transposed]]]
             function = partial(_products, multiply, transposed, places, x[places])
             jobs.append(Job(function, [self.futures[k] for k in members]))
-        answers = self.cluster.client.gather(self.cluster.submit("product", jobs, quick=self._fit))
+        answers = self.cluster.client.gather(self.cluster.submit("product", jobs, quick=self._ample))
         found = dict(zip(chain.from_iterable(task[0] for task in tasks), chain.from_iterable(answers), strict=True))
         for places, values in map(found.pop, range(len(found))):
             y[places] += values
 
     def _tasks(self) -> list[tuple[list[int], list[np.ndarray]]]:
         """The parts of each task, and all that they read, as they are and transposed."""
-        holders = self.cluster.holders(self.futures) if self._fit else [None] * len(self.futures)
+        holders = self.cluster.holders(self.futures) if self._ample else [None] * len(self.futures)
         before, tasks = self._plan
         if holders != before:
             threads = self.cluster.client.nthreads()

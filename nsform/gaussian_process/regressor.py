@@ -27,6 +27,7 @@ from .formulas import Formulas, has_formula
 from .routes import Compressed, Dense, compresses, conditioned
 
 _JOINT_COPIES = 3  # of a dense covariance, while it is made or sampled from
+_CONSTANT = 10 * EPS  # of a target's mean: a smaller deviation is rounding, and is not divided by
 
 
 class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
@@ -113,6 +114,11 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         """Condition on the values y at the points X, and fit the kernel's hyperparameters.
 
         If that fails, the estimator is left as it was.
+
+        Parameters
+        ----------
+        X : array_like of shape (n, features)
+        y : array_like of shape (n,) or (n, targets)
         """
         before = self.__dict__.copy()
         try:
@@ -149,7 +155,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         if self.normalize_y:
             columns = y.reshape(len(y), -1).astype(float)
             self._shift, spread = columns.mean(axis=0), columns.std(axis=0)
-            self._unit = np.where(spread > SHORTFALL * EPS * np.abs(self._shift), spread, 1)
+            self._unit = np.where(spread > _CONSTANT * np.abs(self._shift), spread, 1)
             y = ((columns - self._shift) / self._unit).reshape(y.shape)
         self.X_train_: np.ndarray = np.array(X) if self.copy_X_train else X
         self.y_train_: np.ndarray = np.array(y) if self.copy_X_train else y
@@ -195,13 +201,13 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
                 )
             rng = check_random_state(self.random_state)
             starts = [theta, *(rng.uniform(*bounds.T) for _ in range(self.n_restarts_optimizer))]
-            theta, _, doubt = max(
+            theta, _, shortfall = max(
                 (self._optimum(evaluate, start, bounds) for start in starts), key=lambda found: found[1]
             )
             self.kernel_.theta = theta = np.asarray(theta, float)
-            if doubt:
+            if shortfall:
                 cause = f" On the way, {refusals[-1]}" if refusals else ""
-                warn(f"the optimizer stopped before it converged: {doubt}.{cause}", ConvergenceWarning)
+                warn(f"the optimizer stopped before it converged: {shortfall}.{cause}", ConvergenceWarning)
             _warn_of_bounds(self.kernel_)
         try:
             best = latest.get(theta.tobytes())
@@ -242,8 +248,14 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     def log_marginal_likelihood(self, theta: Any = None, eval_gradient: bool = False, clone_kernel: bool = True) -> Any:
         """The log-likelihood of the data at `theta`, by default the fitted one, and perhaps its analytic gradient.
 
-        It is minus infinity where the covariance is not positive definite. Unless `clone_kernel`, `kernel_` is left at
-        `theta`. Predictions stay those of the fit.
+        It is minus infinity where the covariance is not positive definite.
+
+        Parameters
+        ----------
+        theta, eval_gradient
+            As in scikit-learn.
+        clone_kernel : bool
+            If false, `kernel_` is left at `theta`. Predictions stay those of the fit.
         """
         if not hasattr(self, "alpha_"):
             raise NotFittedError("fit the estimator before asking for its log-likelihood")
@@ -293,7 +305,17 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
         """The mean at the points X, and perhaps the deviations or the dense covariance. Before a fit, the prior's.
 
-        Several targets lie along a last axis. Deviations take O(log N) each, and a covariance one solve for each point.
+        Parameters
+        ----------
+        X : array_like of shape (m, features)
+        return_std, return_cov : bool
+            At most one of them. Deviations take O(log N) each, and a covariance one solve for each point.
+
+        Returns
+        -------
+        mean : ndarray of shape (m,)
+        spread : ndarray of shape (m,) or (m, m), if asked for
+            In both, several targets lie along a further axis.
         """
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
@@ -309,9 +331,18 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
 
     @metered
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
-        """Samples of the process at the points X, with shape (points, n_samples) or (points, targets, n_samples).
+        """Samples of the process at the points X.
 
         At many points they come from a root of the covariance, in O(N), and are not scikit-learn's for the same seed.
+
+        Parameters
+        ----------
+        X, n_samples, random_state
+            As in scikit-learn.
+
+        Returns
+        -------
+        ndarray of shape (m, n_samples) or (m, targets, n_samples)
         """
         X, rng, unit = self._targets(X), check_random_state(random_state), self._units()[1]
         means = self._means(X, False)[0]
@@ -319,7 +350,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             samples = means[..., None] + unit[:, None] * deviates.reshape(*means.shape, n_samples)
         else:
             matrix, pairs = self._joint_covariance(X), zip(means.T, unit, strict=True)
-            draws = [rng.multivariate_normal(mean, matrix * size**2, n_samples) for mean, size in pairs]
+            draws = [rng.multivariate_normal(mean, matrix * own**2, n_samples) for mean, own in pairs]
             samples = np.transpose(draws, (2, 0, 1))
         return samples[:, 0] if unit.size == 1 else samples
 

@@ -1,9 +1,9 @@
 """The factorization of a form A with a border and a term of low rank, M, where A alone may be singular.
 
 A is factored with no verdict on it, and `BorderedSolver` does the rest. The tests of selection.py are then made on M,
-with its border scaled to the size of A. Factors of A that are singular to rounding may fail them, or not exist. Then A
+with its border scaled to the norm of A. Factors of A that are singular to rounding may fail them, or not exist. Then A
 is given pins where its null vectors are largest, which the term of low rank takes out again. M can make up for no more
-null vectors than its border is wide.
+null vectors than its border is wide. A width of k adds k solves with A, and O(k N) to each later solve.
 """
 
 from __future__ import annotations
@@ -28,16 +28,21 @@ from ..forms.norm import ROUGH, Map, estimate_norm, vector_norm
 from ..forms.outside import Outside, weighted
 from ..forms.thin import Thin, ThinOperator
 from .balance import raised_moduli
-from .factored import Factored, factor_form
+from .factored import Factored, Factoring, factor_form
 from .operands import square_contents
 from .pins import SHIFT, definite_sign, pins_for
 from .schur import BorderedSolver
 from .selection import Candidate, require_nonsingular
 
 _ATTEMPTS = 3  # at ever smaller tol, as for a form alone
-_SWEEPS = 4  # over the border's rows and columns, to bring them within a small factor of their size
+_SWEEPS = 4  # over the border's rows and columns, to bring them within a small factor of A's norm
 _THIN_COPIES = 10  # of a border: five that are held, and those of inverse iteration
 _SHIFTED_TOL = 1e-6  # for factors that only show where the null vectors are: what their inverted tiles can meet
+
+
+def _width(thin: Thin) -> int:
+    """The dense columns, of the border and the term of low rank together."""
+    return len(thin.D) + thin.U.shape[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,19 +60,14 @@ class System:
                 f"factorize needs a square operator, and a square A inside a border, but their shapes are {thin.shape} "
                 f"and {thin.main.shape}"
             )
-        width = len(thin.D) + thin.U.shape[1]
-        needed = _THIN_COPIES * thin.shape[0] * width * np.result_type(thin.dtype, float).itemsize
-        require_memory(needed, f"Factoring with {width} dense rows and columns", "Use fewer")
+        needed = _THIN_COPIES * thin.shape[0] * _width(thin) * np.result_type(thin.dtype, float).itemsize
+        require_memory(needed, f"Factoring with {_width(thin)} dense rows and columns", "Use fewer")
         form = partial(compress, tol=tol, threshold=threshold, atol=atol)
         if sp.issparse(thin.main):  # as a form's sparse term it stays exact
             thin = replace(thin, main=form(sp.coo_array(thin.main.shape, dtype=thin.main.dtype)) + thin.main)
         elif isinstance(thin.main, np.ndarray):
             thin = replace(thin, main=form(thin.main))
         return cls(thin, square_contents(thin.main, "factorize, beside a border or a term of low rank,"))
-
-    @property
-    def width(self) -> int:
-        return len(self.thin.D) + self.thin.U.shape[1]
 
     @cached_property
     def maps(self) -> tuple[Map, Map]:
@@ -125,7 +125,7 @@ class _Attempt(NamedTuple):
 
 def factor_system(system: System, accuracy: Accuracy, goal: float, advance: Advance) -> Factored:
     """The factors of M. The arguments are those of `factor_form`."""
-    if not system.width:
+    if not _width(system.thin):
         return replace(factor_form(system.contents, accuracy, goal, advance, lenient=True)[0], dtype=system.thin.dtype)
     with np.errstate(all="ignore"):  # factors of a singular operator overflow, and then fail their tests
         for pivoting in (False, True):
@@ -194,7 +194,7 @@ class _Search:
 
     def _start(self) -> tuple[sp.coo_array | None, _Attempt]:
         """The pins that A needs, and the first attempt."""
-        contents, width = self.system.contents, self.system.width
+        contents, width = self.system.contents, _width(self.system.thin)
         norm, sign = contents.norm or self.system.norm or 1.0, definite_sign(contents)
         try:
             made = self._attempt(None)
@@ -213,7 +213,7 @@ class _Search:
                 return pins, self._attempt(pins)
         return None, made
 
-    def _factor(self, contents: Contents, accuracy: Accuracy, loosest: float) -> Any:
+    def _factor(self, contents: Contents, accuracy: Accuracy, loosest: float) -> Factoring:
         return factor_form(
             contents, accuracy, np.inf, self.advance, loosest=loosest, pivoting=self.pivoting, verdict=False
         )
@@ -222,10 +222,10 @@ class _Search:
         system, visible = self.system, len(self.system.thin.D)
         contents = system.contents if pins is None else system.contents.plus_sparse(pins)
         inner, balanced, alone = self._factor(contents, self.accuracy, loosest)
-        size, tol = balanced.ordinary, self.accuracy.relative(balanced.ordinary)
+        ordinary, tol = balanced.ordinary, self.accuracy.relative(balanced.ordinary)
         P, Q, E = system.extended(pins)
-        own = _row_weights(contents, inner.weights, size)
-        weights = _even_weights(P[:, :visible], Q[:visible], E[:visible, :visible], own, size)
+        own = _row_weights(contents, inner.weights, ordinary)
+        weights = _even_weights(P[:, :visible], Q[:visible], E[:visible, :visible], own, ordinary)
         # The border's units are the user's choice, and say nothing of how well its unknowns are known.
         left, right = (None if w is None else np.r_[w, np.ones(visible)] for w in (own.left, own.right))
         solver = replace(BorderedSolver.of(inner, visible, P, Q, E), weights=Outside(left, right))
@@ -240,23 +240,23 @@ class _Search:
         return _Attempt(solver, found, miss, tol, balanced.tol(self.accuracy))
 
 
-def _row_weights(contents: Contents, inner: Outside, size: float) -> Outside:
-    """The weights of A's factors, raised further until the sparse term too is no larger than `size`."""
+def _row_weights(contents: Contents, inner: Outside, norm: float) -> Outside:
+    """The weights of A's factors, raised further until the sparse term too is no larger than `norm`."""
     if not inner or contents.outside.sparse is None:
         return inner
     assert inner.left is not None and inner.right is not None
-    down, across = raised_moduli(inner.left, inner.right, contents.outside.sparse.tocoo(), size)
+    down, across = raised_moduli(inner.left, inner.right, contents.outside.sparse.tocoo(), norm)
     return Outside(np.sign(inner.left) * down, np.sign(inner.right) * across)
 
 
-def _even_weights(B: np.ndarray, C: np.ndarray, D: np.ndarray, inner: Outside, size: float) -> Outside:
-    """A's weights, and those that bring each row and column of the border to the norm `size`."""
+def _even_weights(B: np.ndarray, C: np.ndarray, D: np.ndarray, inner: Outside, norm: float) -> Outside:
+    """A's weights, and those that bring each row and column of the border to this `norm`."""
     left, right = (np.ones(len(B)) if w is None else w for w in (inner.left, inner.right))
     columns, rows = (np.array([vector_norm(x / w) for x in part]) for part, w in ((B.T, left), (C, right)))
-    down, across = np.where(rows > 0, rows / size, 1.0), np.ones(len(D))
+    down, across = np.where(rows > 0, rows / norm, 1.0), np.ones(len(D))
     for _ in range(_SWEEPS):
-        across = np.maximum(columns, np.abs(D / down[:, None]).max(axis=0, initial=0)) / size
+        across = np.maximum(columns, np.abs(D / down[:, None]).max(axis=0, initial=0)) / norm
         across[across == 0] = 1
-        down = np.maximum(rows, np.abs(D / across).max(axis=1, initial=0)) / size
+        down = np.maximum(rows, np.abs(D / across).max(axis=1, initial=0)) / norm
         down[down == 0] = 1
     return Outside(np.r_[left, down], np.r_[right, across])

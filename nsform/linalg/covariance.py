@@ -35,12 +35,13 @@ from ..forms.accuracy import (
 )
 from ..forms.contents import Contents
 from ..forms.norm import ROUGH, estimate_norm
+from .cloud import PointCloud
 from .factored import Factored, factor_form
 from .graded import Layout, graded_factors, least_error
 from .inverse_entries import traces
 from .roots import is_definite
-from .sites import Sites
 
+#: What a log-likelihood may be off by. A likelihood ratio is then right to 5%.
 LIKELIHOOD_ERROR = 0.05
 #: The first error, as a share of the typical small eigenvalue. Up to `_MANY` points, that keeps the determinant within
 #: `LIKELIHOOD_ERROR`. Errors add up as the root of the number of points, so from there on the share falls.
@@ -57,7 +58,8 @@ _DERIVATIVE_ERROR = 3  # times the form's own: nothing is solved with a derivati
 _NEGLIGIBLE_DETAIL = 0.01  # of the typical small eigenvalue: wavelet coefficients that are not worth cancelling
 _OUTLYING = 1e3  # times the variance: noise beyond this stays outside the transform, where it rounds nothing away
 _ROWS = 16  # exact ones, that the factors are checked on
-_ATTEMPTS = 4
+_DETAIL_ROWS = 4  # exact ones, on which the kernel's derivatives are made orthogonal
+_ATTEMPTS = 4  # each builds and factors the form again
 _FAILED = 100  # the miss that factors count as when they are not definite
 #: For each dimension: the scaling functions of a cluster, and those for errors below `_WIDER_FROM` of the variance.
 _WIDTHS = {1: (8, 16), 2: (32, 48), 3: (56, 88)}
@@ -112,10 +114,10 @@ class _Survey(NamedTuple):
     squares: float
 
     @classmethod
-    def of(cls, sites: Sites, kernel: Kernel, nugget: np.ndarray, values: np.ndarray) -> _Survey:
-        typical, closest = sites.patch_centres()
-        patches = sites.neighbours(sites.points[np.r_[typical, closest, nugget.argmin()]])
-        eigenvalues, vectors = np.linalg.eigh(sites.patch_matrices(kernel, nugget, patches))
+    def of(cls, cloud: PointCloud, kernel: Kernel, nugget: np.ndarray, values: np.ndarray) -> _Survey:
+        typical, closest = cloud.patch_centres()
+        patches = cloud.neighbours(cloud.points[np.r_[typical, closest, nugget.argmin()]])
+        eigenvalues, vectors = np.linalg.eigh(cloud.patch_matrices(kernel, nugget, patches))
         if not eigenvalues.min() >= -STEP_ROUNDING * eigenvalues.max():
             raise NotDefinite
         eigenvalues = np.maximum(eigenvalues, np.maximum(nugget.min(), EPS * eigenvalues[:, -1:]))
@@ -137,7 +139,7 @@ def _allowed(misfit: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """``A = kernel + diag(nugget)`` on some sites, and the `weights` that solve it for the columns of `values`.
+    """``A = kernel + diag(nugget)`` on a cloud of points, and the `weights` that solve it for the columns of `values`.
 
     Attributes
     ----------
@@ -159,12 +161,12 @@ class Covariance:
     @classmethod
     def of(cls, model: Model, points: np.ndarray, noise: Any, values: np.ndarray, tol: float | None) -> Covariance:
         """With the form's `tol`, or else with an error that is chosen, and then checked against exact rows."""
-        sites, kernel, (n, dimension) = Sites.of(points, model.lengths), model.function(), points.shape
+        cloud, kernel, (n, dimension) = PointCloud.of(points, model.lengths), model.function(), points.shape
         variances, nugget = kernel(points, points), model.white(points) + noise
         if not np.all(variances + nugget > 0):
             raise NotDefinite
         inside = np.minimum(nugget, _OUTLYING * (variances.max() + abs(nugget.min())))
-        survey, (typical, closest) = _Survey.of(sites, kernel, inside, values), sites.patch_centres()
+        survey, (typical, closest) = _Survey.of(cloud, kernel, inside, values), cloud.patch_centres()
         checked = np.r_[typical[: _ROWS - 2], closest[:1], np.abs(values).max(axis=1).argmax()]
         rows = exact_rows(kernel, points[checked], points)
         rows[np.arange(checked.size), checked] += inside[checked]
@@ -173,8 +175,8 @@ class Covariance:
         if tol is None and _OF_THE_LEAST * survey.least < floor:
             raise _too_little_noise(survey.least, floor)
         wider = bool(first < _WIDER_FROM * np.median(variances + inside))
-        basis = ClusterBasis.adapted(sites.scaled, _WIDTHS[dimension][wider], None)
-        layout = Layout(sites, basis, growth_by_scale(basis, checked, rows) if model.plain else None)
+        basis = ClusterBasis.adapted(cloud.scaled, _WIDTHS[dimension][wider], None)
+        layout = Layout(cloud, basis, growth_by_scale(basis, checked, rows) if model.plain else None)
         rows[np.arange(checked.size), checked] += (nugget - inside)[checked]
 
         def attempt(factor: float) -> Trial[Covariance | None]:
@@ -211,8 +213,8 @@ class Covariance:
         return max(moved / _allowed(float(np.vdot(self.values, self.weights))), math.sqrt(biased / LIKELIHOOD_ERROR))
 
     @property
-    def sites(self) -> Sites:
-        return self.layout.sites
+    def cloud(self) -> PointCloud:
+        return self.layout.cloud
 
     @property
     def log_determinant(self) -> float:
@@ -224,7 +226,7 @@ class Covariance:
         The kernel's own trace follows from the nugget's, so an amplitude needs no form. Each other derivative has a
         multiple of the kernel, and of those before it, taken out: what is left is smoother, and has a smaller trace.
         """
-        model, points, x, (n, count) = self.model, self.sites.points, self.weights, self.values.shape
+        model, points, x, (n, count) = self.model, self.cloud.points, self.weights, self.values.shape
         units = np.eye(model.size)
         combinations = list(self._combinations())
         accuracy = Accuracy(None, atol=_DERIVATIVE_ERROR * self.atol)
@@ -255,8 +257,8 @@ class Covariance:
 
     def _combinations(self) -> Iterator[np.ndarray]:
         """Of the kernel and its derivatives, one for each form needed, by Gram-Schmidt on a few fine details."""
-        model, points, units = self.model, self.sites.points, np.eye(self.model.size + 1)
-        chosen = points[self.sites.patch_centres()[0][: _ROWS // 4]]
+        model, points, units = self.model, self.cloud.points, np.eye(self.model.size + 1)
+        chosen = points[self.cloud.patch_centres()[0][:_DETAIL_ROWS]]
 
         def details(row: np.ndarray) -> np.ndarray:
             rows = exact_rows(model.function(row[0], row[1:]), chosen, points)

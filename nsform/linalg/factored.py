@@ -1,4 +1,8 @@
-"""What a `Factorization` holds, as a plain record, and how a form is brought to it."""
+"""What a `Factorization` holds, as a plain record, and how a form is brought to it.
+
+The form is balanced, and selection.py factors what is left inside. Where that only stands in for the form, solutions
+are refined against the form itself. If refinement does not converge, all is taken into the transform instead.
+"""
 
 from __future__ import annotations
 
@@ -104,6 +108,10 @@ class Factored:
         return weighted(right, x).reshape(b.shape)
 
 
+#: The factors of a form, its M, and what was measured of the factors of that.
+Factoring = tuple[Factored, Balanced, Candidate]
+
+
 def _log_determinant(solver: Solver | BorderedSolver, unit: float, weights: Outside) -> complex:
     return solver.log_determinant + solver.frame.rows.n * math.log(unit) + weights.log_determinant
 
@@ -118,26 +126,26 @@ def factor_form(
     lenient: bool = False,
     pivoting: bool = True,
     verdict: bool = True,
-) -> tuple[Factored, Balanced, Candidate]:
-    """The factors of a square form, with M and what was measured of its factors.
+) -> Factoring:
+    """Of a square form.
 
-    Their tol is that of `accuracy`, but at most `loosest`. The other arguments are those of `accepted_factors`.
+    The factors' tol is that of `accuracy`, but at most `loosest`. The other arguments are those of `accepted_factors`.
     """
     contents = contents.converted(standard=False)
 
-    def factor(balanced: Balanced) -> tuple[Factored, Balanced, Candidate]:
+    def factor(balanced: Balanced) -> Factoring:
         inner, weights = balanced.inner, balanced.weights
-        refine = balanced.needs_refinement
+        to_refine = balanced.needs_refinement
         found = accepted_factors(
             inner.core,
             min(balanced.tol(accuracy), loosest),
-            None if refine else goal,
+            None if to_refine else goal,
             advance,
             lenient=lenient,
             pivoting=pivoting,
             verdict=verdict,
         )
-        error, operator = found.solution_error(refine), contents if refine else None
+        error, operator = found.solution_error(to_refine), contents if to_refine else None
         factored = Factored(found.solver, found.unit, contents.dtype, found.condition, error, weights, operator)
         if weights:
             inverse_norm = estimate_norm(

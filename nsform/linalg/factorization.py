@@ -1,4 +1,4 @@
-"""Factor once, solve many times."""
+"""`factorize`, `solve`, and the face of `Factored`: arguments, dtypes and warnings. See factored.py for the work."""
 
 from __future__ import annotations
 
@@ -130,7 +130,15 @@ class Factorization:
     def solve(self, b: Any, trans: str = "N") -> np.ndarray:
         """Solve ``A x = b`` for a vector or for the columns of a matrix.
 
-        ``trans="T"`` solves with the transpose of A, and ``"H"`` with its adjoint.
+        Parameters
+        ----------
+        b : array_like or sparse array of shape (n,) or (n, k)
+        trans : {"N", "T", "H"}
+            Solve with A, with its transpose, or with its adjoint.
+
+        Returns
+        -------
+        ndarray of b's shape
         """
         if trans not in ("N", "T", "H"):
             raise ValueError(f"trans must be 'N', 'T' or 'H', not {trans!r}")
@@ -289,6 +297,12 @@ def solve(
     atol: float | None = None,
 ) -> np.ndarray:
     """Solve ``A x = b``. This is ``factorize(A).solve(b)``: keep the factorization to solve again.
+
+    Parameters
+    ----------
+    A, tol, threshold, atol
+        As in `factorize`.
+    b : array_like or sparse array of shape (n,) or (n, k)
 
     Examples
     --------

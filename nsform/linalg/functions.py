@@ -16,7 +16,6 @@ import numpy as np
 from .._memory import metered
 from .._progress import Advance, progress_bar
 from ..forms.accuracy import (
-    APPLY_ROUNDING,
     EPS,
     ERROR_PER_TILE_CUT,
     ITERATION_SHARE,
@@ -37,6 +36,7 @@ from .operands import Kind, Request, square_contents
 from .results import Computed, delivered
 from .schulz import defect
 from .selection import accepted_factors
+from .spectrum import skew_part
 
 _LARGEST = 1e300  # a norm that leaves no room for one more sum
 _NORM_MARGIN = 1.1  # a norm is estimated from below, by up to this factor
@@ -236,7 +236,12 @@ def sinm(
     atol: float | None = None,
     progress: bool = False,
 ) -> Kind:
-    """The sine of a square form, by Taylor's series and the double-angle formulas. See `expm` for the options.
+    """The sine of a square form, by Taylor's series and the double-angle formulas.
+
+    Parameters
+    ----------
+    A, tol, threshold, atol, progress
+        As in `expm`.
 
     Examples
     --------
@@ -256,7 +261,12 @@ def cosm(
     atol: float | None = None,
     progress: bool = False,
 ) -> Kind:
-    """The cosine of a square form, by Taylor's series and the double-angle formulas. See `expm` for the options.
+    """The cosine of a square form, by Taylor's series and the double-angle formulas.
+
+    Parameters
+    ----------
+    A, tol, threshold, atol, progress
+        As in `expm`.
 
     Examples
     --------
@@ -279,7 +289,11 @@ def sqrtm(
     """The positive definite square root of a Hermitian positive definite form.
 
     This is the coupled Newton-Schulz iteration, in about 1.3 log(condition) + 5 steps of three products.
-    See `expm` for the options.
+
+    Parameters
+    ----------
+    A, tol, threshold, atol, progress
+        As in `expm`.
 
     Raises
     ------
@@ -296,8 +310,11 @@ def sqrtm(
     contents, request = square_contents(A, "sqrtm", one_basis=True).absorbed(), Request.of(tol, threshold, atol)
     coefficients, own = contents.core
     norm = coefficients.estimate_norm(SHARP)
-    if coefficients.distance(coefficients.adjoint) > 2 * (2 * own.total + APPLY_ROUNDING * norm):
-        raise np.linalg.LinAlgError("sqrtm needs a Hermitian positive definite operator, and this one is not Hermitian")
+    if skew := skew_part(contents):
+        raise np.linalg.LinAlgError(
+            "sqrtm needs a Hermitian positive definite operator, and this one is not Hermitian: its skew part is "
+            f"about {skew:.1e} of it. Pass (A + A.H) / 2 if that is what you mean."
+        )
     # The first product shows whether the iterates can fit, and factoring would take far longer.
     unit, root = coefficients.scaled(1 / (norm or 1)), math.sqrt(norm)
     cut = _root_cut(ITERATION_SHARE * request.tol(contents, root), _least_condition(unit))

@@ -27,8 +27,8 @@ from ..forms.contents import Contents
 from ..forms.error import Approximation, Error
 from ..forms.frame import Frame
 from ..forms.outside import INSIDE
+from .cloud import PointCloud
 from .factored import Factored
-from .sites import Sites
 from .solvers import MultiresolutionSolver
 
 _OF_THE_PEAK = 500 * TIGHTEST_TOL  # its cut is then what the finest scale rounds by
@@ -36,15 +36,15 @@ _OF_THE_PEAK = 500 * TIGHTEST_TOL  # its cut is then what the finest scale round
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """How kernels on some sites are compressed: by `graded_matrix` with this `growth`, or else as in `from_kernel`."""
+    """How kernels on a cloud are compressed: by `graded_matrix` with this `growth`, or else as in `from_kernel`."""
 
-    sites: Sites
+    cloud: PointCloud
     basis: ClusterBasis
     growth: np.ndarray | None
 
     def form(self, kernel: Kernel, accuracy: Accuracy, diagonal: Any = None, targets: Any = None) -> Contents:
-        """Between the sites, or between some `targets` and them. With a `growth`, `accuracy` only guides the cuts."""
-        units, y = self.sites.units, self.sites.scaled
+        """Among the points, or between some `targets` and them. With a `growth`, `accuracy` only guides the cuts."""
+        units, y = self.cloud.units, self.cloud.scaled
         x = y if targets is None else targets / units
         bases = self.basis if x is y else ClusterBasis.adapted(x, self.basis.width, None), self.basis
         scaled = kernel if np.all(units == 1) else lambda x, y: kernel(x * units, y * units)

@@ -33,16 +33,13 @@ from ..forms.norm import ROUGH, SHARP, difference, estimate_norm
 from ..forms.outside import Outside
 from ..forms.product import iterate
 from ..forms.unpacked import Unpacked
-from .balance import Balanced
-from .factored import Factored, factor_form
+from .factored import Factoring, factor_form
 from .inversion import COPIES, REFUSAL, WELL_CONDITIONED, ill_conditioned, inverse_of, scaled_condition
 from .operands import Kind, Request, square_contents
 from .results import Computed, delivered
 from .schulz import Outcome, Report, schulz
-from .selection import Candidate
 
 Callback = Callable[[float, int], object]
-Factors = tuple[Factored, Balanced, Candidate]
 _CAPPED = (
     "some entries of the sparse term dwarf the rest of the operator, or a weight is zero, which one form cannot follow "
     "further. Solve with nsform.factorize, which can, or accept this by passing a larger tol."
@@ -157,7 +154,12 @@ def null_projector(
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Kind:
-    """The orthogonal projector ``I - pinv(A) @ A`` on the null space of A. The options are those of `pinv`.
+    """The orthogonal projector ``I - pinv(A) @ A`` on the null space of A.
+
+    Parameters
+    ----------
+    A, tol, threshold, atol, callback, progress
+        As in `pinv`.
 
     Examples
     --------
@@ -202,7 +204,7 @@ def _reporting(label: str, callback: Callback | None, progress: bool) -> Iterato
         yield report
 
 
-def _factors(contents: Contents, request: Request, pivoting: bool = True) -> Factors:
+def _factors(contents: Contents, request: Request, pivoting: bool = True) -> Factoring:
     """Factors that serve, with refinement, as the truth to measure an inverse against."""
     asked = request.given.relative(1 / (contents.norm or 1)) if request.given else 1.0
     unplaced = contents.core.error.scales.size == 1  # it may well lie on scales where it does no harm
@@ -216,7 +218,7 @@ def _cutoff(contents: Contents, request: Request) -> float:
     return (request.given and request.given.tol) or contents.accuracy.relative(contents.norm)
 
 
-def _nonsingular_factors(contents: Contents, request: Request) -> Factors | None:
+def _nonsingular_factors(contents: Contents, request: Request) -> Factoring | None:
     """Factors, if no singular value counts as zero: neither the form's error nor tol on each scale can make one so."""
     if contents.frame.rows != contents.frame.columns:
         return None
@@ -265,7 +267,7 @@ def _computed(
     return Computed(value, outcome.error * norm, atol or np.inf, inherited, ill_conditioned(condition))
 
 
-def _inverse(name: str, contents: Contents, request: Request, factors: Factors, report: Report) -> Contents:
+def _inverse(name: str, contents: Contents, request: Request, factors: Factoring, report: Report) -> Contents:
     """The inverse of M, between the reciprocals of the weights."""
     factored, balanced, found = factors
     left, right = (None if w is None else 1 / w for w in (balanced.weights.right, balanced.weights.left))

@@ -136,13 +136,13 @@ def _entry_weights(stand_in: _StandIn, i: np.ndarray, j: np.ndarray) -> np.ndarr
 
 
 class _Entries:
-    """Entries (i, j) of a solver's inverse, as tiles of its adjoint. Each is to be multiplied by about `sizes`."""
+    """Entries (i, j) of a solver's inverse, as tiles of its adjoint. Each is to be multiplied by about `weights`."""
 
-    def __init__(self, solver: MultiresolutionSolver, i: np.ndarray, j: np.ndarray, sizes: np.ndarray) -> None:
+    def __init__(self, solver: MultiresolutionSolver, i: np.ndarray, j: np.ndarray, weights: np.ndarray) -> None:
         self._down, self._across = (solver.frame.rows.position_of(index) for index in (j, i))
         keys = keys_of(self._down // TILE, self._across // TILE)
         self._slot = np.searchsorted(pattern := distinct(keys), keys)
-        np.maximum.at(weight := np.zeros(pattern.size), self._slot, sizes)
+        np.maximum.at(weight := np.zeros(pattern.size), self._slot, weights)
         self.wanted = Wanted(*positions(pattern), weight)
 
     def read(self, inverse: SelectedInverse) -> np.ndarray:
@@ -199,7 +199,7 @@ def traces(factored: Factored, operands: Sequence[Contents | sp.coo_array], tol:
         for k in range(len(operands)):  # each in its own units, so that all are as accurate
             parts = [part._replace(weight=part.weight * abs(stand_in.share)) for part in seen.get(k, [])]
             whole = Wanted.joined([*parts, *([entries[k].wanted] if k in entries else [])])
-            wanted.append(whole._replace(weight=whole.weight / (whole.trace_size(stand_in.solver) or 1)))
+            wanted.append(whole._replace(weight=whole.weight / (whole.trace_magnitude(stand_in.solver) or 1)))
         inverse = SelectedInverse(
             stand_in.solver, Wanted.joined(wanted), tol / len(operands), even=factored.operator is None
         )

@@ -1,12 +1,14 @@
 """The inverse of a nonsingular form: scale by scale in one step, or else by the rescaled Schulz iteration.
 
-Either is measured against refined solutions from a factorization.
+Either is measured against refined solutions from a factorization. Both take O(N) for each step as long as the inverse
+is sparse, and a forecast refuses one that would fill in past the memory limit.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +16,7 @@ import numpy as np
 from .._errors import ConvergenceError
 from .._progress import show_stage
 from ..blocks.elimination import Breakdown
-from ..blocks.tiles import Tiles
+from ..blocks.tiles import TILE, Tiles
 from ..forms.accuracy import (
     APPLY_ROUNDING,
     EPS,
@@ -35,7 +37,7 @@ from ..forms.product import thinned, times_by_bands, times_coarser
 from ..forms.unpacked import Unpacked
 from .reduction import Reduction, level_cuts, scale_peaks, scale_weights
 from .results import Computed
-from .schulz import Report, equilibrate, rescaled, residual, schulz
+from .schulz import Report, residual, schulz
 from .selection import REFINABLE, Candidate, refined
 from .solvers import MultiresolutionSolver
 
@@ -46,6 +48,7 @@ WELL_CONDITIONED = 30.0
 _FOLLOWED = 10  # the inverse of the form's own error is dense, so it is followed only to this many times that error
 _FIRST_MISS = 4  # what block inversion drops adds up to about this many times the tol that it is given
 _ATTEMPTS = 3  # of each method
+_SWEEPS = 6  # of equilibration, each of which halves the logarithm of what is left
 
 
 def ill_conditioned(condition: float) -> str:
@@ -123,15 +126,42 @@ def _by_iteration(
     rescale = found.condition > max(WELL_CONDITIONED, 2 * condition)
     a = Unpacked.of(contents.converted(rescale).core.coefficients, rescale).scaled(1 / found.unit)
     if rescale:
-        a, rows, columns = equilibrate(a)
+        a, rows, columns = _equilibrated(a)
     a = a.scaled(1 / (norm := a.coefficients.estimate_norm(SHARP)))
     rcond = REFINABLE / max(condition, WELL_CONDITIONED)  # well below the smallest singular value
 
     def method(factor: float) -> Unpacked:
         x = schulz(a, tol * factor, rcond, tol * factor / (2 * ERROR_PER_TILE_CUT), report).inverse.scaled(1 / norm)
-        return rescaled(x, columns, rows) if rescale else x
+        return _rescaled(x, columns, rows) if rescale else x
 
     return method
+
+
+def _rescaled(matrix: Unpacked, rows: np.ndarray, columns: np.ndarray) -> Unpacked:
+    """A standard form times diagonal matrices, which are given in extended coordinates."""
+    tiles = matrix.tiles.compacted()
+    tiles.data *= rows.reshape(-1, TILE)[tiles.row][:, None, :, None]
+    tiles.data *= columns.reshape(-1, TILE)[tiles.col][:, None, None, :]
+    return replace(matrix, tiles=Tiles(tiles.row, tiles.col, tiles.data))
+
+
+def _equilibrated(matrix: Unpacked) -> tuple[Unpacked, np.ndarray, np.ndarray]:
+    """``P @ matrix @ Q`` for diagonal P and Q that bring the largest entry of each row and column near 1.
+
+    For a differential operator in standard form, this is the paper's diagonal preconditioner, adapted to the
+    ends and to variable coefficients. Also returns P and Q.
+    """
+    extents = matrix.frame.rows.extent, matrix.frame.columns.extent
+    rows, columns = (np.ones(size) for size in extents)
+    for _ in range(_SWEEPS):
+        tiles, factors = matrix.tiles, []
+        entries = np.abs(tiles.data[tiles.slot]).max(axis=1)
+        for index, axis, size in ((tiles.row, 2, extents[0]), (tiles.col, 1, extents[1])):
+            peaks = np.zeros((size // TILE, TILE))
+            np.maximum.at(peaks, index, entries.max(axis=axis))
+            factors.append(np.where(peaks > 0, peaks, 1).ravel() ** -0.5)
+        matrix, rows, columns = _rescaled(matrix, *factors), rows * factors[0], columns * factors[1]
+    return matrix, rows, columns
 
 
 def _by_scales(operator: Coefficients, tol: float, condition: float, inverse_norm: float) -> Unpacked:

@@ -33,10 +33,12 @@ _CROSS_SHARE = 7e-3  # the rectangular form's error, over the geometric mean of 
 _VALUES_A_POINT = 4000  # exact values of the kernel that cost as much as a row or a column of a form
 _SOLVED = 128  # variances that cost as much by solves as by a form
 _ENTRIES = 2**24  # of exact rows at a time
-_PATCH_BATCH = 256
+_PATCH_BATCH = 256  # patches at a time, whose matrices take 2 MiB
+_CHECKED_ROWS = 16  # exact ones: two passes of the solver
+_LOWEST_TYPICAL = 10  # a typical variance is taken to be at most this many times below that amid the data
 _JITTER = 1e-3  # of the least variance that is seen, added to samples so that their covariance can be factored
 _PRIOR_JITTER = 1e-6  # the same without data, where differences between neighbours are far smaller than the variance
-_ATTEMPTS = 3
+_ATTEMPTS = 3  # each builds the form again
 _BUILDING = 0.5  # of the work of variances
 
 
@@ -46,7 +48,7 @@ def prior_variances(model: Model, targets: np.ndarray) -> np.ndarray:
 
 def _exactly(covariance: Covariance, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means and variances, from exact rows."""
-    points, means, explained = covariance.sites.points, [], []
+    points, means, explained = covariance.cloud.points, [], []
     for part in batches(len(targets), max(_ENTRIES // len(points), TILE)):
         rows = exact_rows(covariance.model.function(), targets[part], points)
         means.append(rows @ covariance.weights)
@@ -55,23 +57,23 @@ def _exactly(covariance: Covariance, targets: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _checked_places(targets: np.ndarray) -> np.ndarray:
-    return np.random.default_rng(SEED).choice(len(targets), min(2 * TILE, len(targets)), replace=False)
+    return np.random.default_rng(SEED).choice(len(targets), min(_CHECKED_ROWS, len(targets)), replace=False)
 
 
 def _typical_variance(covariance: Covariance, variances: np.ndarray) -> float:
     """Among the `variances` at some targets, or amid the data if that is less, as other targets may lie there."""
-    points = covariance.sites.points
-    pairs = covariance.sites.neighbours(points[_checked_places(points)[:TILE]])[:, :2]
+    points = covariance.cloud.points
+    pairs = covariance.cloud.neighbours(points[_checked_places(points)[: _CHECKED_ROWS // 2]])[:, :2]
     amid = float(np.median(_exactly(covariance, points[pairs].mean(axis=1))[1]))
     lost = covariance.atol * (covariance.atol / covariance.level)  # in the error of the factors
-    return max(float(np.clip(np.median(variances), amid / SHORTFALL, amid)), lost)
+    return max(float(np.clip(np.median(variances), amid / _LOWEST_TYPICAL, amid)), lost)
 
 
 def _cross_form(
     covariance: Covariance, targets: np.ndarray, least: float | None = None
 ) -> tuple[Contents, np.ndarray, float]:
     """The kernel between targets and data, the means, and the `least` variance served: by default a typical one."""
-    points, kernel, weights = covariance.sites.points, covariance.model.function(), covariance.weights
+    points, kernel, weights = covariance.cloud.points, covariance.model.function(), covariance.weights
     checked = _checked_places(targets)
     rows, units = exact_rows(kernel, targets[checked], points), np.zeros((len(targets), checked.size))
     units[checked, np.arange(checked.size)] = 1
@@ -123,16 +125,16 @@ def predicted(
     covariance: Covariance, targets: np.ndarray, with_variances: bool, advance: Advance = no_progress
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The means, with a column for each of the values', and perhaps the variances. `advance` gets shares of 1."""
-    m, n, sites, variances = len(targets), len(covariance.weights), covariance.sites, None
+    m, n, cloud, variances = len(targets), len(covariance.weights), covariance.cloud, None
     if with_variances:
         means, variances = _with_variances(covariance, targets, advance)
         variances = _beside_data(covariance, targets, variances)
     elif m * n <= _VALUES_A_POINT * (m + n):
-        means = exact_sums(covariance.model.function(), targets, sites.points, covariance.weights, advance)
+        means = exact_sums(covariance.model.function(), targets, cloud.points, covariance.weights, advance)
     else:
         means = _cross_form(covariance, targets)[1]
     # At a data point the row is the covariance's own, less its nugget, and so the mean needs no sum.
-    distance, nearest = sites.tree.query(targets / sites.units, distance_upper_bound=np.finfo(float).tiny ** 0.5)
+    distance, nearest = cloud.tree.query(targets / cloud.units, distance_upper_bound=np.finfo(float).tiny ** 0.5)
     own = nearest[distance == 0]
     means[distance == 0] = covariance.values[own] - covariance.nugget[own, None] * covariance.weights[own]
     return means, variances
@@ -143,12 +145,12 @@ def _beside_data(covariance: Covariance, targets: np.ndarray, variances: np.ndar
 
     Next to a point with little noise a variance is tiny, and hardly depends on the others.
     """
-    kernel, points, error = covariance.model.function(), covariance.sites.points, _OF_AN_ENTRY * covariance.atol
+    kernel, points, error = covariance.model.function(), covariance.cloud.points, _OF_AN_ENTRY * covariance.atol
     small = np.flatnonzero(variances < error / _PROMISED)
     for part in (small[batch] for batch in batches(small.size, _PATCH_BATCH)):
-        patches = covariance.sites.neighbours(targets[part])
+        patches = covariance.cloud.neighbours(targets[part])
         rows = kernel(targets[part, None], points[patches])
-        solved = np.linalg.solve(covariance.sites.patch_matrices(kernel, covariance.nugget, patches), rows[..., None])
+        solved = np.linalg.solve(covariance.cloud.patch_matrices(kernel, covariance.nugget, patches), rows[..., None])
         local = prior_variances(covariance.model, targets[part]) - np.einsum("ij,ij->i", rows, solved[..., 0])
         variances[part] = np.where(local <= variances[part] + error, local, variances[part])
     return variances
@@ -156,7 +158,7 @@ def _beside_data(covariance: Covariance, targets: np.ndarray, variances: np.ndar
 
 def joint_covariance(covariance: Covariance, targets: np.ndarray) -> np.ndarray:
     """The dense covariance between all targets. Its rows are exact, so that it stays positive semidefinite."""
-    kernel, points = covariance.model.function(), covariance.sites.points
+    kernel, points = covariance.model.function(), covariance.cloud.points
     matrix = exact_rows(kernel, targets, targets) + np.diag(covariance.model.white(targets))
     for part in batches(len(targets), max(_ENTRIES // len(points), TILE)):
         solved = covariance.factored.solve(exact_rows(kernel, targets[part], points).T)
@@ -176,7 +178,7 @@ def posterior_deviates(covariance: Covariance, targets: np.ndarray, noise: np.nd
 
     That is a sample of the prior at both, less what its own data would predict (Matheron's rule).
     """
-    model, points, n = covariance.model, covariance.sites.points, len(covariance.values)
+    model, points, n = covariance.model, covariance.cloud.points, len(covariance.values)
     variance = _typical_variance(covariance, _exactly(covariance, targets[_checked_places(targets)])[1])
     extra = np.r_[covariance.nugget - model.white(points), np.full(len(targets), _JITTER * variance)]
     joint = Covariance.of(model, np.vstack([points, targets]), extra, np.zeros((len(noise), 1)), None)

@@ -18,7 +18,9 @@ def square_contents(operand: Any, function: str, *, one_basis: bool = False) -> 
         advice = "" if one_basis else "; nsform.pinv takes any shape"
         raise ValueError(f"{function} needs a square form, but its shape is {operand.shape}{advice}")
     if one_basis and contents.frame.rows != contents.frame.columns:
-        raise ValueError(f"{function} needs a form whose rows and columns are in the same basis")
+        raise ValueError(
+            f"{function} needs a form whose rows and columns are in the same basis: build it with a single basis="
+        )
     return contents
 
 

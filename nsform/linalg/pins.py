@@ -48,8 +48,8 @@ def pins_for(factored: Factored, most: int, norm: float, sign: float, shift: flo
     (rows, down), (columns, across) = _leading_rows(left[:, :count]), _leading_rows(right[:, :count])
     if (diagonal := scipy.linalg.svdvals(left[columns, :count])[-1]) * _SYMMETRIC >= down:
         rows, down = columns, diagonal
-    size = min(values[count] / (down * across), norm)
-    return sp.coo_array((np.full(count, sign * size), (rows, columns)), shape=(n, n))
+    entry = min(values[count] / (down * across), norm)
+    return sp.coo_array((np.full(count, sign * entry), (rows, columns)), shape=(n, n))
 
 
 def _orthonormal(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

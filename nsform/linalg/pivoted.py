@@ -1,4 +1,8 @@
-"""The fallback of `factorize`, for an operator of norm near 1 whose wavelet blocks are singular or nearly so."""
+"""The fallback of `factorize`, for an operator of norm near 1 whose wavelet blocks are singular or nearly so.
+
+It is SuperLU on a sparse system of O(N) unknowns. Nothing bounds the fill-in, so a large one is announced, and runs in
+a child process whose memory is watched.
+"""
 
 from __future__ import annotations
 

@@ -6,7 +6,7 @@ operator, as the diagonal of ``W A W.T``, so that its order and its coefficients
 That is right for a wavelet that sees neither an end nor a jump of a coefficient. The few that do, on all
 scales, make one dense block with the scaling functions, and that block is inverted. The two sets split any
 function stably in the energy norm, because vanishing moments bound the coefficients of the first set whatever
-holds at the ends. So the end conditions need not be known either. On a grid, see `faces`.
+holds at the ends. So the end conditions need not be known either. On a grid, see grids.py.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ from ..construct.matrix import from_matrix
 from ..forms.accuracy import STEP_ROUNDING, Accuracy
 from ..forms.form import Form, contents_of
 from ..forms.frame import Frame
-from .faces import grid_shape, suited_basis
+from .grids import grid_shape, suited_basis
 from .readers import Probed, Stored
 
 _WAVELET = "sym8"  # smooth enough for operators of order 5
@@ -111,7 +111,7 @@ def diagonal_preconditioner(A: Any, *, order: float | None = None) -> LinearOper
     (0, 2500.5)
     """
     if order is not None and not (isinstance(order, numbers.Real) and abs(float(order)) <= _LARGEST_ORDER):
-        raise ValueError(f"order must be a real number from -32 to 32, not {order!r}")
+        raise ValueError(f"order must be a real number from {-_LARGEST_ORDER} to {_LARGEST_ORDER}, not {order!r}")
     if isinstance(A, BasisOperator):
         squares = A.scaling(2 if order is None else order).diagonal() ** 2
         return Preconditioner(basis_of(A), squares, np.empty(0, int), np.empty((0, 0)), None)

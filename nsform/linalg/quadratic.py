@@ -26,13 +26,15 @@ from ..forms.coefficients import Coefficients
 from ..forms.frame import separate
 from ..forms.norm import SEED
 from ..forms.telescope import in_samples
-from .selected import as_numbers, coarse_inverse, inverse_sizes, is_hermitian, writable
+from .selected import as_numbers, coarse_inverse, inverse_peaks, is_hermitian, writable
 from .solvers import MultiresolutionSolver
 
 _BAND = 128  # rows of tiles that go together: few enough for the cache, and enough to hide the calls
 _FIRST_CUT = 0.25  # of tol: so low that it holds even for a rare row which the check does not meet
 _UNSEEN = 8.0  # the worst of all rows may be this much worse than the worst of those that are checked
-_ATTEMPTS = 6
+_CHECKED_ROWS = 6  # one from each such part of all. With the first and the largest, they are one pass of the solver.
+_ATTEMPTS = 6  # each is cheap, as it takes only those rows
+_FIRST_ROOM = 4  # tiles for each that goes into a substitution. It doubles whenever it runs out.
 
 
 class _Triangle(NamedTuple):
@@ -111,7 +113,7 @@ class _Sweep:
         return [Tiles.union([packed.band(span) for span in spans]) for packed in self.packed]
 
     def _substituted(self, x: Tiles, triangle: _Triangle, cut: float) -> Tiles:
-        room, planes = 4 * len(x) + TILE**2, max(x.planes, self.planes)
+        room, planes = _FIRST_ROOM * len(x) + TILE**2, max(x.planes, self.planes)
         state = np.zeros(2, np.int64)
         out = np.empty(room, np.int32), np.empty(room, np.int32), aligned_empty((room, planes, TILE, TILE))
         operands = (x.row, x.col, x.slot, x.data), tuple(triangle), self.is_pivot
@@ -161,8 +163,8 @@ def quadratic_diagonal(
     weights = np.ones(m) if weights is None else weights
     sweep = _Sweep(solver, rows, np.pad(weights[order], (0, -m % TILE)))
 
-    checked = np.r_[0, (np.arange(TILE - 2) + rng.random(TILE - 2)) * m // (TILE - 2)]
-    # The row that noise shows to be largest sets the size, as the others may all be tiny.
+    checked = np.r_[0, (np.arange(_CHECKED_ROWS) + rng.random(_CHECKED_ROWS)) * m // _CHECKED_ROWS]
+    # The row that noise shows to be largest sets the unit, as the others may all be tiny.
     noise = rng.standard_normal(frame.columns.n)
     image = weights * rows[0].operator.apply(noise) + (0 if rows[0].sparse is None else rows[0].sparse @ noise)
     checked = np.unique(np.r_[checked, np.abs(image[order]).argmax()].astype(int))
@@ -171,20 +173,20 @@ def quadratic_diagonal(
     sides = [part.adjoint_times(weights, units) for part in rows]
     columns, solved = sides[0], solver.solve(sides[-1], False)
     exact = np.einsum("ij,ij->j", columns.conj(), solved)
-    sizes = inverse_sizes(solver)[0].take(np.arange(frame.depth), mode="clip")
+    peaks = inverse_peaks(solver)[0].take(np.arange(frame.depth), mode="clip")
     # Without signs, which may cancel.
     terms = np.abs(frame.columns.forward(columns) * frame.columns.forward(solved)).sum(axis=0)
-    size = float(terms.max())
-    cuts = _FIRST_CUT * tol * np.sqrt(size / np.maximum(sizes, sizes[sizes > 0].min(initial=1)))
+    largest = float(terms.max())
+    cuts = _FIRST_CUT * tol * np.sqrt(largest / np.maximum(peaks, peaks[peaks > 0].min(initial=1)))
 
     def attempt(factor: float) -> Trial[float]:
         found = sweep(tiles, cuts * factor)[place, checked % TILE]
-        return Trial(factor, float(np.abs(found - exact).max()), tol * size / _UNSEEN)
+        return Trial(factor, float(np.abs(found - exact).max()), tol * largest / _UNSEEN)
 
     factor, error, allowed = refine(attempt, floor=EPS / tol, most=_ATTEMPTS)
     if not error <= SHORTFALL * _UNSEEN * allowed:
         warn(
-            f"this diagonal differs from solves by {error / size:.1e} of its size, where {tol:.1e} was sought: the "
+            f"this diagonal differs from solves by {error / largest:.1e} of its peak, where {tol:.1e} was sought: the "
             "factors are too ill-conditioned. Take it from F.solve, or regularise.",
             scipy.linalg.LinAlgWarning,
         )

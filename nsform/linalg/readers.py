@@ -15,7 +15,7 @@ from ..blocks.stencil import merge
 from ..blocks.tiles import TILE, Tiles, tile_count
 from ..forms.coefficients import Coefficients
 from ..forms.norm import SEED
-from .faces import lattice
+from .grids import lattice
 
 _PROBES = 16  # on each scale
 

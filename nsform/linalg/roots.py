@@ -24,13 +24,14 @@ from ..blocks.packed import Packed
 from ..blocks.tiles import TILE, to_planes
 from ..forms.accuracy import APPLY_ROUNDING, DEFAULT_TOL, SHORTFALL
 from ..forms.contents import Contents
-from ..forms.norm import ROUGH, difference, estimate_norm, vector_norm
+from ..forms.norm import ROUGH, estimate_norm, vector_norm
 from ..forms.outside import weighted
 from ..forms.probes import probe_of_every_scale
 from .factored import Factored
 from .inverse_entries import common_ratio, require_few_solves
 from .selected import as_numbers, is_hermitian
 from .solvers import MultiresolutionSolver
+from .spectrum import skew_part
 
 _UNMARKED = np.empty(0, bool)
 _ROUNDS = 3  # of power iteration on the skew part
@@ -53,8 +54,8 @@ def root_of(factored: Factored) -> Root:
     root = _Factors.of(solver, phase if np.imag(phase) else np.real(phase))
     if not is_hermitian(solver) or np.imag(phase):
         _require_hermitian(root, phase, factored.error)
-    size = math.sqrt(factored.unit * abs(ratio))
-    whole = _Weighted(root, np.full(solver.frame.rows.n, size) if right is None else size * right.conj())
+    factor = math.sqrt(factored.unit * abs(ratio))
+    whole = _Weighted(root, np.full(solver.frame.rows.n, factor) if right is None else factor * right.conj())
     return whole if factored.operator is None else _Corrected.of(whole, factored.operator)
 
 
@@ -80,7 +81,7 @@ def _coarse_block(solver: MultiresolutionSolver) -> np.ndarray:
 def _not_hermitian(share: float) -> np.linalg.LinAlgError:
     return np.linalg.LinAlgError(
         f"{_NEEDS} not Hermitian: its skew part is about {share:.1e} of it. Factorize (A + A.H) / 2 if that is what "
-        "you mean, or try nsform.sqrtm."
+        "you mean."
     )
 
 
@@ -245,12 +246,13 @@ class _Corrected:
 
     @classmethod
     def of(cls, root: Root, operator: Contents) -> _Corrected:
-        n, whole = operator.frame.rows.n, (operator.apply, operator.adjoint.apply)
-        skew = estimate_norm(*difference(whole, whole[::-1]), n, ROUGH) / operator.norm
-        if not skew <= SHORTFALL * max(operator.relative_error, APPLY_ROUNDING):
+        if skew := skew_part(operator):
             raise _not_hermitian(skew)
-        excess = [partial(cls(root, operator, 0)._excess, adjoint=adjoint) for adjoint in (False, True)]
-        norm = estimate_norm(*(lambda x, e=e: e(x[:, None])[:, 0] for e in excess), n)  # type: ignore[call-arg, arg-type]
+
+        def excess(x: np.ndarray, adjoint: bool = False) -> np.ndarray:
+            return cls(root, operator, 0)._excess(x[:, None], adjoint)[:, 0]
+
+        norm = estimate_norm(excess, partial(excess, adjoint=True), operator.frame.rows.n)
         if not norm < _CONVERGENT:
             raise np.linalg.LinAlgError(f"{_NEEDS} not, or is too near to singular. Build it with a smaller tol.")
         return cls(root, operator, math.ceil(math.log(APPLY_ROUNDING) / math.log(max(norm, APPLY_ROUNDING))))

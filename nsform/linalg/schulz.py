@@ -8,13 +8,11 @@ every step, so the iteration must stop as soon as ``A X A = A`` holds to the lev
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..blocks.tiles import TILE, Tiles
 from ..forms.accuracy import EPS, ERROR_PER_TILE_CUT, ITERATION_SHARE, STEP_ROUNDING
 from ..forms.coefficients import Coefficients
 from ..forms.norm import QUICK, estimate_norm
@@ -27,7 +25,6 @@ _SPARE_STEPS = 10  # beyond those that the smallest singular value needs to begi
 _DIVERGED = 4  # a residual this many times what it should be is no error of its estimate
 _HOPELESS = 1e-3  # a residual that rounding alone has raised this far will not come down again
 _DEFICIENT = 0.5  # I - A X tends to a projector, whose norm is 0 or 1
-_SWEEPS = 6  # of equilibration, each of which halves the logarithm of what is left
 
 
 class Outcome(NamedTuple):
@@ -112,30 +109,3 @@ def schulz(a: Unpacked, tol: float, rcond: float, cut: float, report: Report) ->
         if (error := defect(a.coefficients, x.coefficients)) > _DIVERGED * before**2 or error > before / 2:
             break
     return Outcome(x, True, error)
-
-
-def rescaled(matrix: Unpacked, rows: np.ndarray, columns: np.ndarray) -> Unpacked:
-    """A standard form times diagonal matrices, which are given in extended coordinates."""
-    tiles = matrix.tiles.compacted()
-    tiles.data *= rows.reshape(-1, TILE)[tiles.row][:, None, :, None]
-    tiles.data *= columns.reshape(-1, TILE)[tiles.col][:, None, None, :]
-    return replace(matrix, tiles=Tiles(tiles.row, tiles.col, tiles.data))
-
-
-def equilibrate(matrix: Unpacked) -> tuple[Unpacked, np.ndarray, np.ndarray]:
-    """``P @ matrix @ Q`` for diagonal P and Q that bring the largest entry of each row and column near 1.
-
-    For a differential operator in standard form, this is the paper's diagonal preconditioner, adapted to the
-    ends and to variable coefficients. Also returns P and Q.
-    """
-    extents = matrix.frame.rows.extent, matrix.frame.columns.extent
-    rows, columns = (np.ones(size) for size in extents)
-    for _ in range(_SWEEPS):
-        tiles, factors = matrix.tiles, []
-        entries = np.abs(tiles.data[tiles.slot]).max(axis=1)
-        for index, axis, size in ((tiles.row, 2, extents[0]), (tiles.col, 1, extents[1])):
-            peaks = np.zeros((size // TILE, TILE))
-            np.maximum.at(peaks, index, entries.max(axis=axis))
-            factors.append(np.where(peaks > 0, peaks, 1).ravel() ** -0.5)
-        matrix, rows, columns = rescaled(matrix, *factors), rows * factors[0], columns * factors[1]
-    return matrix, rows, columns

@@ -96,11 +96,11 @@ class BorderedSolver:
     @cached_property
     def _lu(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of the complement, with its rows divided by the last array. A border's rows come in any units."""
-        sizes = np.abs(self.complement)
-        sizes = (sizes / _or_one(sizes.max(axis=0))).max(axis=1)
-        scaled = self.complement / (sizes := _or_one(sizes))[:, None]
+        peaks = np.abs(self.complement)
+        peaks = (peaks / _or_one(peaks.max(axis=0))).max(axis=1)
+        scaled = self.complement / (peaks := _or_one(peaks))[:, None]
         lu, pivots, _ = scipy.linalg.get_lapack_funcs("getrf", (scaled,))(scaled)
-        return lu, pivots, sizes
+        return lu, pivots, peaks
 
     @property
     def singular(self) -> bool:
@@ -109,9 +109,9 @@ class BorderedSolver:
 
     @property
     def log_determinant(self) -> complex:
-        lu, pivots, sizes = self._lu
+        lu, pivots, peaks = self._lu
         exchanges = int(np.count_nonzero(pivots != np.arange(len(lu)))) + len(lu) - self.visible  # and det(-I)
-        own = log_product(np.r_[lu.diagonal(), sizes], exchanges)
+        own = log_product(np.r_[lu.diagonal(), peaks], exchanges)
         return self.inner.log_determinant - self.weights.log_determinant + own
 
     def drift(self) -> float:
@@ -150,12 +150,12 @@ class BorderedSolver:
         return np.concatenate([x, np.asarray(y)[: self.visible]]) if self.visible else x
 
     def _divide(self, g: np.ndarray, adjoint: bool) -> np.ndarray:
-        lu, pivots, sizes = self._lu
+        lu, pivots, peaks = self._lu
         # scipy shifts the pivots in place, and they may be in use on another thread.
-        g = g if adjoint else g / sizes[:, None]
+        g = g if adjoint else g / peaks[:, None]
         y = scipy.linalg.lu_solve((lu, pivots.copy()), g, trans=2 * adjoint, check_finite=False)
-        return y / sizes[:, None] if adjoint else y
+        return y / peaks[:, None] if adjoint else y
 
 
-def _or_one(sizes: np.ndarray) -> np.ndarray:
-    return np.where(sizes > 0, sizes, 1.0)
+def _or_one(peaks: np.ndarray) -> np.ndarray:
+    return np.where(peaks > 0, peaks, 1.0)

@@ -19,10 +19,10 @@ _ENOUGH = LIKELIHOOD_ERROR / 25  # a gain that is not worth a step, even if the 
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 4.0  # in the logarithms of the hyperparameters
 _SHORT = 0.5  # a step over which the curvature is about constant
 _POOR, _GOOD = 0.1, 0.4  # of the gain that was foreseen
-_SHRINKING = 4
+_SHRINKING = 4  # a poor step over the next radius
 _FLAT = 2.0  # a change of the log-likelihood over a short step, below which the trapezoidal rule is as good as exact
 _RIDGE = 1e-10  # of the largest curvature, for directions that have none
-_STEPS = 100
+_STEPS = 100  # at most. The caller is told what gain is then left.
 
 
 class Maximum(NamedTuple):
@@ -48,10 +48,10 @@ def maximised(
         step, foreseen = _step(slopes.gradient - bias, curvature, bounds - theta[:, None], radius)
         if foreseen < _ENOUGH:
             break
-        length, trial = float(np.abs(step).max()), np.clip(theta + step, *bounds.T)
+        norm, trial = float(np.abs(step).max()), np.clip(theta + step, *bounds.T)
         reached, there = evaluate(trial)
         gain, misled = reached - value, False
-        if there is not None and length <= _SHORT:
+        if there is not None and norm <= _SHORT:
             secants.append((step, slopes.gradient - there.gradient))
             by_slopes = ((slopes.gradient + there.gradient) / 2 - bias) @ step
             if misled := abs(by_slopes - gain) > 2 * LIKELIHOOD_ERROR and max(abs(gain), abs(by_slopes)) < _FLAT:
@@ -59,11 +59,11 @@ def maximised(
             elif abs(gain) < 2 * LIKELIHOOD_ERROR:
                 gain = by_slopes
         if there is not None and gain > 0:
-            theta, value, slopes, secants = trial, reached, there, secants if length <= _SHORT else []
+            theta, value, slopes, secants = trial, reached, there, secants if norm <= _SHORT else []
         if gain > _GOOD * foreseen:
-            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
+            radius = min(max(radius, 2 * norm), _LARGEST_RADIUS)
         elif not (gain > _POOR * foreseen or misled):
-            radius = length / _SHRINKING
+            radius = norm / _SHRINKING
     return Maximum(theta, value, _step(slopes.gradient - bias, curvature, bounds - theta[:, None], _SHORT)[1])
 
 

@@ -33,13 +33,15 @@ from .solvers import MultiresolutionSolver
 _ROWS = 1024  # of tiles, between two returns to Python, where Ctrl-C is seen
 _FARTHEST = 0.5  # the most weight that one pivot passes to another. Signs cancel along a chain, and magnitudes do not.
 _FIRST_CUT = 1 / 48  # of a row's share of the allowed error: it drops many tiles, but the inverse is small at most
-_ATTEMPTS = 4
+_ATTEMPTS = 4  # each repeats all the work
+_CHECKED_ROWS = 8  # of tiles, over all levels: one pass of the solver
+_SCRATCH = 3  # tiles that the kernel needs for each one in a row: that of U, its adjoint, and a sum
 _BAND = 2**13  # tiles whose step is undone together, with temporaries that stay in cache
 _COPIES = 3  # of the largest level, with its patterns and its factors written out
 
 
 class Wanted(NamedTuple):
-    """Tiles of the inverse in extended coordinates, and the size of what each is to be multiplied by.
+    """Tiles of the inverse in extended coordinates, and the peak of what each is to be multiplied by.
 
     Both sides of a tile lie on one scale, or both among the samples. A tile may be named more than once.
     """
@@ -56,9 +58,9 @@ class Wanted(NamedTuple):
     def where(self, mask: np.ndarray) -> Wanted:
         return Wanted(*(array[mask] for array in self))
 
-    def trace_size(self, solver: MultiresolutionSolver) -> float:
-        """About how large the trace against these weights is, for each line of a tile."""
-        (own, diluted), basis = inverse_sizes(solver), solver.frame.rows
+    def trace_magnitude(self, solver: MultiresolutionSolver) -> float:
+        """About how large the trace against these weights is, for each of a tile's 8 rows."""
+        (own, diluted), basis = inverse_peaks(solver), solver.frame.rows
         np.maximum.at(heaviest := np.zeros(basis.extent // TILE), self.row, self.weight)
         return float(heaviest @ np.r_[diluted[0], own][_level_of(basis, np.arange(heaviest.size))])
 
@@ -157,16 +159,16 @@ class SelectedInverse:
         wanted = wanted._replace(weight=wanted.weight / (wanted.weight.max(initial=0) or 1))
         number = _level_of(self._basis, wanted.row)
         self._wanted = [wanted.where(number == k) for k in range(len(self._levels))]
-        own, diluted = inverse_sizes(solver)
+        own, diluted = inverse_peaks(solver)
         largest = np.maximum(diluted, [0, *own[:-1]]) * [level.tiles.size for level in self._levels]
-        cuts, checked = _FIRST_CUT * tol * (wanted.trace_size(solver) or 1) / largest, self._exact_rows()
+        cuts, checked = _FIRST_CUT * tol * (wanted.trace_magnitude(solver) or 1) / largest, self._exact_rows()
         cuts /= 1 if even else max(own[0], 1)  # the norm is near 1, so no entry of a definite diagonal is much smaller
 
         def attempt(factor: float) -> Trial[None]:
             self._inverted: list[_Inverted] = []
             self._invert(self._patterns(cuts * factor), cuts * factor)
-            error, size = np.sum([self._compared(*row) for row in checked] or [(0.0, 0.0)], axis=0)
-            return Trial(None, error, tol * size)
+            error, magnitude = np.sum([self._compared(*row) for row in checked] or [(0.0, 0.0)], axis=0)
+            return Trial(None, error, tol * magnitude)
 
         _, error, allowed = refine(attempt, floor=EPS / tol, most=_ATTEMPTS)
         if not error <= SHORTFALL * allowed:
@@ -188,12 +190,12 @@ class SelectedInverse:
         return out
 
     def _exact_rows(self) -> list[tuple[Wanted, np.ndarray, float]]:
-        """The wanted tiles in a few rows, their first lines in the adjoint, and how many rows each stands for."""
+        """For a few rows of tiles: those wanted, their top entries in the adjoint, and how many rows it stands for."""
         rng, basis, chosen = np.random.default_rng(SEED), self._basis, []
         used = [wanted for wanted in self._wanted if wanted.row.size]
         for wanted in used:
             rows = np.flatnonzero(np.bincount(wanted.row))
-            picked = rng.choice(rows, min(max(TILE // len(used), 1), rows.size), replace=False)
+            picked = rng.choice(rows, min(max(_CHECKED_ROWS // len(used), 1), rows.size), replace=False)
             chosen += [(wanted.where(wanted.row == row), rows.size / picked.size) for row in picked]
         units = np.zeros((basis.n, len(chosen)))
         for unit, (wanted, _) in zip(units.T, chosen, strict=True):
@@ -202,8 +204,8 @@ class SelectedInverse:
             if at < basis.n:
                 unit[basis.permutation] = work[: basis.n]
             else:
-                basis.synthesise(work, 1.0, line := np.empty(basis.n))
-                unit[:] = line
+                basis.synthesise(work, 1.0, samples := np.empty(basis.n))
+                unit[:] = samples
         return [
             (wanted, _analysed(basis, column).reshape(-1, TILE)[wanted.col].conj(), count)
             for column, (wanted, count) in zip(self._solver.solve(units, False).T, chosen, strict=True)
@@ -211,8 +213,8 @@ class SelectedInverse:
 
     def _compared(self, wanted: Wanted, exact: np.ndarray, count: float) -> tuple[float, float]:
         found = as_numbers(self.adjoint_at(wanted.row, wanted.col))[:, 0]
-        error, size = (count * wanted.weight @ np.linalg.norm(line, axis=1) for line in (found - exact, exact))
-        return error, size
+        error, norm = (count * wanted.weight @ np.linalg.norm(rows, axis=1) for rows in (found - exact, exact))
+        return error, norm
 
     def _step(self, number: int) -> Tiles:
         """The step from what a level leaves, to the next one. Delayed wavelets stay where they are."""
@@ -331,7 +333,7 @@ def _spread(level: _Level, wanted: Wanted, cut: float, held: int, tile_bytes: in
 def _invert_rows(level: _Level, inverses: np.ndarray, pattern: _Pattern, halves: list[np.ndarray], cut: float) -> None:
     factors = [(level.starts(level.rank(U.row)), level.rank(U.col), U.slot, U.data) for U in level.triangles()]
     longest = int(np.diff(pattern.start).max())
-    work = aligned_empty((3 * longest + 1, *halves[0].shape[1:]))
+    work = aligned_empty((_SCRATCH * longest + 1, *halves[0].shape[1:]))
     scratch = np.full(level.tiles.size, -1, np.int64), np.empty(longest), work
     operands = writable(inverses), tuple(tuple(map(writable, factors[k])) for k in (0, -1)), tuple(pattern)
     for rows in reversed(batches(level.pivots, _ROWS)):
@@ -357,9 +359,11 @@ def coarse_inverse(solver: MultiresolutionSolver) -> np.ndarray:
     return scipy.linalg.lu_solve((solver.lu, solver.pivots.copy()), np.eye(len(solver.lu)), check_finite=False)
 
 
-def inverse_sizes(solver: MultiresolutionSolver) -> tuple[np.ndarray, np.ndarray]:
-    """About the largest entries of the inverse on each scale's wavelets, and then on the coarse block. Also those
-    on the samples and on each scale's scaling functions, over which a coarser function spreads twice as thinly."""
+def inverse_peaks(solver: MultiresolutionSolver) -> tuple[np.ndarray, np.ndarray]:
+    """About the largest entries of the inverse on each scale's wavelets, and then on the coarse block.
+
+    Also those on the samples and on each scale's scaling functions, where a coarser function spreads twice as thinly.
+    """
     own = [
         Tiles(level.eliminated, level.eliminated, writable(level.inverses)).peaks.mean()
         if level.eliminated.size
@@ -368,8 +372,8 @@ def inverse_sizes(solver: MultiresolutionSolver) -> tuple[np.ndarray, np.ndarray
     ]
     own.append(1 / np.abs(solver.lu.diagonal()[np.isin(solver.remaining, solver.frame.rows.places)]).min())
     diluted = [own[-1]]
-    for size in own[-2::-1]:
-        diluted.insert(0, (size + diluted[0]) / 2)
+    for peak in own[-2::-1]:
+        diluted.insert(0, (peak + diluted[0]) / 2)
     return np.array(own), np.array(diluted)
 
 

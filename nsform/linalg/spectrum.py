@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..forms.accuracy import APPLY_ROUNDING, EPS
+from ..forms.accuracy import APPLY_ROUNDING, EPS, SHORTFALL
 from ..forms.contents import Contents
-from ..forms.norm import SEED, Map, vector_norm
+from ..forms.norm import SEED, Map, difference, estimate_norm, vector_norm
 from .selection import accepted_factors
 
 _KRYLOV = 12  # steps, which find an eigenvalue that stands apart at either end of a spectrum
@@ -47,7 +47,7 @@ class Spectrum(NamedTuple):
             inverses = _ritz_values(found.solve, n)
             values, gap = found.unit / inverses[inverses != 0], found.unit / found.inverse_norm
             nearest, error = values[np.abs(values).argmin()].real, found.inverse_error * gap
-        if coefficients.distance(coefficients.adjoint) > noise:
+        if skew_part(operator):
             return cls(mean, nearest, mean, mean, gap, error)
         # A Ritz value of the inverse shows an eigenvalue of its sign, but one that may lie nearer to 0.
         values, sure = values.real, _ritz_values(coefficients.apply, n).real
@@ -57,6 +57,13 @@ class Spectrum(NamedTuple):
     def least(self, sign: float) -> float:
         """No less than the least real part of an eigenvalue of `sign` times the operator."""
         return self.low if sign > 0 else -self.high
+
+
+def skew_part(operator: Contents) -> float:
+    """``|A - A^H| / |A|``, or 0 if A is Hermitian to within its own error and rounding."""
+    maps = operator.apply, operator.adjoint.apply
+    skew = estimate_norm(*difference(maps, maps[::-1]), operator.frame.rows.n) / (operator.norm or 1)
+    return 0.0 if skew <= SHORTFALL * max(operator.relative_error, APPLY_ROUNDING) else skew
 
 
 def _ritz_values(apply: Map, n: int) -> np.ndarray:

@@ -26,10 +26,10 @@ from ..construct.radial import exact_rows, exact_sums
 from ..forms.accuracy import EPS, NO_DIGIT, SHORTFALL, STEP_ROUNDING, Trial, refine
 from ..forms.frame import Frame
 from ..forms.norm import SEED, vector_norm
+from .cloud import PointCloud
 from .factored import Factored
 from .graded import graded_factors
 from .schur import BorderedSolver
-from .sites import Sites
 from .summation import Summation
 
 _WIDTHS = {1: 8, 2: 40, 3: 56}  # scaling functions of a cluster, in each dimension
@@ -41,8 +41,9 @@ _SUMS_SHARE = 0.02  # of the allowed error, for the series of one pair of boxes:
 _ROWS = 24  # at random, that are checked, besides the extreme ones
 _UNSEEN = 4  # the worst of all rows may be this much worse than the worst of those
 _WORST_PER_TYPICAL = 30  # of residuals
-_STEPS, _CYCLES = 20, 3  # of GMRES
-_ATTEMPTS = 3
+_STEPS, _CYCLES = 20, 3  # of GMRES: at a digit a step, one cycle is enough as a rule
+_LEAST_GAIN = 10  # of a cycle. With less it has reached the error of the sums, or the factors are too rough.
+_ATTEMPTS = 3  # each repeats all the work
 _LARGEST = 1e150  # a weight whose square is still finite
 _FAILED = 30  # the miss that any failure of the factors counts as: its size says nothing about the cuts
 _VALUES_A_POINT = 1000  # exact values of the kernel that cost as much as a point of a fast sum
@@ -67,13 +68,13 @@ def _checked_sums(
     kernel: Kernel, targets: np.ndarray, points: np.ndarray, weights: np.ndarray, tol: float, advance: Advance
 ) -> tuple[Summation, np.ndarray, float]:
     """A summation that meets `tol` or rounding on exact rows, its product with the weights, and that rounding."""
-    checked, sizes = _checked_rows(targets), np.abs(weights).max(axis=1)
+    checked, peaks = _checked_rows(targets), np.abs(weights).max(axis=1)
     rows = exact_rows(kernel, targets[checked], points)
-    exact, rounding = rows @ weights, STEP_ROUNDING * np.sqrt(rows**2 @ sizes**2)[:, None]
+    exact, rounding = rows @ weights, STEP_ROUNDING * np.sqrt(rows**2 @ peaks**2)[:, None]
     allowed = np.maximum(tol / _UNSEEN, SHORTFALL * rounding)
 
     def attempt(factor: float) -> Trial[tuple[Summation, np.ndarray]]:
-        summation = Summation(kernel, targets, points, sizes, factor * _SUMS_SHARE * tol)
+        summation = Summation(kernel, targets, points, peaks, factor * _SUMS_SHARE * tol)
         sums = summation.apply(weights, advance)
         return Trial((summation, sums), float(np.max(np.abs(sums[checked] - exact) / allowed)), 1.0)
 
@@ -104,24 +105,24 @@ class Interpolation:
         n, count = self.polynomials.shape
         matrix = np.zeros((n + count,) * 2)
         exact_rows(self.kernel, self.points, self.points, matrix[:n, :n])
-        size = np.abs(matrix[0]).sum() or 1.0
+        norm = np.abs(matrix[0]).sum() or 1.0
         matrix[range(n), range(n)] += self.smoothing
-        matrix[:n, n:], matrix[n:, :n] = size * self.polynomials, size * self.polynomials.T
+        matrix[:n, n:], matrix[n:, :n] = norm * self.polynomials, norm * self.polynomials.T
         padded = np.pad(self.values, ((0, count), (0, 0)))
         *_, solution, singular = scipy.linalg.lapack.dgesv(matrix.T, padded, overwrite_a=True)
         if singular:
             raise np.linalg.LinAlgError("Singular matrix. Try some smoothing, or a larger epsilon.")
-        solution[n:] *= size
+        solution[n:] *= norm
         fit = Fit(solution[:n], solution[n:], 0.0)
         return fit._replace(misfit=self._exact_misfit(fit))
 
-    def _sizes(self, basis: ClusterBasis) -> tuple[np.ndarray, float]:
+    def _small_eigenvalues(self, basis: ClusterBasis) -> tuple[np.ndarray, float]:
         """About the small eigenvalues on each scale, and the smallest of all, from patches of neighbours."""
-        sites = Sites(self.points, np.ones(basis.dimension))
-        typical, closest = sites.patch_centres()
-        patches = sites.neighbours(self.points[np.r_[typical, closest]])
+        cloud = PointCloud(self.points, np.ones(basis.dimension))
+        typical, closest = cloud.patch_centres()
+        patches = cloud.neighbours(self.points[np.r_[typical, closest]])
         # A kernel that is definite only up to polynomials has a few large eigenvalues of the other sign.
-        spectra = np.abs(np.linalg.eigvalsh(sites.patch_matrices(self.kernel, self.smoothing, patches)))
+        spectra = np.abs(np.linalg.eigvalsh(cloud.patch_matrices(self.kernel, self.smoothing, patches)))
         if not np.median(spectra.min(axis=1)[: typical.size] - STEP_ROUNDING * spectra.max(axis=1)[: typical.size]) > 0:
             raise _near_singular("Even a few neighbours make it singular to rounding")
         each = np.maximum(spectra.min(axis=1), np.maximum(EPS * spectra.max(axis=1), np.finfo(float).tiny ** 0.5))
@@ -137,12 +138,12 @@ class Interpolation:
         basis = ClusterBasis.adapted(self.points, _WIDTHS[self.points.shape[1]], None)
         if not basis.levels:
             return self.dense()
-        (sizes, least), frame = self._sizes(basis), Frame(basis, basis)
+        (eigenvalues, least), frame = self._small_eigenvalues(basis), Frame(basis, basis)
         diagonal = self.kernel(self.points, self.points) + self.smoothing
         oracle = KernelOracle(self.kernel, self.points, self.points, diagonal)
 
         def attempt(factor: float) -> Trial[Fit | None]:
-            cuts = factor * sizes
+            cuts = factor * eigenvalues
             matrix = graded_matrix(oracle, frame, _MATRIX_SHARE * cuts, _part(advance, _BUILDING))
             try:
                 factored = graded_factors(matrix, _FACTOR_SHARE * cuts, _part(advance, _FACTORING))
@@ -181,7 +182,7 @@ class Interpolation:
         residual, goal, before = wanted - image(x, sums), max(tol / 2, rounding), np.inf
         for _ in range(_CYCLES):
             worst, norm = np.abs(residual[:n]).max(), vector_norm(residual)
-            if worst <= goal or not norm < before / SHORTFALL:
+            if worst <= goal or not norm < before / _LEAST_GAIN:
                 break
             atol = min(goal * math.sqrt(x.size) / _WORST_PER_TYPICAL, norm * goal / worst / 2)
             step = gmres(operator, residual.ravel(), rtol=0, atol=atol, restart=_STEPS, maxiter=1)[0]

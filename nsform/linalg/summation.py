@@ -4,6 +4,7 @@ A spline's weights are large and of either sign, so its sums need ten digits on 
 interpolating multipole method of Fong and Darve, J. Comput. Phys. 228 (2009). Boxes are halved along every axis.
 Between two that do not touch, the kernel is a Chebyshev series in both points, and its coefficients depend only on the
 offset. Each level takes the degree that the series' measured decay asks for. Pairs with few points are summed directly.
+Every level reads the points anew, so a product takes O(N log N).
 """
 
 from __future__ import annotations
@@ -23,11 +24,10 @@ from ..construct.radial import exact_rows, exact_sums
 from ..forms.accuracy import EPS
 
 _BITS = 60  # of a box's key, for all axes together
-_HIGHEST = {
-    1: 32,
-    2: 24,
-    3: 14,
-}  # degrees in each dimension. The first two reach rounding, and the last fits in memory.
+_SPARE_BITS = 4  # of a coordinate, below the finest box, so that a point's place in its box keeps a digit
+_ENLARGED = 1 + 4 * EPS  # the root box over the points' extent, so that none is rounded onto its far side
+#: The degree in each dimension. The first two reach rounding, and the last fits in memory.
+_HIGHEST = {1: 32, 2: 24, 3: 14}
 _PROBED = 48  # terms of the series along a line, from which its decay is read
 _NOISE = 4 * EPS  # of the largest of them
 _TERMS_PER_VALUE = 40  # entries of a matrix that BLAS multiplies by, in the time of one value of a kernel
@@ -61,7 +61,7 @@ class _Tree(NamedTuple):
 
 
 def _depth(dimension: int) -> int:
-    return min(_BITS // dimension, np.finfo(float).nmant - 4)  # so that a point's place in its box keeps some digits
+    return min(_BITS // dimension, np.finfo(float).nmant - _SPARE_BITS)
 
 
 class _Boxes(NamedTuple):
@@ -107,8 +107,8 @@ def _degrees(kernel: Kernel, dimension: int, side: float, allowed: float) -> np.
     lines[:, :, 0] = side
     lines[range(dimension), :, range(dimension)] += side / 2 * _nodes(_PROBED)
     lines[0, :, 0] += side / 2
-    sizes = np.max([np.abs(_series(kernel(line, np.zeros((1, dimension))))) for line in lines], axis=0)
-    order = min(np.flatnonzero(sizes > max(allowed, _NOISE * sizes.max())).max(initial=0) + 1, _HIGHEST[dimension])
+    moduli = np.max([np.abs(_series(kernel(line, np.zeros((1, dimension))))) for line in lines], axis=0)
+    order = min(np.flatnonzero(moduli > max(allowed, _NOISE * moduli.max())).max(initial=0) + 1, _HIGHEST[dimension])
     degrees = np.indices((order,) * dimension).reshape(dimension, -1).T
     return np.ascontiguousarray(degrees[(degrees**2).sum(axis=1) < order**2])
 
@@ -116,20 +116,20 @@ def _degrees(kernel: Kernel, dimension: int, side: float, allowed: float) -> np.
 class Summation:
     """The matrix of a radial kernel between `targets` and `points`, with up to three coordinates.
 
-    Its product with weights of about these `sizes` errs by about `error`, or by rounding.
+    Its product with weights of about these `peaks` errs by about `error`, or by rounding.
     """
 
     def __init__(
-        self, kernel: Kernel, targets: np.ndarray, points: np.ndarray, sizes: np.ndarray, error: float
+        self, kernel: Kernel, targets: np.ndarray, points: np.ndarray, peaks: np.ndarray, error: float
     ) -> None:
         self._kernel, self._low = kernel, np.minimum(targets.min(axis=0), points.min(axis=0))
         extent = float((np.maximum(targets.max(axis=0), points.max(axis=0)) - self._low).max())
-        self._side, dimension = extent * (1 + 4 * EPS) or 1.0, points.shape[1]
+        self._side, dimension = extent * _ENLARGED or 1.0, points.shape[1]
         self._sources = _Tree.of(points, self._low, self._side)
         self._targets = self._sources if targets is points else _Tree.of(targets, self._low, self._side)
         self._levels: list[_Level] = []
         self._direct: list[tuple[slice, np.ndarray, np.ndarray]] = []  # targets, and the starts and counts of sources
-        self._held, squares = 0, sizes[self._sources.order] ** 2
+        self._held, squares = 0, peaks[self._sources.order] ** 2
         a = b = np.zeros(1, int)
         rows, columns = self._targets.bounds(0), self._sources.bounds(0)
         for level in range(_depth(dimension) + 1):
@@ -139,7 +139,8 @@ class Summation:
             values, apart = np.diff(rows)[a] * np.diff(columns)[b], np.abs(offsets).max(axis=1) > 1
             price = len(degrees) ** 2 / _TERMS_PER_VALUE
             by_series = apart & (values > price)
-            halved = ~apart & (values > max(4**dimension * price, _FEWEST_VALUES)) & (level < _depth(dimension))
+            children = 2**dimension  # of a box
+            halved = ~apart & (values > max(children**2 * price, _FEWEST_VALUES)) & (level < _depth(dimension))
             if by_series.any():
                 self._add_level(level, degrees, (rows, a[by_series]), (columns, b[by_series]), offsets[by_series])
             self._add_direct(rows, a[~(by_series | halved)], columns, b[~(by_series | halved)])

@@ -154,8 +154,8 @@ def _solve_form(equation: _Equation, q: Contents, request: Request, advance: Adv
 
     def attempt(factor: float) -> Trial[tuple[Unpacked, SignIteration]]:
         iteration = equation.iteration(working * factor, advance)
-        size = iteration.norm_of(maps, n, ROUGH)
-        x = iteration.of_form(load, _PRODUCT_SHARE * factor * goal(size) * size, working * factor, advance)
+        rough = iteration.norm_of(maps, n, ROUGH)
+        x = iteration.of_form(load, _PRODUCT_SHARE * factor * goal(rough) * rough, working * factor, advance)
         found = x.coefficients
         error = iteration.norm_of(equation.residual(maps, (found.apply, found.adjoint.apply)), n, ROUGH)
         return Trial((x, iteration), error, goal(found.norm) * found.norm)
@@ -183,15 +183,15 @@ def _solve_array(equation: _Equation, q: np.ndarray, request: Request, advance: 
     own = _tightest_tol(a, b)
     iteration = equation.iteration(ITERATION_SHARE * DEFAULT_TOL, advance)
     x = equation.sign * iteration.of_array(q)
-    size = estimate_norm(*_maps(x), n, QUICK)
-    allowed = max(own if request.given is None else request.given.relative(size), equation.floor) * size
+    norm = estimate_norm(*_maps(x), n, QUICK)
+    allowed = max(own if request.given is None else request.given.relative(norm), equation.floor) * norm
     for _ in range(_ATTEMPTS):
         advance(1)
         residual = q - a.apply(x) - b.transposed().apply(x.T).T
         if (error := iteration.norm_of(_maps(residual), n, ROUGH)) <= ITERATION_SHARE * allowed:
             break
         x = x + equation.sign * iteration.of_array(residual)
-    relative = (error / size if size else 0.0) + equation.inherited
+    relative = (error / norm if norm else 0.0) + equation.inherited
     if not (relative < NO_DIGIT and error <= SHORTFALL * allowed):
         message = f"{equation.name} can promise a relative error of only {min(relative, 1):.1e}: {_MAGNIFIED}"
         warn(message, LinAlgWarning)
@@ -288,8 +288,12 @@ def solve_continuous_lyapunov(
 ) -> Any:
     """Solve ``A X + X A^H = Q``, as `scipy.linalg.solve_continuous_lyapunov` does.
 
-    A or -A must be stable: its eigenvalues all lie on one side of the imaginary axis. X is an array if Q is, and else a
-    form. See `solve_sylvester` for the options and the errors.
+    A or -A must be stable: its eigenvalues all lie on one side of the imaginary axis.
+
+    Parameters
+    ----------
+    A, Q, tol, threshold, atol, progress
+        As in `solve_sylvester`, and so are the result and the errors.
 
     Examples
     --------

@@ -16,14 +16,14 @@ _NEIGHBOURS = 32  # in a patch: about a finest cluster
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
+class PointCloud:
     """Points of shape (n, d), and the `units` of their axes. Those are powers of 2, so dividing by them is exact."""
 
     points: np.ndarray
     units: np.ndarray
 
     @classmethod
-    def of(cls, points: np.ndarray, lengths: np.ndarray) -> Sites:
+    def of(cls, points: np.ndarray, lengths: np.ndarray) -> PointCloud:
         return cls(points, 2.0 ** np.round(np.log2(lengths / lengths.min())))
 
     @property

@@ -1,7 +1,8 @@
 """What a preconditioner must find out about an operator on a grid: its shape, its faces and its stiffest axis.
 
 On a line, the wavelets at the ends are few enough for a dense block. On a grid they are not, so the basis itself
-must suit each face: its polynomials vanish where the operator pins a function down, and it wraps where that does.
+must suit each face: its polynomials vanish where the operator has a Dirichlet condition, and it wraps
+where the operator does. All of this is measured by O(log N) products.
 """
 
 from functools import reduce
@@ -44,11 +45,11 @@ def suited_basis(A: LinearOperator, shape: tuple[int, ...], wavelet: Any) -> Ten
     taps, axes = tuple(wavelets.filters(wavelet)[0]), []
     for axis, n in enumerate(shape):
         falling = np.cos(np.pi / 2 * np.arange(n) / n) ** 2
-        pinned = _pinned(A, shape, axis, falling, 0), _pinned(A, shape, axis, falling[::-1], -1)
-        if all(pinned) and not _pinned(A, shape, axis, np.ones(n), [0, -1]):
+        dirichlet = _is_dirichlet(A, shape, axis, falling, 0), _is_dirichlet(A, shape, axis, falling[::-1], -1)
+        if all(dirichlet) and not _is_dirichlet(A, shape, axis, np.ones(n), [0, -1]):
             axes.append(axis_steps(n, taps, True, modes=True))
         else:
-            axes.append(axis_steps(n, taps, False, (int(pinned[0]), int(pinned[1])), modes=True))
+            axes.append(axis_steps(n, taps, False, (int(dirichlet[0]), int(dirichlet[1])), modes=True))
     delayed = [[idle(n)] * delay + steps for n, delay, steps in zip(shape, _delays(A, shape), axes, strict=True)]
     return TensorBasis.from_axes(shape, wavelet, delayed)
 
@@ -83,7 +84,9 @@ def _delays(A: LinearOperator, shape: tuple[int, ...]) -> list[int]:
     return [int(np.abs(halved - target).argmin()) for target in finest]
 
 
-def _pinned(A: LinearOperator, shape: tuple[int, ...], axis: int, profile: np.ndarray, face: int | list[int]) -> bool:
+def _is_dirichlet(
+    A: LinearOperator, shape: tuple[int, ...], axis: int, profile: np.ndarray, face: int | list[int]
+) -> bool:
     """Whether the operator sees a jump where a smooth function with this profile meets a face.
 
     If it does, setting the samples on the face to zero only moves the jump. If not, that makes one.
