@@ -20,6 +20,7 @@ from ..construct.radial import by_blocks, squared_distances
 _STEP = 2e-6  # in theta, of central differences: their truncation is 1e-12, and their rounding 1e-10
 _SIDE = 64  # points in a call of another kernel, at the least, as a call costs as much as some thousand values
 _TINY = 1e-100  # stands for a distance of zero, where a formula divides by it
+_LONGEST = 1e100  # stands for an infinite length, by which a kernel ignores an axis
 _LARGEST_NU = 50  # up to here, a Matérn kernel is 1 to eleven digits wherever its Bessel function overflows
 _FAR = 750.0  # from this argument on that function has underflowed, and the power beside it must not overflow
 
@@ -226,7 +227,7 @@ class Formulas:
         leaves = _leaves(kernel)
         lengths = [np.ravel(getattr(leaf, "length_scale", ())).astype(float) for leaf in leaves]
         lengths = [np.broadcast_to(length, dimension) for length in lengths if length.size in (1, dimension)]
-        self.lengths: np.ndarray = np.min(lengths, axis=0) if lengths else np.ones(dimension)
+        self.lengths: np.ndarray = np.min(lengths, axis=0, initial=_LONGEST) if lengths else np.ones(dimension)
         self.plain = has_formula(kernel) and kernels.ExpSineSquared not in map(type, leaves)
 
     def __reduce__(self) -> tuple[type, tuple]:

@@ -323,3 +323,13 @@ def test_dot_products_of_narrow_points_are_taken_in_double_precision(dtype):
     exact = gaussian_process.GaussianProcessRegressor(kernel, optimizer=None).fit(wide, y)
     assert model.log_marginal_likelihood() == pytest.approx(exact.log_marginal_likelihood(), abs=1e-5)
     np.testing.assert_allclose(model.predict(X, return_std=True), exact.predict(wide, return_std=True), atol=1e-6)
+
+
+@pytest.mark.parametrize("lengths", [[0.3, np.inf], np.inf], ids=str)
+def test_an_infinite_length_ignores_its_axis(compressed, lengths):
+    X, options = uniform(N, 2), {"kernel": Matern(lengths), "alpha": 0.01, "optimizer": None}
+    y = drawn(options["kernel"], X, 0.01)
+    model, exact = GaussianProcessRegressor(**options), gaussian_process.GaussianProcessRegressor(**options)
+    (mean, deviation), expected = (each.fit(X, y).predict(X + 0.01, return_std=True) for each in (model, exact))
+    assert np.all(np.abs(np.subtract((mean, deviation), expected)) < 0.01 * expected[1])
+    assert model.log_marginal_likelihood() == pytest.approx(exact.log_marginal_likelihood(), abs=0.05)
