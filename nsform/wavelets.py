@@ -39,7 +39,7 @@ def filters(wavelet: _Wavelet) -> tuple[np.ndarray, np.ndarray]:
     (array([0.70710678, 0.70710678]), array([ 0.70710678, -0.70710678]))
     """
     h = _design(wavelet)[0].copy()
-    return h, mirror(h)
+    return h, high_pass(h)
 
 
 def vanishing_moments(wavelet: _Wavelet) -> int:
@@ -90,7 +90,7 @@ def moments(wavelet: _Wavelet, count: int | None = None) -> np.ndarray:
     return result
 
 
-def mirror(h: np.ndarray) -> np.ndarray:
+def high_pass(h: np.ndarray) -> np.ndarray:
     """The high-pass filter g that goes with h."""
     return h[::-1] * (-1) ** np.arange(h.size)
 

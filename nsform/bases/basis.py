@@ -154,7 +154,7 @@ class Basis:
 
     @cached_property
     def regular_tiles(self) -> list[range]:
-        """Where stencils lie: the whole tiles of `_regular` that stay `MARGIN` and half a filter clear of the ends."""
+        """Where stencils lie: the whole tiles of `regular` that stay `MARGIN` and half a filter clear of the ends."""
         spans = self._shifts(max([MARGIN, *(step.h.size // 2 for step in self.steps)]))
         return [range(padded(span.start), span.stop // TILE * TILE) or range(0) for span in spans]
 

@@ -9,7 +9,7 @@ their vanishing moments.
 import numpy as np
 import scipy.sparse as sp
 
-from ..wavelets import mirror
+from ..wavelets import high_pass
 from .interpolation import chebyshev_nodes, lagrange
 from .step import Step
 
@@ -32,7 +32,7 @@ def interval_depth(n: int, length: int, levels: int | None) -> int:
 
 def interval_steps(n: int, h: np.ndarray, levels: int, zeros: tuple[int, int] = (0, 0)) -> list[Step]:
     """The steps. At each end, the polynomials carried have a zero of the order given in `zeros`."""
-    g, b, steps = mirror(h), h.size // 2, []
+    g, b, steps = high_pass(h), h.size // 2, []
     left, right = _End(h, g, zeros[0]), _End(h[::-1], g[::-1], zeros[1])
     for _ in range(levels):
         wavelets = n // 2

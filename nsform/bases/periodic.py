@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..wavelets import mirror
+from ..wavelets import high_pass
 from .step import Step
 
 LARGEST_COARSE = 256  # the most scaling functions that a basis of full depth may be left with
@@ -33,7 +33,7 @@ def periodic_depth(n: int, levels: int | None) -> int:
 
 
 def periodic_steps(n: int, h: np.ndarray, levels: int) -> list[Step]:
-    g, steps = mirror(h), []
+    g, steps = high_pass(h), []
     for size in (n >> j for j in range(levels)):
         half = size // 2
         interior = range(max(0, (size - h.size) // 2 + 1))

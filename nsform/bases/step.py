@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._caching import cached_property
 from ..blocks.tiles import TILE, Tiles, tile_count
-from ..wavelets import mirror
+from ..wavelets import high_pass
 
 KEPT_BASES = 32  # lists of steps that are cached: more sizes than a program mixes, at some kilobytes each
 _ENTRY_BYTES = 16  # a value and its two indices
@@ -57,7 +57,7 @@ class Step:
 
     @property
     def g(self) -> np.ndarray:
-        return mirror(self.h)
+        return high_pass(self.h)
 
     def matches(self, other: Step) -> bool:
         """Whether two steps are the same map, to rounding."""

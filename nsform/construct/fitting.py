@@ -5,8 +5,8 @@ Both are taken, with real and imaginary parts apart, so that one real basis serv
 applies. A step is the left singular vectors of a weighted sample of fields, in their order. So the wavelets vanish on
 the far field, and the later ones on much of the near field too.
 
-A field is read at the children's skeletons. Pivoting picks those by the size of the scaling functions, whatever makes
-them rough, so it passes over points of small weight and takes each component that is needed.
+A field is read at the children's skeletons. Pivoting picks those by the magnitude of the scaling functions, whatever
+makes them rough, so it passes over points of small weight and takes each component that is needed.
 
 A cluster sees a field only through its children's skeletons, so it cannot tell if they fail to resolve one that it is
 fitted to. The samples are therefore drawn first, from the coarsest scale down, and each cluster hands its most telling
@@ -27,7 +27,7 @@ from ..bases.clusters import Skeleton, triangularised
 from ..bases.points import ClusterBasis
 from ..forms.accuracy import CUT_SHARE, ERROR_PER_CUT, SAMPLING_SHARE
 from .far_field import FarField, Runs, Sample, Tree
-from .leaks import Outlook, leaks, tally
+from .leaks import WidthForecast, leaks, tally
 from .oracle import Oracle
 from .record import BATCH
 
@@ -114,7 +114,7 @@ class Fitted(NamedTuple):
     basis: ClusterBasis
     gaps: list[np.ndarray]
     norms: list[np.ndarray]
-    outlook: Outlook
+    forecast: WidthForecast
 
     def reach(self, cut: float) -> list[np.ndarray]:
         """For each scale, how far the wavelets of each cluster's descendants leak."""
@@ -128,7 +128,7 @@ class Fitted(NamedTuple):
 def fit(side: Side, width: int, levels: int, cut: float, advance: Advance, given: ClusterBasis | None = None) -> Fitted:
     """The basis with `width` scaling functions to a cluster, or else the `given` one, with its leaks.
 
-    `cut` serves only the outlook. `advance` gets shares that add up to about 1.
+    `cut` serves only the forecast. `advance` gets shares that add up to about 1.
     """
     samples, steps = _descend(side, width, levels), given.blocks if given else []
     skeletons, gaps, norms, tallies = [Skeleton.finest(side.own.n, width)], [], [], []
@@ -153,7 +153,7 @@ def fit(side: Side, width: int, levels: int, cut: float, advance: Advance, given
         steps.append(np.diag(np.arange(2 * width) < skeletons[-1].size).astype(float)[None])
         skeletons.append(skeletons[-1].coarser(steps[-1]))
     basis = given or ClusterBasis(side.own.order, side.own.dimension, width, steps, skeletons)
-    return Fitted(basis, gaps, norms, Outlook.of(width, np.reshape(tallies, (-1, 3))))
+    return Fitted(basis, gaps, norms, WidthForecast.of(width, np.reshape(tallies, (-1, 3))))
 
 
 def _chunks(count: int, width: int, points: int) -> list[slice]:

@@ -1,6 +1,6 @@
 """One pass over the pairs of clusters, with a cut for each scale, for a real kernel that the library wrote itself.
 
-A covariance or a spline must be right relative to its own size on each scale, and that grows from the finest. No norm
+A covariance or a spline must be right relative to its own magnitude on each scale, and that grows from the finest. No norm
 describes such an error. Meeting one would hold the coarse scales to a dozen digits, and take further passes that change
 no result. So nothing is measured here, and the caller must compare what it computes with exact rows.
 """
@@ -35,8 +35,10 @@ def growth_by_scale(basis: ClusterBasis, index: np.ndarray, rows: np.ndarray) ->
     units[index, np.arange(index.size)] = 1
     images, parts = (basis.by_scale(basis.forward(columns))[:-1] for columns in (rows.T, units))
     with np.errstate(all="ignore"):  # a scale may hold nothing of these rows
-        sizes = np.array([np.abs(image).sum() / np.abs(part).sum() for image, part in zip(images, parts, strict=True)])
-        measured = np.nan_to_num(np.r_[1, sizes / sizes[:1]], nan=1, posinf=1)
+        typical = np.array(
+            [np.abs(image).sum() / np.abs(part).sum() for image, part in zip(images, parts, strict=True)]
+        )
+        measured = np.nan_to_num(np.r_[1, typical / typical[:1]], nan=1, posinf=1)
     return np.clip(measured, 1, 2 ** (np.arange(measured.size) / basis.dimension))
 
 

@@ -16,8 +16,8 @@ _TRANSFORMED = 32  # the width at which transforming an entry takes as long as a
 _UNDAMPED = 1e-2  # of a field: a cluster whose every wavelet leaks this much has not begun to resolve it
 
 
-class Outlook(NamedTuple):
-    """The forecast for one width.
+class WidthForecast(NamedTuple):
+    """What a form would take in a basis of one width.
 
     Attributes
     ----------
@@ -33,7 +33,7 @@ class Outlook(NamedTuple):
     unresolved: float
 
     @classmethod
-    def of(cls, width: int, tallies: np.ndarray) -> Outlook:
+    def of(cls, width: int, tallies: np.ndarray) -> WidthForecast:
         """From the `tally` of a typical cluster on each scale."""
         kept, split, unresolved = tallies.T
         area = 2 * width / 2.0 ** np.arange(len(tallies))  # of a pair, for each point

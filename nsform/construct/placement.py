@@ -30,7 +30,7 @@ from .sketches import Sketcher
 from .widths import Trials
 
 _NORM_ROWS = 8  # enough for an order of magnitude
-_ALONGSIDE = 0.9  # of the sources must lie within a finest cluster's length of their points, for one basis to serve
+_ALONGSIDE = 0.9  # of the sources must lie within a finest cluster's diameter of their points, for one basis to serve
 _RECORDED = 2**24  # entries; of a matrix up to here, fitting may read a good part, so none is asked for twice
 _RECORDED_SHARE = 0.5  # nor of a larger one, if sampling will read this much of it
 _UNRESOLVED_SHARE, _UNRESOLVED_FROM = 0.5, 2**22  # of the matrix, and its entries: noise is refused from there
@@ -171,11 +171,11 @@ class Placement:
         width = max(each.best().width for each in trials)
         best = self._fitted_at(width, trials, advance)
         for wider in (wider for wider in min((each.widths for each in trials), key=len) if wider > width):
-            cost = sum(fitted.outlook.cost for fitted in best)
-            if cost <= _SURPRISE * sum(each.outlook(wider).cost for each in trials):
+            cost = sum(fitted.forecast.cost for fitted in best)
+            if cost <= _SURPRISE * sum(each.forecast(wider).cost for each in trials):
                 break
             found = self._fitted_at(wider, trials, no_progress)
-            if sum(fitted.outlook.cost for fitted in found) >= cost:
+            if sum(fitted.forecast.cost for fitted in found) >= cost:
                 break
             best = found
         return best
@@ -204,12 +204,12 @@ def _rough_norm(side: Side) -> float:
     m = side.own.n
     indices = side.own.order[np.unique((np.arange(_NORM_ROWS) * 2 + 1) * m // (2 * _NORM_ROWS))]
     rows = side.oracle.fibres(0, indices)
-    longest = max(map(vector_norm, rows))
-    if not longest or len(rows) == 1:
-        return longest
-    gram = (rows := rows / longest) @ rows.conj().T
+    largest = max(map(vector_norm, rows))
+    if not largest or len(rows) == 1:
+        return largest
+    gram = (rows := rows / largest) @ rows.conj().T
     np.fill_diagonal(gram, 0)
-    return longest * float(np.sqrt(max(np.linalg.eigvalsh(gram)[-1] * m / (len(rows) - 1), 1)))
+    return largest * float(np.sqrt(max(np.linalg.eigvalsh(gram)[-1] * m / (len(rows) - 1), 1)))
 
 
 def _require_compression(trials: list[Trials]) -> None:

@@ -46,7 +46,7 @@ _BLOCK_SHARE = 1 / 2  # of the error of reading, for each block. Those of differ
 _CUTS_PER_BLOCK = 8  # the error of a block, in cuts
 _NEGLIGIBLE = 1 / 8  # of the cut: smaller tiles are not kept
 _ABOVE_NOISE = 4  # the lowest cut, over the typical noise of a product: its peak
-_MARGIN = 2  # a level is expected to reach this much further down the coarser one's sizes than that did
+_MARGIN = 2  # a level is expected to reach this much further down the coarser one's peaks than that did
 _GAIN = 4  # a search that lowers the error by this factor has found a feature, and may find more at the same cut
 _ATTEMPTS = 4  # at ever lower cuts
 _FITTING_PROGRESS = 0.6  # of the reading's
@@ -211,15 +211,15 @@ class _Reader:
 
 
 def _expected(frame: Frame, j: int, coarser: Tiles, cut: float) -> sp.csr_array:
-    """For the tiles of level j, the size in cuts of level j + 1 at their place."""
+    """For the tiles of level j, the peak in cuts of level j + 1 at their place."""
     shape = frame.rows.extent // TILE, frame.columns.extent // TILE
-    sizes = sp.csr_array((coarser.peaks / cut, (coarser.row, coarser.col)), shape=shape)
+    peaks = sp.csr_array((coarser.peaks / cut, (coarser.row, coarser.col)), shape=shape)
     rows, columns = (partial(_shares, basis.extent // TILE) for basis in (frame.rows, frame.columns))
     down, across = (
         _homes(shares(basis.scale(j)), basis.scale(j)) @ shares(basis.scale(j + 1)).T
         for basis, shares in ((frame.rows, rows), (frame.columns, columns))
     )
-    return down @ sizes @ across.T
+    return down @ peaks @ across.T
 
 
 def _shares(size: int, scale: Scale) -> sp.csr_array:

@@ -27,10 +27,10 @@ def mirrored(mirror: Mirror, there: np.ndarray, back: np.ndarray, i: np.ndarray,
         np.array(index, np.int64, order="C").reshape(len(there), size)
         for index, size in zip((i, j), there.shape[1:], strict=True)
     )
-    sizes = plain(np.abs(there) if is_complex else there)
-    planes = [(there.real, back.real), (there.imag, back.imag)] if is_complex else [(sizes, back)]
+    magnitudes = plain(np.abs(there) if is_complex else there)
+    planes = [(there.real, back.real), (there.imag, back.imag)] if is_complex else [(magnitudes, back)]
     return not any(
-        differ(plain(first), plain(second), sign, sizes, STEP_ROUNDING, i, j)
+        differ(plain(first), plain(second), sign, magnitudes, STEP_ROUNDING, i, j)
         for (first, second), sign in zip(planes, mirror.plane_signs, strict=False)
     )
 

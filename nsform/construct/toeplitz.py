@@ -186,7 +186,7 @@ def from_diagonals(
 
 
 def _norm_bounds(coarser: list[Stencil], frame: Frame) -> np.ndarray:
-    """Rough lower bounds on the norm of each T: the length of a row, or what the last T does to a constant."""
+    """Rough lower bounds on the norm of each T: the norm of a row, or what the last T does to a constant."""
     last, (m, n) = coarser[-1], (len(scale.finer) for scale in frame.scale(len(coarser) - 1))
     offsets = last.offset + np.arange(last.taps.size)
     counts = np.maximum(np.minimum(m, n - offsets) - np.maximum(0, -offsets), 0)

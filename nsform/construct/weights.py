@@ -1,8 +1,8 @@
 """Guesses at the weights l and r for which ``a[i, j] / (l[i] * r[j])`` is well scaled, and as smooth as it can be.
 
 Rough weights must be found to the last digit, or what is left of them fills the core. A smooth error does no harm.
-So they come from ratios of neighbouring entries, in which all else is smooth. With ``l = size * tilt`` and
-``r = size / tilt``, the diagonal is ``size**2`` times the core's. Where the core is symmetric in magnitude,
+So they come from ratios of neighbouring entries, in which all else is smooth. With ``l = mean * tilt`` and
+``r = mean / tilt``, the diagonal is ``mean**2`` times the core's. Where the core is symmetric in magnitude,
 ``a[i + 1, i] / a[i, i + 1]`` is the square of the tilt's step. `scaling` tries each guess on other entries.
 """
 
@@ -31,18 +31,18 @@ def from_neighbours(
     oracle: Oracle, order: np.ndarray, diagonal: np.ndarray, above: np.ndarray, below: np.ndarray
 ) -> Iterator[Weights]:
     """Guesses from five diagonals, the likeliest first. All are in `order`, and some may not be finite."""
-    sizes = [np.sqrt(diagonal)]
+    means = [np.sqrt(diagonal)]
     if order.size > 2:
-        sizes.append(_sizes_without_diagonal(np.sqrt(above) * np.sqrt(below), *between_neighbours(oracle, order, 2)))
+        means.append(_means_without_diagonal(np.sqrt(above) * np.sqrt(below), *between_neighbours(oracle, order, 2)))
     steps = np.where((above > 0) & (below > 0), np.sqrt(below / above), 1)
     tilt = np.cumprod(np.r_[1, steps])
-    yield from ((size * tilt, size / tilt) for size in sizes)
+    yield from ((mean * tilt, mean / tilt) for mean in means)
     ones = np.ones(order.size)
-    for size in (tilt, *sizes):
-        yield size**2, ones
-    for size in (1 / tilt, *sizes):
-        yield ones, size**2
-    between = sizes[0][:-1] * sizes[0][1:]  # stands in for the side that a triangular matrix lacks
+    for mean in (tilt, *means):
+        yield mean**2, ones
+    for mean in (1 / tilt, *means):
+        yield ones, mean**2
+    between = means[0][:-1] * means[0][1:]  # stands in for the side that a triangular matrix lacks
     tilts = []
     for drifting in (steps, below / between, between / above):
         if np.isfinite(np.log(drifting)).all():
@@ -51,11 +51,11 @@ def from_neighbours(
         top, bottom = np.abs(oracle.pairs(order[[0, -1]], order[[-1, 0]]))
         rise = np.sqrt(bottom / top) * tilts[0][0] / tilts[0][-1]
         tilts.append(tilts[0] * rise ** np.linspace(0, 1, order.size))
-    yield from ((size * tilt, size / tilt) for tilt in tilts for size in sizes)
-    yield from ((size, size) for size in sizes)
+    yield from ((mean * tilt, mean / tilt) for tilt in tilts for mean in means)
+    yield from ((mean, mean) for mean in means)
 
 
-def _sizes_without_diagonal(links: np.ndarray, above: np.ndarray, below: np.ndarray) -> np.ndarray:
+def _means_without_diagonal(links: np.ndarray, above: np.ndarray, below: np.ndarray) -> np.ndarray:
     """For a diagonal that is zero or rough: a sample's links to its two neighbours, over theirs to each other."""
     inner = np.sqrt(links[:-1] / (np.sqrt(above) * np.sqrt(below)) * links[1:])
     beside = inner[[1, -2]] if inner.size > 1 else inner[[0, 0]]

@@ -10,7 +10,7 @@ import numpy as np
 
 from .far_field import FarField, Runs
 from .fitting import Side, rotations, sample_size
-from .leaks import Outlook, leaks, tally
+from .leaks import WidthForecast, leaks, tally
 
 WIDTHS = (8, 16, 24, 32, 48, 64, 96, 128)  # at the last, a pair's work arrays just fit in a core's cache
 _PLACES = (np.arange(1, 17) * (5**0.5 - 1) / 2) % 1  # of the tried clusters in the tree; any first few are spread out
@@ -21,31 +21,31 @@ _LEAKY = 12  # coefficients for each unit of width and touching cluster: a form 
 
 
 class Trials:
-    """The outlook of each width for a form with this `cut`, found when it is first needed."""
+    """The forecast of each width for a form with this `cut`, found when it is first needed."""
 
     def __init__(self, side: Side, cut: float) -> None:
         self.side, self.cut = side, cut
         self.widths = [width for width in WIDTHS if 4 * width < side.own.n]
-        self._rng, self._found = np.random.default_rng(0), dict[int, Outlook]()
+        self._rng, self._found = np.random.default_rng(0), dict[int, WidthForecast]()
 
-    def best(self) -> Outlook:
+    def best(self) -> WidthForecast:
         """The cheapest. Trials end at the first width that is worse, unless the form is still far from sparse."""
         best, n = None, self.side.other.n
-        for found in map(self.outlook, self.widths):
+        for found in map(self.forecast, self.widths):
             if best is None or _CLEARLY * found.cost < best.cost:
                 best = found
             elif best.kept < _LEAKY * 3**self.side.own.dimension * best.width:
                 break
-        return best or Outlook(WIDTHS[0], n, n, 0.0)
+        return best or WidthForecast(WIDTHS[0], n, n, 0.0)
 
-    def outlook(self, width: int) -> Outlook:
+    def forecast(self, width: int) -> WidthForecast:
         if width not in self._found:
             finest = 1 << (2 * width - 1).bit_length()  # the tree's clusters have powers of 2
             scales = np.arange(((self.side.own.n - 1) // finest).bit_length())
             count = max(int(_TRIED_SHARE * self.side.own.n / finest), _FEWEST_TRIED)
             tallies = [self._trial(finest << j, count, width) for j in scales[::_STRIDE].tolist()]
             between = [np.interp(scales, scales[::_STRIDE], figure) for figure in np.transpose(tallies)]
-            self._found[width] = Outlook.of(width, np.transpose(between))
+            self._found[width] = WidthForecast.of(width, np.transpose(between))
         return self._found[width]
 
     def _trial(self, size: int, count: int, width: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What every operation promises, how `tol` is shared out, and the one loop that makes a result meet it.
 
-All norms are 2-norms. An operation guesses a *cut*, the size below which it drops coefficients, and then measures
-what that has cost. `refine` lowers the cut until the measured error is within the operation's share of `tol`. No
+All norms are 2-norms. An operation guesses a *cut*, the magnitude below which it drops coefficients, and then
+measures what that has cost. `refine` lowers the cut until that error is within the operation's share of `tol`. No
 promise rests on a guess: a bad first cut costs time, and nothing else.
 
 =====================  ===============================================  ==========================================
@@ -87,7 +87,7 @@ TILE_MARGIN = 8.0
 NEGLIGIBLE = 1 / 64
 #: The default tol for double and for single precision: half the digits of one, and two short of all of the other.
 DEFAULT_TOL, DEFAULT_SINGLE_TOL = 1e-8, 1e-5
-#: A result keeps its operand's threshold while that is within this factor of the same relative size. So the
+#: A result keeps its operand's threshold while that is within this factor of the same relative one. So the
 #: paper's experiments, whose operators have norms near 1, run at one threshold throughout.
 _SAME_THRESHOLD = 8.0
 

@@ -1,4 +1,4 @@
-"""The paper's two ways to cut a form: by the size of its coefficients, and by their distance from the diagonal."""
+"""The paper's two ways to cut a form: by its coefficients' magnitude, and by their distance from the diagonal."""
 
 import numpy as np
 

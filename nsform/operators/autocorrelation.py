@@ -49,7 +49,7 @@ def moment_series(wavelet: Any, divided: int = 0) -> np.ndarray:
     return series
 
 
-def refinement(weights: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def recursion(weights: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The recursion from the entries `columns` of a stencil to the entries `rows` on the next coarser scale."""
     index = columns - 2 * rows[:, None] + weights.size // 2
     return np.where((index >= 0) & (index < weights.size), weights.take(index, mode="clip"), 0)
@@ -66,7 +66,7 @@ def supports(wavelet: Any, order: float) -> bool:
     zeros = min(int(order + 0.5) // 2 + 1, wavelets.vanishing_moments(wavelet))
     weights = mask(wavelet, zeros)
     l = np.arange(weights.size) - weights.size // 2
-    return bool(order < 2 * zeros - np.log2(np.abs(np.linalg.eigvals(refinement(weights, l, l))).max()) - _BORDERLINE)
+    return bool(order < 2 * zeros - np.log2(np.abs(np.linalg.eigvals(recursion(weights, l, l))).max()) - _BORDERLINE)
 
 
 def smooth_enough(order: float) -> str:

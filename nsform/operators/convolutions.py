@@ -19,8 +19,8 @@ from ..forms.kinds import NonStandardForm
 from ..forms.norm import vector_norm
 from .autocorrelation import mask
 from .callbacks import Callback
+from .integration import Integrals, Rules
 from .line import Line, circulant_diagonals, positive_number, valid_size
-from .refinement import Quadrature, Rules
 
 _END_SAMPLES = 8  # as for a first derivative; more would amplify noise for little gain
 _MOMENTS = 4, 12  # a rule of lower order would have to refine everywhere, and one of higher order gains nothing
@@ -65,7 +65,7 @@ def convolution(
         The distance between samples.
     tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. With ``boundary="periodic"`` the integral is over one period ``n * spacing``, and the
-        differences are at most half of that in size.
+        differences are at most half of that in magnitude.
 
     Raises
     ------
@@ -103,41 +103,38 @@ def _integrated(function: Callback, line: Line, spacing: float) -> tuple[np.ndar
     noise, accuracy = float(np.finfo(function.dtype).eps), line.accuracy
     # Under atol the norm is not known yet, so the tighter of that and the default tol holds.
     tol, per_scale = accuracy.tol or DEFAULT_TOL * accuracy.bounded, DISCRETISATION_SHARE / _SCALES
-    integrate = partial(Quadrature, kernel, spacing, extent, rules, noise, max(per_scale * tol, STEP_ROUNDING))
+    integrate = partial(Integrals, kernel, spacing, extent, rules, noise, max(per_scale * tol, STEP_ROUNDING))
     most = per_scale * accuracy.allowed(np.inf)
 
-    def attempt(factor: float) -> Trial[tuple[Quadrature, np.ndarray, Corners | None]]:
+    def attempt(factor: float) -> Trial[tuple[Integrals, np.ndarray, Corners | None]]:
         """The first budget is a share of the kernel's mass, which can be far above the operator's norm."""
         nonlocal most
-        quadrature = integrate(most=most * factor)
-        most = quadrature.budget / _SCALES if factor == 1 else most
-        diagonals, corners, norm = _assembled(quadrature, line)
+        integrals = integrate(most=most * factor)
+        most = integrals.budget / _SCALES if factor == 1 else most
+        diagonals, corners, norm = _assembled(integrals, line)
         require_reachable(accuracy, norm)
         wanted = accuracy.allowed(norm) if accuracy.bounded else _THRESHOLD_TOL * norm
-        allowed = max(accuracy.threshold, DISCRETISATION_SHARE * wanted, STEP_ULPS**2 * noise * quadrature.mass)
-        curable = quadrature.error <= allowed  # no budget lowers what could not be refined away
-        return Trial((quadrature, diagonals, corners), quadrature.budget if curable else 0.0, allowed)
+        allowed = max(accuracy.threshold, DISCRETISATION_SHARE * wanted, STEP_ULPS**2 * noise * integrals.mass)
+        curable = integrals.error <= allowed  # no budget lowers what could not be refined away
+        return Trial((integrals, diagonals, corners), integrals.budget if curable else 0.0, allowed)
 
-    (quadrature, diagonals, corners), _, allowed = refine(attempt, most=2)
-    if not quadrature.error <= allowed:
+    (integrals, diagonals, corners), _, allowed = refine(attempt, most=2)
+    if not integrals.error <= allowed:
         raise CompressionError(
-            f"the kernel cannot be integrated to the accuracy asked for: near x = {quadrature.place:.6g} it is too "
+            f"the kernel cannot be integrated to the accuracy asked for: near x = {integrals.place:.6g} it is too "
             f"singular, too noisy, or oscillates too fast. Try a larger tol. {_ADVICE}"
         )
-    return diagonals, corners, quadrature.error + quadrature.passed
+    return diagonals, corners, integrals.error + integrals.passed
 
 
-def _assembled(quadrature: Quadrature, line: Line) -> tuple[np.ndarray, Corners | None, float]:
+def _assembled(integrals: Integrals, line: Line) -> tuple[np.ndarray, Corners | None, float]:
     """The diagonals, the end corrections, and roughly the norm."""
-    taps, n = quadrature.taps, line.n
+    taps, n = integrals.taps, line.n
     if line.periodic:
         column = np.zeros(n, taps.dtype)
         np.add.at(column, (np.arange(taps.size) - taps.size // 2) % n, taps)
         return circulant_diagonals(column), None, float(np.abs(scipy.fft.fft(column)).max())
-    corners = Corners(n, quadrature.corrections(0), quadrature.corrections(1)[::-1, ::-1])
+    corners = Corners(n, integrals.corrections(0), integrals.corrections(1)[::-1, ::-1])
     symbol = scipy.fft.fft(taps, scipy.fft.next_fast_len(taps.size))
-    return (
-        taps[::-1],
-        corners,
-        max(float(np.abs(symbol).max()), vector_norm(corners.first), vector_norm(corners.last)) / 2,
-    )
+    norm = max(float(np.abs(symbol).max()), vector_norm(corners.first), vector_norm(corners.last)) / 2
+    return taps[::-1], corners, norm

@@ -267,16 +267,16 @@ def _homogeneous(
     options: Options,
     progress: bool,
     skipped: int | None = None,
-    mirrored: bool = False,
+    right_sided: bool = False,
 ) -> NonStandardForm:
     """The form of ``law_of(order)``. Outside an interval the samples are zero, unless `skipped` is given.
 
-    Then the operator is a derivative, and `skipped` is as in `starting_weights`. If `mirrored`, its rows and its
-    columns are both reversed.
+    Then the operator is a derivative, and `skipped` is as in `starting_weights`. If `right_sided`, its rows and
+    its columns are both reversed.
     """
     spacing, line = positive_number(spacing, "spacing"), Line.requested(n, options, order)
     n, frame, accuracy = line.n, line.frame, line.accuracy
-    factor, direction = spacing_factor(spacing, n, order), -1 if mirrored else 1
+    factor, direction = spacing_factor(spacing, n, order), -1 if right_sided else 1
     if skipped is None and order <= -1 and not line.periodic:
         raise ValueError(
             f"on an interval the order must be above -1, not {order:g}, for abs(xi)**order to be integrable at 0. "
@@ -293,7 +293,7 @@ def _homogeneous(
         if n <= (order if stencil.law.local else skipped):  # the polynomial through so few samples gives exactly 0
             factor = 0.0
         corners = _derivative_corners(stencil, n, skipped, factor)
-        if mirrored:
+        if right_sided:
             corners = Corners(n, corners.last[::-1, ::-1], corners.first[::-1, ::-1])
     diagonals = factor * stencil.taps(stencil.reach if stencil.law.local else n - 1)[::-direction]
     if stencil.law.local:

@@ -20,7 +20,7 @@ from .._caching import cached_property
 from .._inputs import whole_number
 from .._memory import require_memory
 from ..forms.accuracy import LOWEST_CUT, STEP_ROUNDING
-from .autocorrelation import BERNOULLI, TERMS, mask, moment_series, refinement, require_support
+from .autocorrelation import BERNOULLI, TERMS, mask, moment_series, recursion, require_support
 
 LARGEST_ORDER = 15
 _LOWEST_SUMMED = -0.5  # the sum over all periods of a kernel that decays more slowly cancels, so a power is taken
@@ -200,9 +200,9 @@ class Galerkin:
         law, core = self.law, np.zeros(2 * self.far - 1)
         l = np.arange(1 - self.far if law.left else -self.reach, self.reach + 1 if law.local else self.far)
         outer = np.arange(self.far, 3 * self.far)
-        known = law.right * refinement(self._mask, l, outer) + law.left * refinement(self._mask, l, -outer)
+        known = law.right * recursion(self._mask, l, outer) + law.left * recursion(self._mask, l, -outer)
         powers = range(round(law.order) + 1)
-        system = np.vstack([2**-law.order * np.eye(l.size) - refinement(self._mask, l, l), *(l**k for k in powers)])
+        system = np.vstack([2**-law.order * np.eye(l.size) - recursion(self._mask, l, l), *(l**k for k in powers)])
         target = np.r_[known @ self._tail(3 * self.far), [self._core_moment(k) for k in powers]]
         scale = np.ones(l.size)
         for _ in range(_RESCALINGS):

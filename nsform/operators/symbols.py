@@ -152,7 +152,7 @@ class _Table:
 class _Separation:
     """Gaussian elimination on some columns of a table, until exact rows confirm that they span the rest.
 
-    The error at each frequency is relative to the symbol's size up to it, as a differential operator needs.
+    The error at each frequency is relative to the symbol's peak up to it, as a differential operator needs.
     """
 
     def __init__(self, table: _Table, accuracy: Accuracy) -> None:

@@ -73,7 +73,7 @@ class Level(NamedTuple):
     rough: np.ndarray
 
 
-class Quadrature:
+class Integrals:
     """t_l for ``abs(l) <= extent``, and the end corrections.
 
     Parameters
