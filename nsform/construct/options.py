@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import CompressionError, CompressionWarning, warn
+from .._errors import CompressionError
 from .._memory import require_memory
 from ..bases.faces import BasisOperator, basis_of
 from ..bases.wavelet import LineBasis
 from ..forms.accuracy import DEFAULT_SINGLE_TOL, DEFAULT_TOL, TIGHTEST_TOL, Accuracy
 from ..forms.contents import Contents
 from ..forms.error import Approximation
-from ..forms.fill import announce_fill
 from ..forms.frame import Frame
+from ..forms.growth import announce_incompressible
 from ..forms.kinds import NonStandardForm
 from ..forms.outside import INSIDE, Outside
 
@@ -25,8 +25,6 @@ _WAVELETS = ((1e-3, "sym4"), (1e-5, "sym6"), (1e-8, "sym8"), (1e-10, "sym10"), (
 SCALES_AND_CUT = 1.2
 READ_WHOLE = 2**20  # entries; up to here, reading all of them costs little more than sampling
 _SAMPLE_BYTES = 100  # what the work arrays of the simplest operator take, for each sample
-_WARN_FROM = 64  # smaller matrices have too few scales to compress, whatever their entries
-_FULL = 0.95  # of the dense matrix's numbers
 _REMEDY = (
     "If its rows or columns carry rough weights or components, or are out of order, say where they lie with points= in "
     "from_entries or compress. Known weights can also be left out, and put back with scipy.sparse.diags_array. "
@@ -118,19 +116,6 @@ def as_form(
     core: Approximation, accuracy: Accuracy, dtype: np.dtype, outside: Outside = INSIDE, fitted: bool = False
 ) -> NonStandardForm:
     """The form, with a warning if it grows as N**2 or gained nothing."""
-    form, remedy = plain_form(core, accuracy, dtype, outside), FITTED_REMEDY if fitted else _REMEDY
-    coefficients, (m, n) = core.coefficients, core.coefficients.frame.shape
-    announced = announce_fill(coefficients, False, accuracy, remedy, built=True)
-    share = coefficients.packed.nnz / (m * n)
-    if (
-        not (announced or accuracy.keeps_all)
-        and min(m, n) >= _WARN_FROM
-        and coefficients.frame.depth
-        and share >= _FULL
-    ):
-        warn(
-            f"this {m} x {n} matrix does not compress: the form is right, but keeps {share:.0%} as many numbers. It "
-            f"may be too small for this tol. {remedy}",
-            CompressionWarning,
-        )
+    form = plain_form(core, accuracy, dtype, outside)
+    announce_incompressible(core.coefficients, accuracy, FITTED_REMEDY if fitted else _REMEDY)
     return form

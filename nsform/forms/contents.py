@@ -13,8 +13,8 @@ from . import convert
 from .accuracy import APPLY_ROUNDING, CONVERSION_SHARE, PRODUCT_SHARE, STEP_ROUNDING, Accuracy
 from .addition import add
 from .error import Approximation
-from .fill import announce_fill
 from .frame import Frame
+from .growth import announce_fill
 from .norm import estimate_norm, vector_norm
 from .outside import INSIDE, Outside, peak, weighted
 from .probes import probe

@@ -10,7 +10,7 @@ from ..forms.accuracy import ITERATION_SHARE, NO_DIGIT, SHORTFALL, Accuracy
 from ..forms.contents import Contents
 from ..forms.cutting import cut_to_accuracy
 from ..forms.error import Error
-from ..forms.fill import announce_fill, keeps_fixed_share
+from ..forms.growth import announce_fill, keeps_fixed_share
 from ..forms.norm import QUICK, estimate_norm
 from ..forms.unpacked import Unpacked
 

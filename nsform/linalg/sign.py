@@ -23,7 +23,7 @@ from ..forms.accuracy import ERROR_PER_TILE_CUT, LOWEST_CUT, SHORTFALL, Accuracy
 from ..forms.coefficients import Coefficients
 from ..forms.contents import Contents
 from ..forms.error import Approximation
-from ..forms.fill import keeps_fixed_share
+from ..forms.growth import keeps_fixed_share
 from ..forms.norm import Map, estimate_norm
 from ..forms.probes import probe
 from ..forms.product import iterate

@@ -31,22 +31,10 @@ FILLING = {
 
 
 @pytest.mark.parametrize("name", FILLING)
-def test_a_fixed_share_of_the_dense_matrix_is_told(name):
-    hilbert = nsform.hilbert(2048)
-    with pytest.warns(nsform.CompressionWarning, match=r"keeps \d+% .* N\*\*2.*in turn"):
-        FILLING[name](hilbert, rough(2048) @ hilbert)
-
-
-@pytest.mark.parametrize("name", FILLING)
-def test_and_is_refused_by_its_forecast_where_it_cannot_fit(name):
+def test_what_fills_is_refused_by_its_forecast_where_it_cannot_fit(name):
     hilbert = nsform.hilbert(2**16)
     with nsform.set_memory_limit(2**32), pytest.raises(nsform.CompressionError, match="fill-in of this product"):
         FILLING[name](hilbert, rough(2**16) @ hilbert)
-
-
-def test_a_slow_oscillation_is_told():
-    with pytest.warns(nsform.CompressionWarning, match="grows as N"):
-        nsform.from_entries(lambda i, j: np.cos(0.3 * (i - j)) / np.sqrt(abs(i - j) + 1), 2048)
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,96 @@
+"""Whether a finished form grows as N**2, and the warnings that say so.
+
+One size must tell, so the rows of its scales are compared. That takes a pass over the tiles, and at most 16 products.
+"""
+
+import numpy as np
+
+from .._errors import CompressionWarning, warn
+from ..blocks.tiles import TILE
+from .accuracy import APPLY_ROUNDING, Accuracy
+from .coefficients import Coefficients
+
+#: The most coefficients a row that kernels which are smooth off the diagonal were seen to need, down to tol=1e-12,
+#: by the dimension: on equally spaced samples, and on scattered points.
+_LONGEST_ROWS = {False: {1: 500, 2: 8_000, 3: 60_000}, True: {1: 500, 2: 2_500, 3: 10_000}}
+_STANDARD_ROWS = 4  # the fingers of a standard form make its rows up to this many times longer
+_HALVING = 1.5  # in O(N) the rows of a scale are about as long as the next one's. In O(N**2) they are twice as long.
+_COMPARED = 2  # coarser scales: the fullest may itself be only partly full
+_LEAST_SHARE = 0.005  # of the dense matrix, below which a form is not called full however its rows grow
+_ROUGH_SHARE = 0.01  # of it, at least, is in the finest gamma of a kernel that is rough in y
+_ROUGH_FALL = 0.4  # of the next scale's coefficients. A smooth kernel's finest are 0.1 of those at most, even in 3-D.
+_ROUGH_LEVELS = 4  # with fewer, most clusters of the second scale touch, and no kernel is smooth between them
+_WARN_FROM = 64  # smaller matrices have too few scales to compress, whatever their entries
+_FULL = 0.95  # of the dense matrix's numbers: a form with more has gained nothing
+
+
+def keeps_fixed_share(coefficients: Coefficients, standard: bool) -> bool:
+    """Whether the form grows as N**2: its rows are long, and longer on its fullest scale than on coarser ones."""
+    frame, packed = coefficients.frame, coefficients.packed
+    longest = max(_LONGEST_ROWS[basis.scattered][basis.dimension] for basis in (frame.rows, frame.columns))
+    m, n = frame.shape
+    least = max(longest * (_STANDARD_ROWS if standard else 1) * (m + n) / 2, _LEAST_SHARE * m * n)
+    if not frame.depth or m * n <= least or packed.nnz <= least:
+        return False
+    row, col, nonzeros, _ = packed.census()
+    counts = np.bincount(np.minimum(*frame.scales_of(row, col)), nonzeros, frame.depth + 1)
+    wavelets = [len(down.d) + len(across.d) for down, across in frame.scales()] + [sum(map(len, frame.coarse))]
+    fullest = int(counts.argmax())
+    own, *coarser = (counts / wavelets)[fullest:][: 1 + _COMPARED]
+    return any(own > _HALVING**k * length for k, length in enumerate(coarser, 1))
+
+
+def _has_rough_fibres(coefficients: Coefficients) -> bool:
+    """Whether most rows, or most columns, need most of their finest wavelets, and about as much as the next ones.
+
+    Such a form grows as N**2, which in 2-D and 3-D shows long before its rows are longer than a smooth kernel's.
+    """
+    m, n = coefficients.frame.shape
+    if coefficients.packed.nnz <= max(_LONGEST_ROWS[True][1] * (m + n) / 2, _ROUGH_SHARE * m * n):
+        return False
+    for side in (coefficients, coefficients.transposed()):
+        along, across = side.frame.rows, side.frame.columns
+        if along.levels < _ROUGH_LEVELS:
+            continue
+        chosen, units = np.linspace(0, across.n - 1, TILE).astype(int), np.zeros((across.n, TILE))
+        units[chosen if across.order is None else across.order[chosen], np.arange(TILE)] = 1
+        magnitudes = np.abs(along.forward(side.apply(units)))
+        # The median over the fibres ignores each one's own singularity.
+        finest, second, *_ = map(np.median, along.by_scale(np.median(magnitudes, axis=1)))
+        if finest > max(_ROUGH_FALL * second, APPLY_ROUNDING * magnitudes.max()):
+            return True
+    return False
+
+
+def announce_fill(coefficients: Coefficients, standard: bool, accuracy: Accuracy, remedy: str) -> None:
+    """Warn, with this `remedy`, of a computed form that keeps a fixed share of N**2."""
+    if not accuracy.keeps_all and keeps_fixed_share(coefficients, standard):
+        _warn_of_growth(coefficients, remedy)
+
+
+def announce_incompressible(coefficients: Coefficients, accuracy: Accuracy, remedy: str) -> None:
+    """The same for a form that was built from entries, and also if it has gained nothing.
+
+    Only such a form is probed for roughness. A product on points always has a little.
+    """
+    if accuracy.keeps_all:
+        return
+    m, n = coefficients.frame.shape
+    share = coefficients.packed.nnz / (m * n)
+    if keeps_fixed_share(coefficients, False) or _has_rough_fibres(coefficients):
+        _warn_of_growth(coefficients, remedy)
+    elif min(m, n) >= _WARN_FROM and coefficients.frame.depth and share >= _FULL:
+        warn(
+            f"this {m} x {n} matrix does not compress: the form is right, but keeps {share:.0%} as many numbers. It "
+            f"may be too small for this tol. {remedy}",
+            CompressionWarning,
+        )
+
+
+def _warn_of_growth(coefficients: Coefficients, remedy: str) -> None:
+    m, n = coefficients.frame.shape
+    warn(
+        f"this {m} x {n} operator does not compress: the form is right, but keeps "
+        f"{coefficients.packed.nnz / (m * n):.0%} as many numbers as the dense matrix, and so grows as N**2. {remedy}",
+        CompressionWarning,
+    )
