@@ -5,12 +5,12 @@ Usage: python -m benchmarks.sweep {warped,2d,3d} N EPSILON
 
 import itertools
 import sys
-import time
+from functools import partial
 
 from threadpoolctl import threadpool_limits
 
 from benchmarks.peers import Hmat
-from benchmarks.problems import best_time, covariance, product_error, random_vectors, warped
+from benchmarks.problems import best_time, covariance, product_error, random_vectors, timed, warped
 
 LEAVES = (64, 200, 400)
 ETAS = {"warped": (0, 3), "2d": (3, 1000), "3d": (3, 1000)}
@@ -22,11 +22,10 @@ def main(name: str, n: int, epsilon: float) -> None:
     print(" leaf   eta    error  apply ms  build s  factor s  solve ms  bytes/row")
     with threadpool_limits(1):
         for leaf, eta in itertools.product(LEAVES, ETAS[name]):
-            start = time.perf_counter()
-            peer = Hmat(problem, epsilon, eta=eta, leaf=leaf, single=True)
-            build, nbytes, error = time.perf_counter() - start, peer.nbytes, product_error(peer.apply, problem)
-            apply, factor = best_time(lambda peer=peer: peer.apply(x)), best_time(peer.factor, 1)
-            solve = best_time(lambda peer=peer: peer.solve(x))
+            peer, build = timed(partial(Hmat, eta=eta, leaf=leaf, single=True), problem, epsilon)
+            nbytes, error = peer.nbytes, product_error(peer.apply, problem)
+            apply, factor = best_time(partial(peer.apply, x)), best_time(peer.factor, 1)
+            solve = best_time(partial(peer.solve, x))
             print(
                 f"{leaf:5} {eta:5} {error:8.1e} {1e3 * apply:9.2f} {build:8.2f} {factor:9.2f} {1e3 * solve:9.2f} "
                 f"{nbytes / n:10.0f}",

@@ -13,7 +13,6 @@ from nsform.construct import filters, quadrature
 
 FIRST_RESULT = """
 import nsform
-from benchmarks.problems import SIZES
 from benchmarks.problems import TOL, random_vectors, warped
 A = nsform.from_entries(warped({n}), {n}, diagonal=1.0, tol=TOL)
 A @ random_vectors({n})
@@ -43,10 +42,8 @@ def test_build_warped_in_a_new_basis(measure, n):
 @pytest.mark.parametrize("n", [2**12, 2**16])
 def test_build_warped_without_symmetry(measure, record, n):
     problem, diagonal = warped(n), np.linspace(1, 1.001, n)
-    record(
-        bytes_per_row=measure(lambda: nsform.from_entries(problem, n, diagonal=diagonal, tol=TOL), n, rounds=3).nbytes
-        / n
-    )
+    A = measure(lambda: nsform.from_entries(problem, n, diagonal=diagonal, tol=TOL), n, rounds=3)
+    record(bytes_per_row=A.nbytes / n)
 
 
 @pytest.mark.parametrize(("name", "n"), cases("hmat", "hmat32"))

@@ -62,8 +62,8 @@ def require_memory(nbytes: float, what: str, advice: str = "Try a larger tol") -
         return
     if nbytes > (limit := memory_limit()):
         raise CompressionError(
-            f"{what} needs {format_bytes(nbytes)} or more, past the memory limit of "
-            f"{format_bytes(limit)}. {advice}, or raise the limit with nsform.set_memory_limit."
+            f"{what} needs {format_bytes(nbytes)} or more, past the memory limit of {format_bytes(limit)}. "
+            f"{advice}, or raise the limit in a block `with nsform.set_memory_limit(nbytes):`."
         )
     require_free(nbytes, what, advice)
 

@@ -19,6 +19,7 @@ from .blocks.tiles import TILE
 from .forms.accuracy import APPLY_ROUNDING, TILE_MARGIN
 from .forms.edit import distances
 from .forms.form import Form, contents_of
+from .forms.frame import largest_onwards
 
 __all__ = ["bmo_norms", "decay", "decay_rates"]
 
@@ -77,7 +78,7 @@ def decay_rates(A: Form) -> np.ndarray:
     """
     rates = []
     for profile, scales in zip(decay(A), contents_of(A, "decay_rates").frame.scales(), strict=True):
-        envelope = np.maximum.accumulate(profile[::-1])[::-1]
+        envelope = largest_onwards(profile)
         start, sites = np.max([_extent(scale) for scale in scales], axis=0)
         stop = min(int(np.sum(envelope > _NOISE * envelope[:1])), sites // 2)
         if stop - start < _LEAST_POINTS:
@@ -91,9 +92,8 @@ def decay_rates(A: Form) -> np.ndarray:
 def _extent(scale: Scale) -> tuple[int, int]:
     """How many sites a wavelet covers, and how many there are, along the longest axis."""
     steps = [axis.step for axis in scale.step.axes] if isinstance(scale.step, TensorStep) else [scale.step]
-    return max([_LEAST_SUPPORT, *(step.h.size for step in steps if step)]), max(
-        [0, *(step.wavelets for step in steps if step)]
-    )
+    support = max([_LEAST_SUPPORT, *(step.h.size for step in steps if step)])
+    return support, max((step.wavelets for step in steps if step), default=0)
 
 
 def bmo_norms(A: Form) -> tuple[float, float]:

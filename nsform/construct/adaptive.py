@@ -42,7 +42,7 @@ INCOMPRESSIBLE = (
 _WHOLE_UP_TO, _WHOLE_FILTERS = 128, 8  # a T of this size, or this many filters long, is mostly ends and band
 _NEAR = 3  # sites from the diagonal, within which coefficients still fall off too quickly to add up
 WIDEST_BAND = 8  # sites; what is rough farther from the diagonal is not taken for part of its band
-_TILES_PER_SITE = 4
+_TILES_PER_SITE = 4  # T, gamma, beta and alpha
 _CHUNK = 2048  # sites at a time, so that their inputs stay in cache
 _SPARE = 1.5  # times the sites so far, for which the next T has room. Pages that stay unused cost nothing.
 _MARGIN = 3  # significant coefficients this near the edge of a site call for its neighbour
@@ -264,10 +264,8 @@ class Sampler:
     ) -> Tiles:
         """What the form takes from the `data` of some sites. Notes their T, and which neighbours they call for."""
         (rows, columns), (row, col) = self.frame.scale(self.level), positions(sites)
-        cuts, peaks = (
-            TILE_MARGIN * self.cuts[self.level] * far_cut_factor(col - self.slope * row),
-            np.empty((row.size, 4)),
-        )
+        cuts = TILE_MARGIN * self.cuts[self.level] * far_cut_factor(col - self.slope * row)
+        peaks = np.empty((row.size, _TILES_PER_SITE))
         judge(data.reshape(-1), cuts, STEP_ROUNDING, _CALLS, signs_of(self.mirror), smooth, peaks, calls)
         kept = peaks > (0 if whole else NEGLIGIBLE * cuts[:, None])
         kept[:, 0] = False

@@ -20,9 +20,7 @@ from ..forms.frame import Frame
 from ..forms.norm import QUICK, Map, estimate_norm
 from .black_box import BlackBox
 
-_PARTS = (
-    4  # that a search cuts each run of columns into: as few products as halving takes, with half the chances to miss
-)
+_PARTS = 4  # that a search cuts a run of columns into: as few products as halving, with half the chances to miss
 _PROBES = 2  # random vectors for each colour of a search. With one, a tile of rank 1 is too often overlooked.
 
 #: The tile rows and the tile columns of a pattern, counted from the block's corner.

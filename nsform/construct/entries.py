@@ -93,7 +93,7 @@ def from_entries(
     m, n = (whole_number(size, "each size in shape", 1) for size in sizes)
     oracle = Oracle(entries, (m, n), diagonal)
     options = Options(tol, threshold, wavelet, boundary, levels, basis, atol)
-    require_memory(_FIBRE_BYTES * max(m, n), f"Sampling a {m} x {n} matrix", "Try a smaller one")
+    _require_room_to_sample(m, n)
     placement = placement_of(points, sources, (m, n), options)
     whole = oracle.dense() if m * n <= READ_WHOLE else None
     oracle(np.unique([0, m // 2, m - 1])[:, None], np.unique([0, n - 1])[None])  # its dtype decides the default tol
@@ -108,6 +108,10 @@ def from_entries(
     else:
         core, outside = equilibrated(oracle, frame, accuracy, partial(from_oracle, oracle, frame, progress=progress))
     return as_form(core, accuracy, oracle.dtype, outside, fitted=placement is not None)
+
+
+def _require_room_to_sample(m: int, n: int) -> None:
+    require_memory(_FIBRE_BYTES * max(m, n), f"Sampling a {m} x {n} matrix", "Try a smaller one")
 
 
 def _read_whole(oracle: Oracle, advice: str) -> np.ndarray:
@@ -128,7 +132,7 @@ def from_oracle(oracle: Oracle, frame: Frame, accuracy: Accuracy, progress: bool
     if not can_sample(frame):
         advice = "Give points= with a basis on points, or try a WaveletBasis with more levels"
         return from_matrix(_read_whole(oracle, advice), frame, accuracy, progress)
-    require_memory(_FIBRE_BYTES * max(m, n), f"Sampling a {m} x {n} matrix", "Try a smaller one")
+    _require_room_to_sample(m, n)
     first = [Survey(oracle, frame, fibres) for fibres in survey_fibres(frame.shape)]
     keeper = keeper_of(oracle.entries)
     plan = plan_sampling(frame, first, accuracy, 1.0, keeper)

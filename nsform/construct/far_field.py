@@ -156,10 +156,8 @@ class FarField:
             kept = ~opened
             if self._shared:
                 start, stop = clusters.start[owner], clusters.start[owner] + clusters.size
-                overlaps, inside = (
-                    (first < stop) & (start < first + points),
-                    (start <= first) & (first + points <= stop),
-                )
+                overlaps = (first < stop) & (start < first + points)
+                inside = (start <= first) & (first + points <= stop)
                 opened, kept = (opened | overlaps) & ~inside, kept & ~overlaps
             found.append([array[kept] for array in (owner, first, points, middle)])
             owner, box = owner[opened].repeat(2), (2 * box[opened, None] + np.arange(2)).ravel()

@@ -17,7 +17,7 @@ from ..blocks.packing import pack_stream
 from ..forms.accuracy import TILE_MARGIN
 from ..forms.coefficients import Coefficients
 from ..forms.cutting import cut_by_scale
-from ..forms.frame import Frame
+from ..forms.frame import Frame, on_levels
 from .geometry import Geometry, clusters_of
 from .kernel_oracle import KernelOracle
 from .kernel_sampling import SEPARATION
@@ -47,7 +47,7 @@ def graded_matrix(oracle: KernelOracle, frame: Frame, cuts: np.ndarray, advance:
 
     The kernel must be symmetric, and vary fastest where x is near y. The last of the `cuts` holds for further scales.
     """
-    (x, y), cuts = oracle.coordinates, cuts.take(np.arange(frame.depth + 1), mode="clip")
+    (x, y), cuts = oracle.coordinates, on_levels(cuts, frame.depth)
     assert isinstance(frame.rows, ClusterBasis) and isinstance(frame.columns, ClusterBasis)
     oracle.record.room, oracle.record_from = 0, np.inf  # a value costs less than looking it up
     rows, mirror = clusters_of(frame.rows, x, frame.depth), Mirror.HERMITIAN if x is y else None

@@ -30,7 +30,7 @@ from ..forms.accuracy import (
 )
 from ..forms.cutting import cut_to_accuracy
 from ..forms.error import Approximation, Error
-from ..forms.frame import Frame
+from ..forms.frame import Frame, largest_onwards
 from ..forms.norm import difference
 from ..forms.telescope import telescope
 from .black_box import BlackBox, TooCostly
@@ -123,8 +123,7 @@ class _Reader:
     def _forecast(self) -> np.ndarray:
         """The cut of each level. A few images show how large each is, and whether they can all be afforded."""
         images = [[self._sample(block) for block in level] for level in self.levels]
-        peaks = np.array([max(image.max() for image in level) for level in images])
-        peaks = np.maximum.accumulate(peaks[::-1])[::-1]
+        peaks = largest_onwards(np.array([max(image.max() for image in level) for level in images]))
         cuts = self.accuracy.scale_cuts(peaks, 1.0) if self.accuracy.bounded and peaks[0] else np.ones(peaks.size)
         cuts = np.maximum(cuts * self.allowed * self.frame.cut_factor / _CUTS_PER_BLOCK, self._floor)
         tiles, colours = float(np.prod(self.top.shape)), 0.0

@@ -239,9 +239,8 @@ class _Sample:
         peaks = np.array([magnitudes, magnitudes])
         np.maximum.at(peaks[0], i, entries)
         np.maximum.at(peaks[1], j, entries)
-        return Scaling(weights, diagonal if weights else None), _Peaks(
-            peaks[:, self.frame.rows.permutation], corners.max()
-        )
+        scaling = Scaling(weights, diagonal if weights else None)
+        return scaling, _Peaks(peaks[:, self.frame.rows.permutation], corners.max())
 
     def texture(self, scaling: Scaling, tol: float) -> _Texture:
         sides, basis, found = _or_ones(scaling.outside, self.order.size), self.frame.rows, []

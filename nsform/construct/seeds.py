@@ -9,7 +9,7 @@ import numpy as np
 from ..blocks.pattern import distinct, keys_of, ranges
 from ..blocks.tiles import TILE, TILE_BYTES, tile_count
 from ..forms.accuracy import APPLY_ROUNDING, TILE_MARGIN, Accuracy
-from ..forms.frame import Frame
+from ..forms.frame import Frame, largest_onwards, on_levels
 from .adaptive import INCOMPRESSIBLE, WIDEST_BAND, far_cut_factor, sampled_depth
 from .fibres import Fibres, sampling_cuts, spectra
 from .keeper import Keeper
@@ -36,7 +36,7 @@ class Survey:
         counts = np.cumsum(basis.sizes[::-1])[::-1]
         typical = np.quantile(norms, _TYPICAL, axis=1) * np.sqrt(oracle.shape[fibres.axis] / counts)
         bounds = self.peak * np.maximum(typical, norms.max(axis=1))
-        self.norms = np.maximum.accumulate(bounds[::-1])[::-1].take(np.arange(frame.depth + 1), mode="clip")
+        self.norms = on_levels(largest_onwards(bounds), frame.depth)
 
     def rough(self, j: int, cut: float, slope: float, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The significant sites of level j, which is `width` sites wide, with their fibres and distances.

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import CompressionError
-from .._memory import require_memory, set_memory_limit
+from .._memory import require_free, require_memory
 from .._progress import Advance, progress_bar
 from ..bases.axis import idle
 from ..bases.bricks import Layout, kronecker
@@ -26,8 +26,8 @@ from ..forms.accuracy import CUT_SHARE, EPS, NEGLIGIBLE, Accuracy, Trial, refine
 from ..forms.coefficients import Coefficients
 from ..forms.cutting import cut_by_scale
 from ..forms.error import Approximation, Error
-from ..forms.frame import Frame
-from ..forms.norm import Map, difference, estimate_norm
+from ..forms.frame import Frame, largest_onwards, on_levels
+from ..forms.norm import SEED, Map, difference, estimate_norm
 from .options import SCALES_AND_CUT, require_reachable
 from .sides import CHUNK, TOO_LARGE, Factors, Side
 
@@ -90,7 +90,7 @@ class _Level:
 
     def estimate_bytes(self, least: float, copies: float = 1.0) -> float:
         """What `tiles` would take, from a random few, on a grid that has this many times as many samples."""
-        candidates, rng = self._candidates(least), np.random.default_rng(1993)
+        candidates, rng = self._candidates(least), np.random.default_rng(SEED)
         total = math.prod(map(len, candidates))
         if not total:
             return 0.0
@@ -166,8 +166,7 @@ def _levels(operator: Separable, basis: TensorBasis, negligible: float = 0.0) ->
 def _require_bytes(held: float, what: str) -> None:
     """What is held must be within the limit, and the process must be able to get as much again to place the tiles."""
     require_memory(held, what, TOO_LARGE)
-    with set_memory_limit(np.inf):
-        require_memory(2 * held, what, TOO_LARGE)
+    require_free(2 * held, what, TOO_LARGE)
 
 
 def _packed(levels: Sequence[_Level], frame: Frame, cuts: np.ndarray, margin: float, advance: Advance) -> Coefficients:
@@ -177,7 +176,7 @@ def _packed(levels: Sequence[_Level], frame: Frame, cuts: np.ndarray, margin: fl
     for j, level in enumerate(levels):
         pieces.append(level.tiles(cuts[j], least[j]))
         advance(0.5 ** (j + 1))
-    cut = cut_by_scale(frame, cuts.take(np.arange(frame.depth + 1), mode="clip")) if margin else uniform_cut(0.0)
+    cut = cut_by_scale(frame, on_levels(cuts, frame.depth)) if margin else uniform_cut(0.0)
     return Coefficients(frame, pack_repeated(pieces, cut, margin))
 
 
@@ -190,7 +189,7 @@ def whole_form(operator: Separable, basis: TensorBasis, progress: bool) -> Coeff
 
 def _first_cut(levels: Sequence[_Level], accuracy: Accuracy, norm: float) -> tuple[np.ndarray, float]:
     """The arguments of `Accuracy.scale_cuts`."""
-    peaks = np.maximum.accumulate([level.bounds[0].max() for level in levels[::-1]])[::-1]
+    peaks = largest_onwards(np.array([level.bounds[0].max() for level in levels]))
     per_cut = _CUTS_PER_AXIS * max(len(levels[0].sides) - 1, 0.5)
     return peaks, CUT_SHARE * accuracy.allowed(norm) / per_cut if accuracy.bounded else 0.0
 

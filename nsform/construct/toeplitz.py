@@ -24,7 +24,7 @@ from ..blocks.stencil import Stencil
 from ..blocks.tiles import TILE, Tiles, tile_count, to_planes
 from ..forms.accuracy import EPS, STEP_ROUNDING, Accuracy, Trial, refine
 from ..forms.error import Approximation, Error
-from ..forms.frame import Frame
+from ..forms.frame import Frame, largest_onwards, on_levels
 from ..forms.kinds import NonStandardForm
 from ..forms.norm import vector_norm
 from ..forms.telescope import telescope
@@ -42,6 +42,7 @@ _FIRST_TAIL_CUT = 1 / 4  # of that norm; a tail that decays as the wavelets make
 _CORNER_CUT = 1 / 32  # a long column of small end corrections has a large norm, so the usual cut would be made again
 _LONG_STENCIL = 2048  # taps; a longer stencil costs as much to apply as its entries written out, and is counted so
 _AROUND = np.arange(-1, 3)  # the diagonals of sites that a rough one meets, counted from where it starts
+_CHECKED = 2  # rows, and as many columns: all but the borders is exact, and every fibre crosses those
 _PROGRESS = 1.5  # the borders add up to 1, and the diagonals, the cut and the check take the rest
 
 
@@ -181,7 +182,7 @@ def from_diagonals(
             unexplained = 0.0 if circular else lowered[0] / usual[0] if usual[0] else 1.0
             return Source(lambda: chain(stencils, tiles), peaks, False, Error(tails.max(), tails), unexplained, mirror)
 
-        result = sample_and_verify(prepare, oracle, frame, accuracy, 2, _CORNER_CUT if corners else 1)
+        result = sample_and_verify(prepare, oracle, frame, accuracy, _CHECKED, _CORNER_CUT if corners else 1)
     return result.plus_error(Error.anywhere(0.0 if accuracy.keeps_all else EPS * peaks[0]))
 
 
@@ -190,8 +191,8 @@ def _norm_bounds(coarser: list[Stencil], frame: Frame) -> np.ndarray:
     last, (m, n) = coarser[-1], (len(scale.finer) for scale in frame.scale(len(coarser) - 1))
     offsets = last.offset + np.arange(last.taps.size)
     counts = np.maximum(np.minimum(m, n - offsets) - np.maximum(0, -offsets), 0)
-    bounds = [abs(last.taps @ (counts / np.sqrt(m * n))), *(vector_norm(t.taps) / np.sqrt(2) for t in coarser[::-1])]
-    return np.maximum.accumulate(bounds)[:0:-1].take(np.arange(frame.depth + 1), mode="clip")
+    bounds = [*(vector_norm(t.taps) / np.sqrt(2) for t in coarser), abs(last.taps @ (counts / np.sqrt(m * n)))]
+    return on_levels(largest_onwards(np.array(bounds))[:-1], frame.depth)
 
 
 def _circulant_borders(levels: list[list[Stencil]], last: Stencil, frame: Frame, accuracy: Accuracy) -> Tiles:

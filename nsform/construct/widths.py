@@ -15,6 +15,7 @@ from .leaks import WidthForecast, leaks, tally
 WIDTHS = (8, 16, 24, 32, 48, 64, 96, 128)  # at the last, a pair's work arrays just fit in a core's cache
 _PLACES = (np.arange(1, 17) * (5**0.5 - 1) / 2) % 1  # of the tried clusters in the tree; any first few are spread out
 _FEWEST_TRIED, _TRIED_SHARE = 3, 1 / 64  # of the finest clusters: so many are tried on a scale, as far as places go
+_FEWEST_WIDTHS = 4  # in all the points: past two clusters of twice the width, the finest ones have a far field
 _STRIDE = 2  # every so many scales are tried
 _CLEARLY = 1.05  # a wider basis must be cheaper by this factor, as a trial leaves out what fitting it costs
 _LEAKY = 12  # coefficients for each unit of width and touching cluster: a form with more may gain from any wider basis
@@ -25,7 +26,7 @@ class Trials:
 
     def __init__(self, side: Side, cut: float) -> None:
         self.side, self.cut = side, cut
-        self.widths = [width for width in WIDTHS if 4 * width < side.own.n]
+        self.widths = [width for width in WIDTHS if _FEWEST_WIDTHS * width < side.own.n]
         self._rng, self._found = np.random.default_rng(0), dict[int, WidthForecast]()
 
     def best(self) -> WidthForecast:

@@ -21,7 +21,7 @@ import numpy as np
 from .._workers import in_parallel
 from ..bases.basis import Basis
 from .coefficients import Coefficients
-from .frame import Frame
+from .frame import Frame, on_levels
 from .norm import ROUGH, Map, estimate_norm
 from .probes import frobenius_norms, probe, scale_norms, spread
 
@@ -66,7 +66,7 @@ class Error:
 
     def on(self, depth: int) -> np.ndarray:
         """`scales`, with one for each level of a frame this deep."""
-        return self.scales.take(np.arange(depth + 1), mode="clip")
+        return on_levels(self.scales, depth)
 
     def __add__(self, other: Error) -> Error:
         depth = max(self.scales.size, other.scales.size) - 1
@@ -126,5 +126,5 @@ def inherited_by_product(a: Approximation, b: Approximation) -> Error:
         if other.error.total:
             rows, inner = carrier.frame.rows, carrier.frame.columns
             carried = scale_norms(rows, carrier.apply(probe(inner, other.error.scales)))  # |Q_j A W| in Frobenius norm
-            bounds += carried.take(np.arange(depth + 1), mode="clip") + carrier.norm * other.error.on(depth)
+            bounds += on_levels(carried, depth) + carrier.norm * other.error.on(depth)
     return Error.within(total, bounds)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from .._inputs import coo_copy, is_sparse, result_dtype, whole_number
-from .._memory import format_bytes, metered, require_memory, set_memory_limit
+from .._memory import format_bytes, metered, require_free
 from .._operator import Operator, is_scalar
 from ..bases.faces import BasisOperator, face_of
 from . import edit, telescope
@@ -118,10 +118,7 @@ class Form(Operator):
         m, n = self.shape
         if m < n:
             return self.T.toarray().T
-        with set_memory_limit(np.inf):  # the limit is on coefficients, but the machine must have the room
-            require_memory(
-                m * n * self.dtype.itemsize, f"The dense {m} x {n} matrix", "Apply the form to a few columns"
-            )
+        require_free(m * n * self.dtype.itemsize, f"The dense {m} x {n} matrix", "Apply the form to a few columns")
         dense = np.empty((m, n), self.dtype)
         for k in range(0, n, _COLUMNS):
             dense[:, k : k + _COLUMNS] = self._contents.apply(np.eye(n, min(_COLUMNS, n - k), -k))

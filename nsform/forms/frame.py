@@ -78,7 +78,17 @@ class Frame:
         peaks = np.zeros(self.depth + 1)
         for piece in pieces:
             np.maximum.at(peaks, self.level_of(piece), piece.peak if isinstance(piece, Stencil) else piece.peaks)
-        return np.maximum.accumulate(peaks[::-1])[::-1]
+        return largest_onwards(peaks)
+
+
+def on_levels(values: np.ndarray | float, depth: int) -> np.ndarray:
+    """One value for each level of a frame this deep. The last of `values` holds for all deeper ones."""
+    return np.take(values, np.arange(depth + 1), mode="clip")
+
+
+def largest_onwards(values: np.ndarray) -> np.ndarray:
+    """For each j, the largest of ``values[j:]``."""
+    return np.maximum.accumulate(values[::-1])[::-1]
 
 
 def separate(block: Tiles, rows: Scale, columns: Scale) -> tuple[Tiles, Tiles]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..bases.basis import Basis
 from ..blocks.tiles import TILE
-from .frame import Frame
+from .frame import Frame, on_levels
 from .norm import SEED, Map, vector_norm
 
 #: Of a probe's coefficients. Were they all equal, a matrix that swaps two of them would often pass for the identity.
@@ -13,7 +13,7 @@ _MAGNITUDES = 0.75, 1.25
 
 def spread(basis: Basis, values: np.ndarray) -> np.ndarray:
     """One value for each scale, as one for each coefficient. Past the basis's depth, the largest stands for all."""
-    own = values.take(np.arange(basis.levels + 1), mode="clip")
+    own = on_levels(values, basis.levels)
     own[-1] = values[min(basis.levels, values.size - 1) :].max()
     return np.repeat(own, basis.sizes)
 

@@ -37,7 +37,7 @@ from .coefficients import Coefficients
 from .cutting import cut_by_scale
 from .error import Approximation, Error, inherited_by_product
 from .fill import LONG, SHORT, Meter, Refusal, require_room, unpacked_bytes
-from .frame import Frame, separate
+from .frame import Frame, largest_onwards, on_levels, separate
 from .norm import Map, difference, estimate_norm, vector_norm
 from .probes import probe_of_every_scale
 from .telescope import split
@@ -111,7 +111,7 @@ def _multiply(a: Unpacked, b: Unpacked, cuts: np.ndarray | float, meter: Meter, 
     The last cut serves for all deeper levels, and for whatever is passed down to them. The `meter` counts the work
     on the way, but not the pieces. If only the `upper` triangle is wanted, tiles below the diagonal may be wrong.
     """
-    cuts = np.take(cuts, np.arange(max(a.frame.depth, b.frame.depth) + 1), mode="clip")
+    cuts = on_levels(cuts, max(a.frame.depth, b.frame.depth))
     return _standard(a, b, cuts) if a.standard else _nonstandard(a, b, cuts, meter, upper)
 
 
@@ -258,7 +258,7 @@ def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bo
     first = Unpacked.of(left, standard)
     second = first if right is left else Unpacked.of(right, standard)
     depth = max(left.frame.depth, right.frame.depth)
-    peaks = np.prod([form.peaks.take(np.arange(depth + 1), mode="clip") for form in (first, second)], axis=0)
+    peaks = on_levels(first.peaks, depth) * on_levels(second.peaks, depth)
     first_cuts = _first_cuts(accuracy, peaks, cut, inherited.on(depth) * frame.cut_factor)
 
     def attempt(factor: float) -> Trial[Approximation]:
@@ -297,5 +297,5 @@ def _first_cuts(accuracy: Accuracy, peaks: np.ndarray, cut: float, inherited: np
     cuts = accuracy.scale_cuts(peaks, cut)
     if not accuracy.bounded or not peaks[0]:
         return cuts
-    fall, matching = peaks[-2:][0] / peaks[0], np.maximum.accumulate(inherited[::-1])[::-1] / ERROR_PER_CUT
+    fall, matching = peaks[-2:][0] / peaks[0], largest_onwards(inherited) / ERROR_PER_CUT
     return np.minimum(cuts, np.max([matching, cuts * fall**2, LOWEST_CUT * peaks], axis=0))

@@ -20,7 +20,7 @@ from .cutting import cut_to_accuracy
 from .error import Approximation, Error
 from .frame import Frame, separate
 
-_TILES_PER_ENTRY = 12
+_TILES_PER_ENTRY = 12  # that a lone entry makes on every scale
 _REORDER = "Try an order of rows and columns that brings it near a band"
 _CHUNK = 4096  # tiles of input at a time, so that the half-transformed block stays in cache
 
@@ -29,8 +29,7 @@ def in_samples(matrix: sp.coo_array, frame: Frame) -> Tiles:
     """A user's matrix as the block T_0."""
     i, j = frame.rows.position_of(matrix.row), frame.columns.position_of(matrix.col)
     block = Tiles.from_coo(i, j, widened(matrix.data))
-    # A lone entry makes a dozen tiles on every scale. If that could be too many, count them first.
-    if _TILES_PER_ENTRY * frame.depth * block.nbytes > memory_limit():
+    if _TILES_PER_ENTRY * frame.depth * block.nbytes > memory_limit():  # they could be too many, so count them first
         pattern, count = block, 0
         for rows, columns in frame.scales():
             details, pattern = separate(_reached(_reached(pattern, rows, 0), columns, 1), rows, columns)
@@ -56,9 +55,8 @@ def telescope(
     pieces, held = [], 0
     for j in range(first, frame.depth):
         rows, columns = frame.scale(j)
-        budget = (
-            NEGLIGIBLE * accuracy.cut(block.peak) / np.sqrt(frame.depth * (2 + len(block) / _CHUNK))
-        )  # for each band
+        bands = frame.depth * (2 + len(block) / _CHUNK)  # at most, on all scales. What they drop adds in squares.
+        budget = NEGLIGIBLE * accuracy.cut(block.peak) / np.sqrt(bands)
         coarser = []
         for band in split(block, rows, columns):
             detail, smooth = separate(band, rows, columns)

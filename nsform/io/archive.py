@@ -45,6 +45,11 @@ def require(condition: Any, problem: str) -> None:
         raise Unreadable(f"it is inconsistent: {problem}")
 
 
+def doubles_for(dtype: np.dtype) -> Sequence[str]:
+    """What the arrays of an operator with this dtype may be: real, or complex too if it is."""
+    return DOUBLES if dtype.kind == "c" else DOUBLES[:1]
+
+
 class Planes(NamedTuple):
     """An array whose second axis holds the real and perhaps the imaginary part. It is written without that axis."""
 

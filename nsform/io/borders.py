@@ -6,7 +6,7 @@ import numpy as np
 
 from ..linalg.factored import Factored
 from ..linalg.schur import BorderedSolver, Mixed
-from .archive import DOUBLES, Node, Tree
+from .archive import Node, Tree, doubles_for
 from .outside import read_weights
 
 
@@ -22,7 +22,7 @@ def describe_border(solver: BorderedSolver) -> Tree:
 
 def read_border(node: Node, inner: Factored, dtype: np.dtype) -> BorderedSolver:
     """Beside the factors `inner`, for results of this dtype."""
-    dtypes, n = DOUBLES if dtype.kind == "c" else DOUBLES[:1], inner.solver.frame.rows.n
+    dtypes, n = doubles_for(dtype), inner.solver.frame.rows.n
     node.require(dtype.kind == "c" or inner.dtype.kind != "c", "a real operator has complex factors")
     solved = node.array("solved_columns", dtypes, n, None)
     width, mixed = solved.shape[1], None

@@ -16,7 +16,7 @@ from ..linalg.pivoted import PivotedSolver
 from ..linalg.schur import BorderedSolver
 from ..linalg.selection import Solver
 from ..linalg.solvers import MultiresolutionSolver
-from .archive import Node, Planes, Tree, Unreadable, pair
+from .archive import Node, Planes, Tree, Unreadable, doubles_for, pair
 from .bases import LARGEST, describe_basis, read_basis
 from .borders import describe_border, read_border
 from .forms import describe_form, describe_operator, read_dtype, read_form, read_mirror, read_operator
@@ -122,7 +122,7 @@ def _read_multiresolution(node: Node, dtype: np.dtype) -> Solver:
     basis, log_determinant = read_basis(node.child("basis")), complex(node.number("log_determinant"))
     blocks, children = _all_blocks(basis), node.children("scales")
     node.require(len(children) == basis.levels, "there is not one set of factors for each scale")
-    lu = node.array("lu", ["<f8", "<c16"] if dtype.kind == "c" else ["<f8"], None, None)
+    lu = node.array("lu", doubles_for(dtype), None, None)
     levels, delayed = [], np.empty(0, int)
     for child, scale in zip(children, basis.scales, strict=True):
         first = child.indices("pivots", min(len(scale.d), LARGEST), None).astype(np.int64)

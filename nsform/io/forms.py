@@ -130,10 +130,7 @@ def _read_tiles(node: Node, blocks: Blocks) -> list[Coded]:
         node.require(len(shapes) == 1, "the patches are not all of one shape")
         groups.append(group.select(np.argsort(group.row, kind="stable")) if group.shared else group)
     if shapes - {(TILE, TILE)}:  # they may now have tiles in common
-        node.require(
-            not read_mirror(node),
-            f"there is a mirror, but the patches are not {TILE} x {TILE}",
-        )
+        node.require(not read_mirror(node), f"there is a mirror, but the patches are not {TILE} x {TILE}")
         return _merged(groups)
     keys = np.concatenate([np.empty(0, np.int64), *(keys_of(group.row, group.col) for group in groups)])
     node.require(distinct(keys).size == keys.size, "a position is repeated among the patches")
@@ -152,10 +149,8 @@ def _merged(groups: list[Coded]) -> list[Coded]:
 def _read_bands(node: Node, blocks: Blocks) -> list[Stencil]:
     parts = blocks.read_parts(node, None).tolist()
     corners = node.indices("corners", LARGEST, len(parts), 2).tolist()
-    extents, values = (
-        node.array("extents", INTEGERS, len(parts), len(_EXTENTS)).tolist(),
-        node.array("values", DOUBLES, None),
-    )
+    extents = node.array("extents", INTEGERS, len(parts), len(_EXTENTS)).tolist()
+    values = node.array("values", DOUBLES, None)
     node.require(sum(count for *_, count in extents) == values.size, "the bands' widths do not add up to their values")
     stencils, first = [], 0
     for (down, across), (i, j), (height, width, offset, count) in zip(parts, corners, extents, strict=True):

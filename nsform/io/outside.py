@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..forms.outside import INSIDE, Outside
-from .archive import DOUBLES, Node, Tree
+from .archive import Node, Tree, doubles_for
 
 
 def describe_weights(outside: Outside) -> Tree:
@@ -40,16 +40,14 @@ def read_outside(node: Node, shape: tuple[int, int], dtype: np.dtype) -> Outside
 
 
 def _read_values(node: Node, count: int | None, dtype: np.dtype) -> np.ndarray:
-    return node.array("values", DOUBLES if dtype.kind == "c" else DOUBLES[:1], count)
+    return node.array("values", doubles_for(dtype), count)
 
 
 def _read_sparse(node: Node, shape: tuple[int, int], dtype: np.dtype) -> sp.csr_array:
     values = _read_values(node, None, dtype)
     node.require(values.size and values.all(), "there are no values, or a zero among them,")
-    starts, columns = (
-        node.indices("starts", values.size + 1, shape[0] + 1),
-        node.indices("columns", shape[1], values.size),
-    )
+    starts = node.indices("starts", values.size + 1, shape[0] + 1)
+    columns = node.indices("columns", shape[1], values.size)
     node.require(
         starts[0] == 0 and starts[-1] == values.size and (starts[1:] >= starts[:-1]).all(),
         "the starts do not rise from 0 to the number of values",

@@ -25,6 +25,7 @@ from .streams import MORE_MEMORY
 
 _RETILED_BYTES = 40  # an entry, its three indices and its key
 _NARROW = ("|i1", "<i2", "<i4")
+_KIND_BITS = 3  # of a tile's code, below its exponent
 _LARGEST_EXPONENT = 990  # 32 bits times this power of two are still finite
 
 
@@ -88,7 +89,7 @@ def describe_patches(blocks: Blocks, tiles: Coded) -> list[Tree]:
                 parts[chunk, axis], corners[chunk, axis] = side.locate(TILE * index[chunk].astype(np.int64))
         sets.append({"parts": parts, "corners": corners, "shared": part.shared})
         if values.dtype.kind == "i":
-            sets[-1].update(narrow=True, integers=values, exponents=part.code >> 3)
+            sets[-1].update(narrow=True, integers=values, exponents=part.code >> _KIND_BITS)
         else:
             sets[-1].update(values=Planes(values))
         if part.shared:
@@ -106,7 +107,7 @@ def read_set(node: Node, blocks: Blocks, shared: bool = False, side: int | None 
             np.all((exponents >= LEAST_EXPONENT) & (exponents <= _LARGEST_EXPONENT)), "an exponent is out of range"
         )
         tiles = _read_places(node, blocks, values, None)
-        return tiles._replace(code=tiles.code + (exponents << 3)), (TILE, TILE)
+        return tiles._replace(code=tiles.code + (exponents << _KIND_BITS)), (TILE, TILE)
     values = node.array("values", DOUBLES if shared else NUMBERS, None, side, side, planes=True)
     which = node.indices("which", len(values), None).astype(np.int32) if shared else None
     return _read_places(node, blocks, values, which), values.shape[2:]

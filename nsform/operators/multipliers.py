@@ -24,6 +24,7 @@ from ..bases.tensor import TensorBasis
 from ..construct.separable import Separable, measured_form
 from ..forms.accuracy import EPS, NEGLIGIBLE, STEP_ROUNDING, Accuracy
 from ..forms.error import Approximation
+from ..forms.norm import SEED
 
 #: A function of the frequencies along each axis, which broadcast.
 Symbol = Callable[[Sequence[np.ndarray]], np.ndarray]
@@ -118,7 +119,7 @@ def _column_space(matrix: np.ndarray, least: float) -> np.ndarray:
     """The leading left singular vectors. Those of a large matrix are sought in a random sample of its range."""
     span = None
     if min(matrix.shape) > 2 * _RANK:
-        span = np.linalg.qr(matrix @ np.random.default_rng(1993).standard_normal((matrix.shape[1], _RANK)))[0]
+        span = np.linalg.qr(matrix @ np.random.default_rng(SEED).standard_normal((matrix.shape[1], _RANK)))[0]
         matrix = span.T @ matrix
     vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
     vectors = vectors[:, : max(1, np.sum(values > max(least, EPS * values[0])))]

@@ -23,6 +23,7 @@ from ..construct.toeplitz import from_diagonals
 from ..forms.accuracy import DISCRETISATION_SHARE, STEP_ULPS, Accuracy
 from ..forms.error import Error
 from ..forms.kinds import NonStandardForm
+from ..forms.norm import SEED
 from .callbacks import Callback
 from .line import Line, circulant_diagonals, positive_number, valid_size
 
@@ -156,7 +157,7 @@ class _Separation:
     """
 
     def __init__(self, table: _Table, accuracy: Accuracy) -> None:
-        self.table, self.rng = table, np.random.default_rng(1965)
+        self.table, self.rng = table, np.random.default_rng(SEED)
         self.factors: list[np.ndarray] = []  # each is real, 1 at its pivot, and 0 at the pivots before
         self.pivots: list[int] = []
         peaks = self._up_to_each_frequency(np.abs(table.rows(i)[0]) for i in self._some_rows())
