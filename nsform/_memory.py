@@ -33,6 +33,11 @@ def set_memory_limit(nbytes: float) -> Iterator[None]:
     physical memory, control groups and ``ulimit``, but at least 4 GiB where that is there. Whatever the limit, an
     operation is refused if the process cannot get the memory for it at the time.
 
+    Parameters
+    ----------
+    nbytes : float
+        It holds in this thread and in the library's workers. ``np.inf`` leaves only the system's limit.
+
     Examples
     --------
     >>> import nsform

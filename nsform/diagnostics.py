@@ -38,6 +38,14 @@ def decay(A: Form) -> list[np.ndarray]:
     ``threshold=0`` to see them all. A standard form is converted first. Diagonal factors and a sparse term that would
     fill the form are left out, with a warning.
 
+    Parameters
+    ----------
+    A : NonStandardForm or StandardForm
+
+    Returns
+    -------
+    list of ndarray
+
     Examples
     --------
     >>> import nsform
@@ -68,6 +76,14 @@ def decay_rates(A: Form) -> np.ndarray:
     overlap, and stops where the coefficients sink into rounding errors or half-way across the block. A rate near
     M + 1 is the paper's. One near 0 means that the operator is rough away from its diagonal. The rate is NaN where
     the form keeps too few coefficients to tell, as in a narrow band.
+
+    Parameters
+    ----------
+    A : NonStandardForm or StandardForm
+
+    Returns
+    -------
+    ndarray of shape (levels,)
 
     Examples
     --------
@@ -102,6 +118,14 @@ def bmo_norms(A: Form) -> tuple[float, float]:
     The norm of f is the largest root mean square of ``f - mean(f)`` over the intervals, or boxes on a grid, that
     come from halving the samples again and again. If these norms grow with the size of the matrix, so does the
     operator's norm.
+
+    Parameters
+    ----------
+    A : NonStandardForm or StandardForm
+
+    Returns
+    -------
+    of_operator, of_adjoint : float
 
     Examples
     --------

@@ -32,6 +32,14 @@ def filters(wavelet: _Wavelet) -> tuple[np.ndarray, np.ndarray]:
 
     Both are orthonormal to rounding, also where PyWavelets tabulates fewer digits.
 
+    Parameters
+    ----------
+    wavelet : str or pywt.Wavelet
+
+    Returns
+    -------
+    h, g : ndarray of shape (L,)
+
     Examples
     --------
     >>> from nsform import wavelets
@@ -43,22 +51,61 @@ def filters(wavelet: _Wavelet) -> tuple[np.ndarray, np.ndarray]:
 
 
 def vanishing_moments(wavelet: _Wavelet) -> int:
-    """The number M such that the wavelet is orthogonal to all polynomials of degree below M."""
+    """The number M such that the wavelet is orthogonal to all polynomials of degree below M.
+
+    Parameters
+    ----------
+    wavelet : str or pywt.Wavelet
+
+    Returns
+    -------
+    int
+    """
     return _design(wavelet)[1]
 
 
 def m0(wavelet: _Wavelet, xi: ArrayLike) -> np.ndarray:
-    """The transfer function ``2**-0.5 sum_k h[k] exp(i k xi)``."""
+    """The transfer function ``2**-0.5 sum_k h[k] exp(i k xi)``.
+
+    Parameters
+    ----------
+    wavelet : str or pywt.Wavelet
+    xi : array_like
+        In radians a sample.
+
+    Returns
+    -------
+    complex ndarray of the shape of `xi`
+    """
     return _transfer(filters(wavelet)[0], xi)
 
 
 def m1(wavelet: _Wavelet, xi: ArrayLike) -> np.ndarray:
-    """The transfer function ``2**-0.5 sum_k g[k] exp(i k xi)``."""
+    """The transfer function ``2**-0.5 sum_k g[k] exp(i k xi)``.
+
+    Parameters
+    ----------
+    wavelet : str or pywt.Wavelet
+    xi : array_like
+        In radians a sample.
+
+    Returns
+    -------
+    complex ndarray of the shape of `xi`
+    """
     return _transfer(filters(wavelet)[1], xi)
 
 
 def autocorrelation(wavelet: _Wavelet) -> np.ndarray:
     """``a[k] = 2 sum_i h[i] h[i + k]`` for k = 0, ..., L - 1. Of the even ones, all but ``a[0] = 2`` vanish.
+
+    Parameters
+    ----------
+    wavelet : str or pywt.Wavelet
+
+    Returns
+    -------
+    ndarray of shape (L,)
 
     Examples
     --------
@@ -77,6 +124,15 @@ def moments(wavelet: _Wavelet, count: int | None = None) -> np.ndarray:
 
     The transform of phi is an infinite product of dilates of `m0`. The moments of its first r + 1
     factors follow from those of the first r by the binomial theorem, and gain one bit each time.
+
+    Parameters
+    ----------
+    wavelet : str or pywt.Wavelet
+    count : int, optional
+
+    Returns
+    -------
+    ndarray of shape (count,)
     """
     h, vanishing = _design(wavelet)
     count = vanishing if count is None else whole_number(count, "count", 0)

@@ -49,6 +49,14 @@ class BasisOperator(Operator):
         The scaling functions count as the coarsest scale. If A is a periodic operator of this order and
         W is the basis, the condition number of ``P W A W.T P`` is bounded in n. On scattered points in d
         dimensions, lengths double only every d scales, and the exponent is divided by d.
+
+        Parameters
+        ----------
+        order : float
+
+        Returns
+        -------
+        scipy.sparse.dia_array of shape (n, n)
         """
         if not isinstance(order, numbers.Real) or not math.isfinite(order):
             raise ValueError(f"order must be a finite real number, not {order!r}")

@@ -3,7 +3,7 @@
 A step keeps the filter rows that stay b = L/2 coefficients clear of both ends. They leave out a small
 subspace at each end. The polynomials of degree below b, as the finer steps have transformed them, are
 projected onto it and span b scaling functions. The rest of it is orthogonal to them: wavelets with all
-their vanishing moments.
+their vanishing moments. The work and the bytes of a step depend on L alone.
 """
 
 import numpy as np

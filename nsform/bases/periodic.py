@@ -1,4 +1,4 @@
-"""Periodized wavelets: ``s[k] = sum_m h[m] x[(2k + m) mod n]``."""
+"""Periodized wavelets: ``s[k] = sum_m h[m] x[(2k + m) mod n]``. Only the rows that wrap around are stored."""
 
 import numpy as np
 import scipy.sparse as sp

@@ -4,6 +4,7 @@ A *site* is a tile position on a scale: one tile each of alpha, beta, gamma and 
 from fine to coarse, some sites are computed from the T before. Its tiles are known exactly where its own sites
 were computed. Elsewhere the matrix was smooth on all finer scales, and a quadrature gives them.
 
+The matrix must be smooth except on the diagonal and along curves that the seeds meet. The caller checks that.
 The sites are those of the seeds, those above anything significant on a finer scale, and then, until there
 are none, the neighbours of any site whose significant coefficients come near its edge.
 

@@ -1,4 +1,7 @@
-"""The exact form of a finite stencil: stencils on the regular rectangles, and a few tiles at their corners."""
+"""The exact form of a finite stencil: stencils on the regular rectangles, and a few tiles at their corners.
+
+Only the rows near the two ends of each scale are transformed as tiles, so the form takes O(log N) bytes.
+"""
 
 from dataclasses import replace
 

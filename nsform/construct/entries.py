@@ -74,6 +74,10 @@ def from_entries(
     tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`.
 
+    Returns
+    -------
+    NonStandardForm
+
     Raises
     ------
     CompressionError

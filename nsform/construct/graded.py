@@ -1,8 +1,8 @@
 """One pass over the pairs of clusters, with a cut for each scale, for a real kernel that the library wrote itself.
 
-A covariance or a spline must be right relative to its own magnitude on each scale, and that grows from the finest. No norm
-describes such an error. Meeting one would hold the coarse scales to a dozen digits, and take further passes that change
-no result. So nothing is measured here, and the caller must compare what it computes with exact rows.
+A covariance or a spline must be right relative to its own magnitude on each scale, and that grows from the finest. No
+norm describes such an error. Meeting one would hold the coarse scales to a dozen digits, and take further passes that
+change no result. So nothing is measured here, and the caller must compare what it computes with exact rows.
 """
 
 from __future__ import annotations

@@ -76,6 +76,10 @@ def compress(
     progress : bool
         Show a progress bar.
 
+    Returns
+    -------
+    NonStandardForm
+
     Raises
     ------
     TypeError

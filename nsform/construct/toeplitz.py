@@ -71,6 +71,10 @@ def toeplitz(
     tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`.
 
+    Returns
+    -------
+    NonStandardForm
+
     Examples
     --------
     >>> import numpy as np, nsform
@@ -105,6 +109,10 @@ def circulant(
         The first column.
     tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`.
+
+    Returns
+    -------
+    NonStandardForm
 
     Examples
     --------

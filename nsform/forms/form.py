@@ -126,7 +126,17 @@ class Form(Operator):
 
     @metered
     def diagonal(self, k: int = 0) -> np.ndarray:
-        """The entries (i, i + k) of the matrix that the form stands for, in time proportional to `nnz`."""
+        """The entries (i, i + k) of the matrix that the form stands for, in time proportional to `nnz`.
+
+        Parameters
+        ----------
+        k : int
+            Above the main diagonal if positive. Outside the matrix, the result is empty.
+
+        Returns
+        -------
+        ndarray
+        """
         k = operator.index(k)
         i = np.arange(max(0, -k), min(self.shape[0], self.shape[1] - k))
         contents, outside = self._contents, self._contents.outside
@@ -138,7 +148,7 @@ class Form(Operator):
         return (values if outside.sparse is None else values + outside.sparse.diagonal(k)).astype(self.dtype)
 
     def trace(self, offset: int = 0) -> Any:
-        """The sum of a diagonal."""
+        """The sum of ``diagonal(offset)``."""
         return self.diagonal(offset).sum()
 
     # Forms out
@@ -148,6 +158,16 @@ class Form(Operator):
         """A new form without the coefficients whose absolute value is below `value`.
 
         If that drops any, operations on the new form cut at `value` too.
+
+        Parameters
+        ----------
+        value : float
+            Zero or more.
+
+        Returns
+        -------
+        form of the same kind
+            Its `error_estimate` includes what is lost.
         """
         value, whole = valid_threshold(value), self._contents.absorbed()
         core = edit.threshold(whole.core, value)
@@ -160,6 +180,16 @@ class Form(Operator):
 
         Distances go around the circle in a periodic basis. Between two scales of a standard form they are
         counted on the coarser one. The coarse block stays whole.
+
+        Parameters
+        ----------
+        bandwidth : int
+            Zero or more.
+
+        Returns
+        -------
+        form of the same kind
+            Its `error_estimate` includes what is lost.
         """
         bandwidth, whole = whole_number(bandwidth, "bandwidth", 0), self._contents.absorbed()
         return type(self)(replace(whole, core=edit.truncate(whole.core, bandwidth)))

@@ -73,6 +73,10 @@ class NonStandardForm(Form):
         max_scale_gap : int, optional
             Drop the interactions between scales that are further apart. The coarsest scaling functions
             count as one scale past the coarsest wavelets. `error_estimate` includes what is lost.
+
+        Returns
+        -------
+        StandardForm
         """
         if max_scale_gap is None:
             return StandardForm(self._contents.converted(standard=True))

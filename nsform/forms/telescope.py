@@ -1,4 +1,8 @@
-"""The paper's telescopic series: from a tiled matrix to its non-standard form, and back to some entries."""
+"""The paper's telescopic series: from a tiled matrix to its non-standard form, and back to some entries.
+
+``T_0`` is the coarse block plus the sum over j of ``Q_j T Q_j + Q_j T P_j + P_j T Q_j`` (Beylkin 1993, "The
+non-standard form"). Nothing is assumed of the matrix. A scale takes time in proportion to the tiles of its T.
+"""
 
 from collections.abc import Iterator
 

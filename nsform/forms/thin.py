@@ -225,6 +225,10 @@ def low_rank(U: Any, V: Any) -> ThinOperator:
     V : array_like of shape (n, k) or (n,)
         It is not conjugated. Both are copied.
 
+    Returns
+    -------
+    LinearOperator of shape (m, n)
+
     Examples
     --------
     >>> import numpy as np, nsform
@@ -255,6 +259,10 @@ def bordered(A: Any, B: Any, C: Any = None, D: Any = None) -> ThinOperator:
         The default is ``B.conj().T``.
     D : array_like of shape (l, k), optional
         The default is zero. All three are copied.
+
+    Returns
+    -------
+    LinearOperator of shape (m + l, n + k)
 
     Examples
     --------

@@ -67,6 +67,10 @@ def convolution(
         As in `compress`. With ``boundary="periodic"`` the integral is over one period ``n * spacing``, and the
         differences are at most half of that in magnitude.
 
+    Returns
+    -------
+    NonStandardForm
+
     Raises
     ------
     CompressionError

@@ -56,6 +56,10 @@ def identity(
     tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. Any basis will do.
 
+    Returns
+    -------
+    NonStandardForm
+
     Examples
     --------
     >>> import nsform
@@ -105,6 +109,10 @@ def derivative(
         The distance between samples, or one for each axis of a grid.
     tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. With ``boundary="periodic"`` the function has the period ``n * spacing``.
+
+    Returns
+    -------
+    NonStandardForm
 
     Examples
     --------
@@ -164,6 +172,10 @@ def fractional_derivative(
         As in `compress`. `tol` is relative to the norm, which grows as ``spacing**-order``. With
         ``boundary="periodic"`` both kinds are Weyl's derivative, with the symbol ``(i xi)**order`` and 0 at xi = 0.
 
+    Returns
+    -------
+    NonStandardForm
+
     Examples
     --------
     >>> import numpy as np, nsform
@@ -210,6 +222,10 @@ def fractional_laplacian(
     tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. With ``boundary="periodic"``, every order but 0 takes constants to zero.
 
+    Returns
+    -------
+    NonStandardForm
+
     Examples
     --------
     >>> import numpy as np, nsform
@@ -247,6 +263,10 @@ def hilbert(
     n : int
     tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. With ``boundary="periodic"`` the signal has the period n.
+
+    Returns
+    -------
+    NonStandardForm
 
     Examples
     --------

@@ -1,7 +1,8 @@
 """The stencils r_l of operators whose symbol is homogeneous, so that one stencil serves every scale.
 
 The operator takes samples f to ``sum_l r_l f[i - l]``. Far out, r_l is the kernel at l, corrected by the
-moments of the autocorrelation. Nearer in, it solves the paper's system ``r = 2**order * recursion(r)``.
+moments of the autocorrelation. Nearer in, it solves the paper's system ``r = 2**order * recursion(r)``
+(Beylkin 1993, "The operator d/dx in wavelet bases"), whose size depends on the filter alone.
 """
 
 from __future__ import annotations

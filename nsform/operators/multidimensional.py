@@ -125,6 +125,10 @@ def riesz(
     tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`, for a `GridBasis`, which must be periodic.
 
+    Returns
+    -------
+    NonStandardForm
+
     Raises
     ------
     CompressionError

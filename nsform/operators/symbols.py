@@ -1,7 +1,8 @@
 """Pseudo-differential operators on a circle, from their symbol.
 
 Row i of the matrix is the inverse Fourier transform of the symbol at x_i. A few such rows span all others, with
-coefficients that depend on x: so after a few transforms, any entry is a short sum.
+coefficients that depend on x: so after a few transforms, any entry is a short sum. R of them take O(R N log N)
+for the transforms, and O(R**2 N) to find.
 """
 
 from collections.abc import Callable, Iterable
@@ -71,6 +72,10 @@ def from_symbol(
     tol, atol, threshold, wavelet, boundary, levels, basis, progress
         As in `compress`. The operator is always periodic, and `boundary` picks only the basis. The default is
         ``"periodic"`` if n allows it.
+
+    Returns
+    -------
+    NonStandardForm
 
     Raises
     ------
