@@ -128,8 +128,12 @@ def strip_sums(builder: Any, sums: Any) -> Any:
     return rows[0]
 
 
-Entry = Callable[[Any, int, int], Any]  # of term t of the left factors, in row r and column k
+Entry = Callable[[Any, int, Any], Any]  # of term t of the left factors, in row r and column k
 Place = tuple[Any, Any]  # an array's data, and an index
+
+
+def _moved(builder: Any, place: Place, distance: Any) -> Place:
+    return place[0], builder.add(place[1], distance)
 
 
 def _sum_products(
@@ -152,10 +156,11 @@ def _sum_products(
                 builder.store(start, total)
             with cgutils.for_range(builder, terms or INT64(1)) as term:
                 places = right(term.index)
-                for k in columns:
-                    factors = [load_native(builder, *places[tile], 8 * k + piece) for tile, piece in across]
+                with cgutils.for_range(builder, INT64(columns.stop), INT64(columns.start)) as k:
+                    row = builder.mul(k.index, INT64(8))
+                    factors = [load_native(builder, *_moved(builder, places[t], row), piece) for t, piece in across]
                     for r in down:
-                        weight = broadcast(builder, entry(term.index, r, k), LANES)
+                        weight = broadcast(builder, entry(term.index, r, k.index), LANES)
                         for v, factor in zip(across, factors, strict=True):
                             builder.store(fused(builder, weight, factor, builder.load(sums[r, *v])), sums[r, *v])
             for (r, tile, piece), total in sums.items():
@@ -163,7 +168,7 @@ def _sum_products(
 
 
 def _entries(builder: Any, a: Any, at: Any, down: Any, across: Any, step: Any = None) -> Entry:
-    def entry(term: Any, r: int, k: int) -> Any:
+    def entry(term: Any, r: int, k: Any) -> Any:
         first = builder.gep(a, [at if step is None else _step(builder, at, step, term)])
         return builder.load(builder.gep(first, [_step(builder, builder.mul(down, INT64(r)), across, k)]))
 

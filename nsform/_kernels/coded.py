@@ -25,6 +25,7 @@ from .jit import kernel
 from .simd import (
     AHEAD,
     fma,
+    lane_sum,
     load,
     load_tile,
     prefetch,
@@ -125,7 +126,8 @@ def move(slot: Array, lines: Array, data: Array, target: Array, out: Array) -> N
 @kernel
 def survey(slot: Array, code: Array, data: Array, planes: int, found: Array, counting: bool) -> None:
     """The rows of `found` get each tile's largest magnitude, its Frobenius norm, and if `counting` its nonzeros."""
-    entries, squares = np.zeros(128), scratch(72)
+    entries, squares = scratch(128), scratch(64)
+    store_tile(entries, 64, zero_tile())
     for t in range(slot.size):
         for p in range(planes):
             expand(data, slot[t] + p * lines_of(code[t]), code[t], 1.0, entries, 64 * p)
@@ -135,15 +137,12 @@ def survey(slot: Array, code: Array, data: Array, planes: int, found: Array, cou
             square = fma(real, real, fma(imaginary, imaginary, splat(0.0)))
             store(squares, at, square)
             total = fma(square, splat(1.0), total)
-        store(squares, 64, total)
         peak = max(tile_peak(load_tile(entries, 0)), tile_peak(load_tile(entries, 64)))
-        norm, count = 0.0, 0
-        for k in range(64, 72):
-            norm += squares[k]
+        count = 0
         for k in range(64 * counting):
             count += (entries[k] != 0) | (entries[64 + k] != 0)
         found[0, t] = max(peak, np.sqrt(tile_peak(load_tile(squares, 0)))) if planes == 2 else peak
-        found[1, t], found[2, t] = np.sqrt(norm), count
+        found[1, t], found[2, t] = np.sqrt(lane_sum(total)), count
 
 
 @kernel
@@ -186,7 +185,7 @@ def panel(matrix: Matrix, plane: int, signs: tuple[float, float, bool], x: Array
     row, col, slot, code, data = matrix
     a, b, transposed = signs
     # Tiles are written out into a ring some steps before their use, so that no branch and no product waits for that.
-    count, ring, used = row.size, scratch(128 * _RING), np.empty(_RING, np.intp)
+    count, ring, used = row.size, scratch(128 * _RING), scratch(_RING).view(np.int64)
     image = 64 if a != 0 and b != 0 and a != b else 0
     for t in range(1 - _RING, count):
         u = t + _RING - 1

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import register_jitable
 
 from .blocked import LANES, NATIVE, PIECES, fused, load_native, store_native, strip
 from .simd import INT32, INT64, address, array, broadcast, fetch, index, instruction, real, rows_of, stack, tile
@@ -21,20 +20,17 @@ DTYPES = tuple(map(np.dtype, (np.int8, np.int16, np.int32, np.float32, np.float6
 LEAST_EXPONENT = -1000  # 2**exponent and its reciprocal are then normal numbers
 
 _TYPES = ir.IntType(8), ir.IntType(16), INT32, ir.FloatType(), ir.DoubleType()
+_LINES = sum(dtype.itemsize << 4 * kind for kind, dtype in enumerate(DTYPES))  # a hexadecimal digit for each kind
 _ROUNDER = 1.5 * 2.0**52  # adding this leaves no bit below 1
 _BIAS, _MANTISSA = 1023, 52
 
 
-@register_jitable
-def lines_of(code: int) -> int:
-    """The lines in one plane of a tile."""
-    return (0x84421 >> 4 * (code & 7)) & 15
+def _lines(builder: Any, code: Any) -> Any:
+    digit = builder.shl(builder.and_(code, INT64(7)), INT64(2))
+    return builder.and_(builder.lshr(INT64(_LINES), digit), INT64(15))
 
 
-@instruction(index, real)
-def _exponent_above(builder: Any, value: Any) -> Any:
-    """The least e with ``value < 2**e``, for a positive normal number."""
-    return builder.sub(builder.lshr(builder.bitcast(value, INT64), INT64(_MANTISSA)), INT64(_BIAS - 1))
+lines_of = instruction(index, index)(_lines)  # in one plane of a tile
 
 
 def _power(builder: Any, exponent: Any) -> Any:
@@ -45,23 +41,30 @@ def _step(builder: Any, code: Any) -> Any:
     return _power(builder, builder.ashr(code, INT64(3)))
 
 
-step_of = instruction(real, index)(_step)
-
-
-@register_jitable
-def finest_code(peak: float, kind: int) -> int:
+def _finest(builder: Any, peak: Any, kind: Any) -> Any:
     """The code with the smallest step at which integers of this kind reach a finite `peak`."""
-    return 8 * max(_exponent_above(peak / ((1 << 8 * lines_of(kind) - 1) - 0.5)), LEAST_EXPONENT) + kind
+    reach = builder.fsub(
+        _power(builder, builder.sub(builder.shl(_lines(builder, kind), INT64(3)), INT64(1))), peak.type(0.5)
+    )
+    bits = builder.bitcast(builder.fdiv(peak, reach), INT64)
+    exponent = builder.sub(builder.lshr(bits, INT64(_MANTISSA)), INT64(_BIAS - 1))  # of the next power of 2
+    exponent = builder.select(
+        builder.icmp_signed(">", exponent, INT64(LEAST_EXPONENT)), exponent, INT64(LEAST_EXPONENT)
+    )
+    return builder.add(builder.shl(exponent, INT64(3)), kind)
 
 
-@register_jitable
-def narrowest_code(peak: float, tolerance: float) -> int:
+finest_code = instruction(index, real, index)(_finest)
+
+
+@instruction(index, real, real)
+def narrowest_code(builder: Any, peak: Any, tolerance: Any) -> Any:
     """The code of the smallest kind that is sure to move no entry of a tile with this `peak` by over `tolerance`."""
-    if peak < np.inf:
-        for kind in range(SINGLE):
-            if step_of(finest_code(peak, kind)) <= 2 * tolerance:
-                return finest_code(peak, kind)
-    return DOUBLE
+    code, widest_step = INT64(DOUBLE), builder.fadd(tolerance, tolerance)
+    for kind in (WORD, SHORT, BYTE):
+        finest = _finest(builder, peak, INT64(kind))
+        code = builder.select(builder.fcmp_ordered("<=", _step(builder, finest), widest_step), finest, code)
+    return builder.select(builder.fcmp_ordered("<", peak, peak.type(np.inf)), code, INT64(DOUBLE))
 
 
 def _by_kind(builder: Any, data: Any, line: Any, code: Any, body: Callable[[Any], Sequence[Any]]) -> list[Any]:

@@ -221,9 +221,7 @@ def eliminate(
     place, columns, work, codes, pending, jobs = room
     cut, schur_cut = cuts
     planes, effort, pivots = work.shape[1], _EFFORT, len(d_data)
-    spare = scratch(192 * planes).reshape(3, planes, 8, 8)
-    quotient = scratch(192 * planes).reshape(3, planes, 8, 8)
-    small = scratch(256).reshape(2, 8, 16)
+    spare, quotient, small = scratch((3, planes, 8, 8)), scratch((3, planes, 8, 8)), scratch((2, 8, 16))
     zero, plain, flipped = np.intp(0), np.bool_(False), np.bool_(True)  # numba would compile again for each literal
     while state[0] < band_row.size:
         if effort < 0:

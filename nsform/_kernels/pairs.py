@@ -10,11 +10,11 @@ from .jit import kernel
 from .simd import (
     add,
     fma,
+    lane_sum,
     load,
     load_tile,
     scratch,
     splat,
-    store,
     store_tile,
     tile_is_finite,
     tile_peak,
@@ -31,13 +31,12 @@ _SQUARABLE = 1e-280  # smaller squares may have lost digits to underflow
 
 
 @kernel
-def _squares(data: Array, start: int, count: int, lanes: Array) -> float:
+def _squares(data: Array, start: int, count: int) -> float:
     """The sum of the squares of so many tiles."""
-    a = b = splat(0.0)
+    a = b = c = d = splat(0.0)
     for at in range(start, start + 64 * count, 8):
-        a, b = b, fma(load(data, at), load(data, at), a)
-    store(lanes, 0, add(a, b))
-    return ((lanes[0] + lanes[1]) + (lanes[2] + lanes[3])) + ((lanes[4] + lanes[5]) + (lanes[6] + lanes[7]))
+        a, b, c, d = b, c, d, fma(load(data, at), load(data, at), a)
+    return lane_sum(add(add(a, b), add(c, d)))
 
 
 @kernel
@@ -56,7 +55,7 @@ def sandwich(
     (left, a, own_height), (right, b, own_width), (target, data, peaks) = rows, columns, out
     height, width, planes = left.shape[1], right.shape[1], data.shape[3]
     block, tile_down, tile_across, plane, down, across = strides
-    half, lanes, flat = scratch(128 * planes * height), scratch(8), data.reshape(-1)  # two columns of block @ right
+    half, flat = scratch(128 * planes * height), data.reshape(-1)  # two columns of block @ right
     t, again, finite, below, beside = 0, False, True, 64 * height, 64 * width
     while t < a.size:
         first, last, pair = below * height * a[t], beside * width * b[t], target[t]
@@ -82,7 +81,7 @@ def sandwich(
                         entries = load_tile(data, to + 64 * planes * k)
                         peaks[pair, i, j + k] = max(tile_peak(entries), peaks[pair, i, j + k])
                         finite &= i + j + k > 0 or tile_is_finite(entries)
-                found += _squares(flat, start, planes * (1 + both), lanes) if orthogonal and least > 0 else 0.0
+                found += _squares(flat, start, planes * (1 + both)) if orthogonal and least > 0 else 0.0
                 largest = max(largest, peaks[pair, i, j + both])
                 if i >= own_height - (j >= own_width) and max(peaks[pair, i, j], peaks[pair, i, j + both]) < least:
                     break
@@ -91,7 +90,7 @@ def sandwich(
                 break
         again = False
         if orthogonal and least > 0:
-            total = _squares(blocks, block * t, block // 64, lanes)
+            total = _squares(blocks, block * t, block // 64)
             allowed = max(_CANCELLED * total, (_LEFT_OUT * least) ** 2)
             again = not (total - found <= allowed < np.inf and allowed > _SQUARABLE)
         t += not again

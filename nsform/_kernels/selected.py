@@ -9,7 +9,7 @@ import numpy as np
 
 from .blocked import add_product
 from .jit import kernel
-from .simd import load_tile, splat, store_tile, tile_fma, tile_peak, tile_scaled, zero_tile
+from .simd import load_tile, scratch, splat, store_tile, tile_fma, tile_peak, tile_scaled, zero_tile
 
 Array = np.ndarray
 Factor = tuple[Array, Array, Array, Array]  # the start of each row, and the column, slot and data of each tile
@@ -51,6 +51,21 @@ def _add_adjoint(source: Array, at: int, factor: float, out: Array, to: int) -> 
         for r in range(8):
             for c in range(8):
                 out[np.uintp(to), p, r, c] += (-factor if p else factor) * source[np.uintp(at), p, c, r]
+
+
+@kernel
+def _sort(values: Array, count: int) -> None:
+    """Shell's sort of the first `count` values, with Knuth's gaps. numba's own sort allocates."""
+    gap = 1
+    while 9 * gap < count:
+        gap = 3 * gap + 1
+    while gap:
+        for last in range(gap, count):
+            value, k = values[np.uintp(last)], last
+            while k >= gap and values[np.uintp(k - gap)] > value:
+                values[np.uintp(k)], k = values[np.uintp(k - gap)], k - gap
+            values[np.uintp(k)] = value
+        gap //= 3
 
 
 @kernel
@@ -105,7 +120,7 @@ def spread(
                 count += weights[m] == 0 and reaches[m] == 0
                 weights[m], reaches[m] = max(weights[m], weights[i] * size), max(reaches[m], size)
         full = start[i] + count > col.size
-        columns[:count].sort()
+        _sort(columns, np.intp(count))
         for w in range(count):
             m, t = np.uintp(columns[w]), start[i] + w
             if not full:
@@ -216,7 +231,7 @@ def substitute_rows(
     u_start, u_col, u_slot, u_data, u_peak = factors
     out_row, out_col, out_data = out
     planes = out_data.shape[1]
-    negated = np.empty((1, planes, 8, 8))
+    negated = scratch((1, planes, 8, 8))
     zero = np.intp(0)  # numba would compile a kernel again for each literal
     while state[0] < x_row.size:
         t, first = state[0], state[1]

@@ -1,20 +1,20 @@
 """Explicit vector instructions for numba, which does not keep accumulators in registers by itself.
 
 A *vector* is eight doubles, and a *tile* is eight vectors: the rows of an 8 x 8 matrix. LLVM maps a
-vector to one AVX-512 register, or splits it on other CPUs. Arrays must be C-contiguous, and are
-addressed by flat index. float32 arrays are widened on load and rounded on store.
+vector to one AVX-512 register, or splits it on other CPUs. Arrays must be C-contiguous doubles, and
+are addressed by flat index.
 
 A whole tile fills all the registers of a CPU with AVX2. So sums that run over many tiles use `blocked`.
 """
 
 import inspect
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, register_jitable, register_model
+from numba.extending import intrinsic, models, register_model
 
 AHEAD = 32  # how many tiles ahead of its place in a stream a kernel should prefetch
 
@@ -40,12 +40,23 @@ vector, tile, index, real = Registers("vector", VECTOR), Registers("tile", _TILE
 array = None  # in a signature: whatever array is passed
 
 
-@register_jitable
-def scratch(size: int) -> np.ndarray:
-    """Uninitialised doubles that start on a cache line. In numba's own arrays, each vector may straddle two."""
-    raw = np.empty(size + 8)
-    start = np.intp(-np.intp(raw.ctypes.data) % 64 // 8)
-    return raw[start : start + size]
+@intrinsic
+def scratch(_: Any, shape: Any) -> Any:
+    """Uninitialised doubles on the stack, from the start of a cache line. `shape` is an int or a tuple, and small."""
+    is_tuple = isinstance(shape, types.BaseTuple)
+    kind, sides = types.Array(real, len(shape) if is_tuple else 1, "C"), tuple(shape) if is_tuple else (shape,)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        given = cgutils.unpack_tuple(builder, values[0]) if is_tuple else values
+        lengths = [context.cast(builder, value, side, index) for value, side in zip(given, sides, strict=True)]
+        size, *strides = reversed(list(itertools.accumulate(reversed(lengths), builder.mul, initial=INT64(8))))
+        data, result = builder.alloca(ir.DoubleType(), builder.lshr(size, INT64(3))), context.make_array(kind)
+        data.align = 64
+        filled = result(context, builder)
+        context.populate_array(filled, data=data, shape=lengths, strides=strides, itemsize=8, meminfo=None)
+        return filled._getvalue()
+
+    return kind(shape), generate
 
 
 def instruction(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -77,19 +88,20 @@ def instruction(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]],
 
 
 def address(builder: Any, data: Any, at: Any, shift: int = 0) -> Any:
-    return builder.gep(data, [builder.add(at, INT64(shift))])
+    return builder.gep(data, [builder.add(at, INT64(shift)) if shift else at])
 
 
-def _load(builder: Any, data: Any, at: Any, shift: int = 0) -> Any:
-    stored = ir.VectorType(data.type.pointee, 8)
-    value = builder.load(builder.bitcast(address(builder, data, at, shift), stored.as_pointer()), align=4)
-    return value if stored == VECTOR else builder.fpext(value, VECTOR)
+def _pointer(builder: Any, data: Any, at: Any, layout: Any) -> Any:
+    assert data.type.pointee == VECTOR.element
+    return builder.bitcast(address(builder, data, at), layout.as_pointer())
 
 
-def _store(builder: Any, data: Any, at: Any, value: Any, shift: int = 0) -> None:
-    stored = ir.VectorType(data.type.pointee, 8)
-    value = value if stored == VECTOR else builder.fptrunc(value, stored)
-    builder.store(value, builder.bitcast(address(builder, data, at, shift), stored.as_pointer()), align=4)
+def _load(builder: Any, data: Any, at: Any, layout: Any = VECTOR) -> Any:
+    return builder.load(_pointer(builder, data, at, layout), align=8)
+
+
+def _store(builder: Any, data: Any, at: Any, value: Any) -> None:
+    builder.store(value, _pointer(builder, data, at, value.type), align=8)
 
 
 def shuffle(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
@@ -144,15 +156,20 @@ def load_splat(builder: Any, data: Any, at: Any) -> Any:
 @instruction(vector, array, index)
 def load_pair(builder: Any, data: Any, at: Any) -> Any:
     """Two doubles from an array, four times over."""
-    pair = builder.load(
-        builder.bitcast(address(builder, data, at), ir.VectorType(ir.DoubleType(), 2).as_pointer()), align=8
-    )
+    pair = _load(builder, data, at, ir.VectorType(ir.DoubleType(), 2))
     return shuffle(builder, pair, pair, [0, 1] * 4)
 
 
 @instruction(vector, vector, vector)
 def add(builder: Any, a: Any, b: Any) -> Any:
     return builder.fadd(a, b)
+
+
+@instruction(real, vector)
+def lane_sum(builder: Any, a: Any) -> Any:
+    for distance in (4, 2, 1):
+        a = builder.fadd(a, shuffle(builder, a, a, [k ^ distance for k in _LANES]))
+    return builder.extract_element(a, INT32(0))
 
 
 @instruction(vector, vector, vector)
@@ -174,13 +191,10 @@ def zero_tile(builder: Any) -> Any:
 
 @instruction(tile, array, index)
 def load_tile(builder: Any, data: Any, at: Any) -> Any:
-    return stack(builder, [_load(builder, data, at, 8 * r) for r in _LANES])
+    return _load(builder, data, at, _TILE)
 
 
-@instruction(types.none, array, index, tile)
-def store_tile(builder: Any, data: Any, at: Any, matrix: Any) -> None:
-    for r, row in enumerate(rows_of(builder, matrix)):
-        _store(builder, data, at, row, 8 * r)
+store_tile = instruction(types.none, array, index, tile)(_store)
 
 
 @instruction(types.none, array, index, index, tile)

@@ -9,16 +9,22 @@ Array = np.ndarray
 _NOTHING_LEFT = 1e-100  # a squared norm: far below rounding, and far above underflow
 
 
+def work_shape(height: int, width: int) -> tuple[int, int]:
+    """For a matrix beside its Q, in whole pairs of vectors."""
+    return height, width + height + (width + height) % 16
+
+
 @kernel
-def pivoted_qr(matrices: Array, last_height: int, rotations: Array, pivots: Array) -> None:
+def pivoted_qr(matrices: Array, last_height: int, rotations: Array, pivots: Array, work: Array) -> None:
     """For each matrix M, the orthogonal Q and the columns p that make ``Q @ M[:, p]`` upper triangular.
 
     Each step takes the column with the most left in it. Both sides of M are multiples of 8, and its entries
     are at most about 1. Only `last_height` rows of the last matrix count, and its Q is padded with zeros.
+    `work` has the shape that `work_shape` gives.
     """
     count, height, width = matrices.shape
-    stride = width + height + (width + height) % 16
-    work, norms, v = scratch(height * stride).reshape(height, stride), scratch(stride), scratch(height)
+    stride = work.shape[1]
+    norms, v = scratch(stride), scratch(height)
     for t in range(count):
         rows = last_height if t == count - 1 else height
         work[:] = 0

@@ -69,6 +69,7 @@ def product(
     first_row: int,
     first_col: int,
     place: Array,
+    jobs: Array,
     state: Array,
     cut: float,
     closed: bool,
@@ -81,7 +82,8 @@ def product(
 
     `a` is (row, col, slot, data, peak), and so is `b`, but with pointers to its rows from `first_row`
     on in place of `row`. `c` is (row, col, slot, data) and `out` is (row, col, peak, data). If `closed`,
-    only the tiles of `c` are computed. `place` is -1 for each column from `first_col` on.
+    only the tiles of `c` are computed. `place` is -1 for each column from `first_col` on, and `jobs` has
+    room for two numbers for each: the tiles of b and of out that one tile of a meets.
     If the peaks in each row of `b` are `descending`, its small tiles are not even looked at.
 
     `state` is (tiles of a read, tiles of c read, tiles written, whether `out` is full). Returns whether the
@@ -92,7 +94,6 @@ def product(
     c_row, c_col, c_slot, c_data = c
     out_row, out_col, out_peak, out_data = out
     a_planes, b_planes, c_planes, planes = a_data.shape[1], b_data.shape[1], c_data.shape[1], out_data.shape[1]
-    jobs = np.empty((place.size, 2), np.int64)  # the tiles of b and out that one tile of a meets
     left = scratch(64)
     ta, tc, count = state[0], state[1], state[2]
     while ta < a_row.size or tc < c_row.size:

@@ -19,9 +19,10 @@ import numpy as np
 from .blocked import LANES, add_strip, one_tap, strip_sums, three_taps, two_taps, zero_strip
 from .codes import DOUBLE, gather
 from .jit import kernel
-from .simd import add, fma, load, load_pair, load_splat, pair_sums, splat, store, zip_high, zip_low
+from .simd import add, fma, load, load_pair, load_splat, pair_sums, scratch, splat, store, zip_high, zip_low
 
 Array = np.ndarray
+_WINDOW = 256  # taps at a time, which is all of most stencils
 
 
 @kernel
@@ -38,7 +39,7 @@ def _edges(row: Array, col: Array, data: Array, w: Array) -> None:
 @kernel
 def stencils(table: Array, taps: Array, sign: float, x: Array, y: Array, low: int, high: int) -> None:
     """``y += sign * A @ x`` for the tile rows from `low` to `high`."""
-    window = np.empty(taps.size + 7)  # what eight rows at an edge read, with zeros outside the rectangle
+    window = scratch(_WINDOW + 7)  # what eight rows at an edge read, with zeros outside the rectangle
     for n in range(table.shape[0]):
         i, stop = max(table[n, 0], 8 * low), min(table[n, 1], 8 * high)
         left, right, offset, first, width = table[n, 2], table[n, 3], table[n, 4], table[n, 5], table[n, 6]
@@ -59,11 +60,14 @@ def stencils(table: Array, taps: Array, sign: float, x: Array, y: Array, low: in
                 i += 8 * LANES
             elif i % 8 == 0 and i + 8 <= stop:
                 inside = j >= left and i + 8 <= whole
-                for k in range(0 if inside else width + 7):
-                    window[k] = x[np.uintp(j + k)] if left <= j + k < right else 0.0
                 a = b = splat(0.0)
-                for k in range(width):  # two sums in turn, so that neither waits for itself
-                    a, b = b, fma(load_splat(taps, first + k), load(x, j + k) if inside else load(window, k), a)
+                for start in range(0, width, _WINDOW):
+                    count, at = min(width - start, _WINDOW), j + start
+                    for k in range(0 if inside else count + 7):
+                        window[k] = x[np.uintp(at + k)] if left <= at + k < right else 0.0
+                    for k in range(count):  # two sums in turn, so that neither waits for itself
+                        entries = load(x, at + k) if inside else load(window, k)
+                        a, b = b, fma(load_splat(taps, first + start + k), entries, a)
                 store(y, i, fma(splat(sign), add(a, b), load(y, i)))
                 i += 8
             else:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.small import pivoted_qr
+from .._kernels.small import pivoted_qr, work_shape
 from .._memory import aligned_empty
 from .._workers import in_parallel, shares
 
@@ -48,15 +48,15 @@ def cluster_order(points: np.ndarray, width: int) -> np.ndarray:
 
 def triangularised(matrices: np.ndarray, last_height: int) -> tuple[np.ndarray, np.ndarray]:
     """The rotations and the pivots of `pivoted_qr`."""
-    count, height, _ = matrices.shape
+    count, height, width = matrices.shape
     rotations, pivots = aligned_empty((count, height, height)), np.empty((count, height), np.intp)
     matrices = np.ascontiguousarray(matrices)
-    in_parallel(
-        lambda some: pivoted_qr(
-            matrices[some], last_height if some.stop == count else height, rotations[some], pivots[some]
-        ),
-        shares(count, _LEAST_SHARE),
-    )
+
+    def factor(some: slice) -> None:
+        last = last_height if some.stop == count else height
+        pivoted_qr(matrices[some], last, rotations[some], pivots[some], aligned_empty(work_shape(height, width)))
+
+    in_parallel(factor, shares(count, _LEAST_SHARE))
     return rotations, pivots
 
 
