@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .blocked import set_product
 from .jit import kernel
 from .simd import fma, load, load_splat, scratch, splat, store
 
@@ -10,62 +11,74 @@ _NOTHING_LEFT = 1e-100  # a squared norm: far below rounding, and far above unde
 
 
 def work_shape(height: int, width: int) -> tuple[int, int]:
-    """For a matrix beside its Q, in whole pairs of vectors."""
-    return height, width + height + (width + height) % 16
+    """For `pivoted_qr`. With a spare vector before each row, the columns can be taken sixteen at a time."""
+    return height, width + 8
 
 
 @kernel
-def pivoted_qr(matrices: Array, last_height: int, rotations: Array, pivots: Array, work: Array) -> None:
+def pivoted_qr(matrices: Array, last_height: int, reflectors: Array, pivots: Array, work: Array) -> None:
     """For each matrix M, the orthogonal Q and the columns p that make ``Q @ M[:, p]`` upper triangular.
 
-    Each step takes the column with the most left in it. Both sides of M are multiples of 8, and its entries
-    are at most about 1. Only `last_height` rows of the last matrix count, and its Q is padded with zeros.
-    `work` has the shape that `work_shape` gives.
+    Each step takes the first of the columns with the most left in them. Both sides of M are multiples of 8, and its
+    entries are at most about 1. Only `last_height` rows of the last matrix count. Q is written to `reflectors`, which
+    is laid out as in the module of that name and holds zeros, unless that is empty.
     """
-    count, height, width = matrices.shape
-    stride = work.shape[1]
-    norms, v = scratch(stride), scratch(height)
+    count, height, _ = matrices.shape
+    stride, zero = work.shape[1], splat(0.0)
+    norms, v, names = scratch(stride), scratch(height), scratch(stride)
     for t in range(count):
         rows = last_height if t == count - 1 else height
-        work[:] = 0
-        norms[:] = 0
+        for c in range(stride):
+            norms[c], names[c] = 0, c - 8
         for r in range(rows):
-            work[r, width + r] = 1
-            for c in range(0, width, 8):
-                entries = load(matrices, (t * height + r) * width + c)
+            store(work, r * stride, zero)
+            for c in range(8, stride, 8):
+                entries = load(matrices, (t * height + r) * (stride - 8) + c - 8)
                 store(work, r * stride + c, entries)
                 store(norms, c, fma(entries, entries, load(norms, c)))
         pivots[t] = 0
-        for k in range(min(rows, width)):
-            best, most = 0, 0.0
-            for c in range(width):
-                if norms[c] > most:
-                    best, most = c, norms[c]
+        for k in range(min(rows, stride - 8)):
+            first = best = np.uintp(k + 8)  # the columns that have been taken are swapped out to the left of this one
+            most = 0.0
+            for c in range(first, np.uintp(stride)):
+                most = max(most, norms[c])
             if most < _NOTHING_LEFT:
                 break
-            pivots[t, k], length = best, np.copysign(np.sqrt(most), work[k, best])
-            for r in range(k, rows):
-                v[r] = work[r, best]
+            for c in range(first, np.uintp(stride)):
+                if norms[c] == most and (norms[best] != most or names[c] < names[best]):
+                    best = c
+            for r in range(np.uintp(k), np.uintp(rows)):
+                v[r], work[r, best], work[r, first] = work[r, best], work[r, first], 0
+            pivots[t, k], names[best], length = names[best], names[first], np.copysign(np.sqrt(most), v[k])
             v[k] += length
-            factor = splat(-1 / (length * v[k]))
-            for c in range(0, stride, 16):  # two runs of columns, so that neither sum waits for itself
-                along = other = left = beside = splat(0.0)
+            factor = -1 / (length * v[k])
+            for c in range(stride - 16, k - 7, -16):  # two runs of columns, so that neither sum waits for itself
+                along = other = left = beside = zero
                 for r in range(k, rows):
                     along = fma(load_splat(v, r), load(work, r * stride + c), along)
                     other = fma(load_splat(v, r), load(work, r * stride + c + 8), other)
-                along, other = fma(along, factor, splat(0.0)), fma(other, factor, splat(0.0))
-                for r in range(k, rows):
-                    first = fma(load_splat(v, r), along, load(work, r * stride + c))
-                    second = fma(load_splat(v, r), other, load(work, r * stride + c + 8))
-                    store(work, r * stride + c, first)
-                    store(work, r * stride + c + 8, second)
-                    if r > k:
-                        left, beside = fma(first, first, left), fma(second, second, beside)
+                along, other = fma(along, splat(factor), zero), fma(other, splat(factor), zero)
+                for r in range(k + 1, rows):
+                    one = fma(load_splat(v, r), along, load(work, r * stride + c))
+                    two = fma(load_splat(v, r), other, load(work, r * stride + c + 8))
+                    store(work, r * stride + c, one)
+                    store(work, r * stride + c + 8, two)
+                    left, beside = fma(one, one, left), fma(two, two, beside)
                 store(norms, c, left)
                 store(norms, c + 8, beside)
-            for r in range(k + 1, rows):
-                work[r, best] = 0
-            norms[best] = 0
-        for r in range(height):
-            for c in range(0, height, 8):
-                store(rotations, (t * height + r) * height + c, load(work, r * stride + width + c))
+            scale, start = np.sqrt(-factor), k * height - k * (k + 1) // 2
+            for r in range(k, rows if reflectors.size else k):
+                reflectors[t >> 3, np.uintp(start + r), t & 7] = scale * v[np.uintp(r)]
+
+
+@kernel
+def weighted(maps: Array, weights: Array, children: Array, out: Array) -> None:
+    """Each half of the rows of each of some tiled `maps`, times the transposed `weights` of one of two `children`."""
+    count, side, width = len(maps), maps.shape[1], weights.shape[1]
+    for t in range(count):
+        for i in range(side):
+            half, own = divmod(i, side // 2)
+            at, top = width * width * children[t, half] + 8 * own, 64 * side * (side * t + half * (side // 2))
+            for j in range(side):
+                to = 64 * (side * (side * t + i) + j)
+                set_product(out, to, 0, weights, at, 1, width, 8 * width, maps, top + 64 * j, 64 * side, side // 2)

@@ -14,8 +14,10 @@ import numpy as np
 from .._kernels.small import pivoted_qr, work_shape
 from .._memory import aligned_empty
 from .._workers import in_parallel, shares
+from ..blocks.tiles import TILE, tile_count
 
-_LEAST_SHARE = 32  # matrices; fewer are done before a second thread has woken
+_LEAST_SHARE = 8  # groups of 8 matrices; fewer are done before a second thread has woken
+_NO_REFLECTORS = np.empty((0, 0, TILE))
 
 
 def full_depth(n: int, width: int) -> int:
@@ -25,8 +27,8 @@ def full_depth(n: int, width: int) -> int:
 
 def boxes(points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest corner around each run of `size` points."""
-    starts = np.arange(0, len(points), size)
-    return np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
+    starts, planes = np.arange(0, len(points), size), np.ascontiguousarray(points.T)  # for long inner loops
+    return np.minimum.reduceat(planes, starts, axis=-1).T, np.maximum.reduceat(planes, starts, axis=-1).T
 
 
 def cluster_order(points: np.ndarray, width: int) -> np.ndarray:
@@ -35,29 +37,36 @@ def cluster_order(points: np.ndarray, width: int) -> np.ndarray:
     if dimension == 1:
         return np.argsort(points[:, 0], kind="stable")
     # Ties go by the other coordinates, which keeps repeated points together and cuts a grid's rows in one place.
-    along = np.array([np.lexsort(np.roll(points.T, -1 - axis, axis=0)) for axis in range(dimension)])
-    ranks, order, place = np.empty_like(along), np.arange(n), np.arange(n)
+    planes, place = np.ascontiguousarray(points.T), np.arange(n)
+    along = np.array([_sorted_by(np.roll(planes, -1 - axis, axis=0)) for axis in range(dimension)])
+    ranks, order, coordinates = np.empty_like(along), place, np.take_along_axis(planes, along, axis=1)
     np.put_along_axis(ranks, along, place[None], axis=1)
     for level in range(full_depth(n, width), 0, -1):
-        low, high = boxes(points[order], width << level)
-        cluster = place // (width << level)
-        axis = np.argmax(high - low, axis=1)[cluster]
-        order = along[axis, np.sort(cluster * n + ranks[axis, order]) - cluster * n]
+        own, cluster = ranks.take(order, axis=1), place // (width << level)
+        low, high = (np.take_along_axis(coordinates, end.T, axis=1) for end in boxes(own.T, width << level))
+        first = n * np.argmax(high - low, axis=0)[cluster]  # of the axis to split, in those arrays when flat
+        order = along.take(first + np.sort(cluster * n + own.take(first + place)) - cluster * n)
     return order
 
 
-def triangularised(matrices: np.ndarray, last_height: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rotations and the pivots of `pivoted_qr`."""
+def _sorted_by(keys: np.ndarray) -> np.ndarray:
+    """``np.lexsort(keys)``, which is ten times slower where the last key has no ties."""
+    order = np.argsort(keys[-1])
+    return order if np.diff(keys[-1][order]).all() else np.lexsort(keys)
+
+
+def pivot_columns(matrices: np.ndarray, last_height: int, reflectors: np.ndarray = _NO_REFLECTORS) -> np.ndarray:
+    """The pivots of `pivoted_qr`, which fills in any `reflectors`."""
     count, height, width = matrices.shape
-    rotations, pivots = aligned_empty((count, height, height)), np.empty((count, height), np.intp)
-    matrices = np.ascontiguousarray(matrices)
+    matrices, pivots = np.ascontiguousarray(matrices), np.empty((count, height), np.intp)
 
-    def factor(some: slice) -> None:
-        last = last_height if some.stop == count else height
-        pivoted_qr(matrices[some], last, rotations[some], pivots[some], aligned_empty(work_shape(height, width)))
+    def factor(groups: slice) -> None:
+        some, work = slice(TILE * groups.start, TILE * groups.stop), aligned_empty(work_shape(height, width))
+        last = last_height if some.stop >= count else height
+        pivoted_qr(matrices[some], last, reflectors[groups], pivots[some], work)
 
-    in_parallel(factor, shares(count, _LEAST_SHARE))
-    return rotations, pivots
+    in_parallel(factor, shares(tile_count(count), _LEAST_SHARE))
+    return pivots
 
 
 class Skeleton(NamedTuple):
@@ -97,12 +106,12 @@ class Skeleton(NamedTuple):
         return Skeleton(self.size, *(array.reshape(-1, 2, *array.shape[1:]) for array in (nodes, values, weights)))
 
     def coarser(self, blocks: np.ndarray) -> Skeleton:
-        """The skeleton after a step with these blocks. Pivoting picks the best half of the children's nodes."""
+        """The skeleton after a step with these blocks, or their upper halves. Pivoting picks the children's best nodes."""
         width, children, count = self.nodes.shape[1], self.paired(), len(blocks)
         last = min(self.size - 2 * width * (count - 1), width)
         scaling = blocks[:, :width].reshape(count, width, 2, width).transpose(0, 2, 3, 1)
         values = (children.values @ scaling).reshape(count, 2 * width, width)
-        chosen = np.arange(count)[:, None], triangularised(values.swapaxes(1, 2), last)[1]
+        chosen = np.arange(count)[:, None], pivot_columns(values.swapaxes(1, 2), last)
         values, padding = values[chosen], np.arange(last, width)
         values[-1, last:] = np.eye(width)[last:]
         weights = np.linalg.inv(values)

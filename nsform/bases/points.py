@@ -25,7 +25,7 @@ from .._progress import batches
 from .._workers import in_parallel, run_parts, shares
 from ..blocks.tiles import TILE, Tiles, tile_count
 from .basis import Basis
-from .clusters import Skeleton, cluster_order, full_depth, triangularised
+from .clusters import Skeleton, cluster_order, full_depth, pivot_columns
 from .scale import Scale
 from .step import Step, padded
 from .transform import Transform
@@ -52,8 +52,8 @@ def tiled(blocks: np.ndarray) -> np.ndarray:
 
 def untiled(data: np.ndarray) -> np.ndarray:
     """The inverse of `tiled`."""
-    count, side = data.shape[:2]
-    return data.swapaxes(2, 3).reshape(count, TILE * side, TILE * side)
+    count, height, width = data.shape[:3]
+    return data.swapaxes(2, 3).reshape(count, TILE * height, TILE * width)
 
 
 class ClusterStep(Step):
@@ -125,17 +125,23 @@ class ClusterStep(Step):
     def clusters(self) -> int:
         return -(-self.n // (2 * self.width))
 
-    def tiled_blocks(self) -> np.ndarray:
-        """The blocks, `tiled`, with the last one padded with zeros."""
-        side = 2 * self.width // TILE
-        data = aligned_empty((padded(self.clusters), side, side, TILE, TILE))
-        in_parallel(
-            lambda some: kernels.multiply_out(self.reflectors[some], data[TILE * some.start : TILE * some.stop]),
-            shares(len(self.reflectors)),
-        )
-        tile, lane = np.divmod(np.arange(self.n - 2 * self.width * (self.clusters - 1), 2 * self.width), TILE)
+    def tiled_blocks(self, transposed: bool = False, upper: bool = False) -> np.ndarray:
+        """The blocks, or their transposes, or their `upper` halves, `tiled`. The last one is padded with zeros."""
+        n, side = 2 * self.width, 2 * self.width // TILE
+        data = aligned_empty((padded(self.clusters), side // 2 if upper else side, side, TILE, TILE))
+
+        def fill(groups: slice) -> None:
+            kernels.multiply_out(self.reflectors[groups], n, data[TILE * groups.start : TILE * groups.stop], transposed)
+
+        in_parallel(fill, shares(len(self.reflectors)))
+        tile, lane = np.divmod(np.arange(self.n - n * (self.clusters - 1), TILE * data.shape[1]), TILE)
         data[self.clusters - 1, tile, tile, lane, lane] = 0
         return data[: self.clusters]
+
+    @property
+    def scaling_functions(self) -> np.ndarray:
+        """The upper halves of the `blocks`."""
+        return untiled(self.tiled_blocks(upper=True))
 
     @property
     def blocks(self) -> np.ndarray:
@@ -264,8 +270,8 @@ class ClusterBasis(Basis):
         skeletons, self._fresh_skeletons = self._fresh_skeletons, None
         if skeletons is None:
             skeletons = [Skeleton.finest(self.n, self.width)]
-            for blocks in self.blocks:
-                skeletons.append(skeletons[-1].coarser(blocks))
+            for step in self.cluster_steps:
+                skeletons.append(skeletons[-1].coarser(step.scaling_functions))
         return skeletons
 
     @property
@@ -295,8 +301,8 @@ def adapted_steps(points: np.ndarray, skeleton: Skeleton, levels: int) -> tuple[
     """The next steps after a `skeleton` of points in the tree's order, and the skeleton after each."""
     exponents, steps, skeletons = _exponents(points.shape[1], 2 * skeleton.nodes.shape[1]), [], []
     for _ in range(levels):
-        steps.append(ClusterStep.of(skeleton.size, blocks := _rotations(points, skeleton, exponents)))
-        skeletons.append(skeleton := skeleton.coarser(blocks))
+        steps.append(_rotations(points, skeleton, exponents))
+        skeletons.append(skeleton := skeleton.coarser(steps[-1].scaling_functions))
     return steps, skeletons
 
 
@@ -319,11 +325,11 @@ def _exponents(dimension: int, least: int) -> np.ndarray:
     return exponents[np.arange(padded(len(exponents))) % len(exponents)]  # pivoting passes over the repeats
 
 
-def _rotations(points: np.ndarray, skeleton: Skeleton, exponents: np.ndarray) -> np.ndarray:
-    """The blocks of the next step. The moments come from the children's skeletons."""
+def _rotations(points: np.ndarray, skeleton: Skeleton, exponents: np.ndarray) -> ClusterStep:
+    """The next step. The moments come from the children's skeletons."""
     children = skeleton.paired()
     count, _, width = children.nodes.shape
-    blocks, step = np.empty((count, 2 * width, 2 * width)), max(_BATCH // (2 * width * len(exponents)), 1)
+    step, size = ClusterStep.blank(skeleton.size, width), padded(max(_BATCH // (2 * width * len(exponents)), 1))
 
     def rotate(part: slice) -> None:
         x = np.ascontiguousarray(np.moveaxis(points[children.nodes[part]], -1, 0))
@@ -339,7 +345,7 @@ def _rotations(points: np.ndarray, skeleton: Skeleton, exponents: np.ndarray) ->
             monomials *= powers[exponents[:, axis], axis]
         moments = (children.weights[part] @ np.moveaxis(monomials, 0, -1)).reshape(-1, 2 * width, len(exponents))
         last = min(skeleton.size - 2 * width * (part.stop - 1), 2 * width)
-        blocks[part] = triangularised(moments, last)[0]
+        pivot_columns(moments, last, step.reflectors[part.start // TILE :])
 
-    in_parallel(rotate, batches(count, step))
-    return blocks
+    in_parallel(rotate, batches(count, size))
+    return step

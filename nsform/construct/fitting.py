@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._progress import Advance, batches
-from ..bases.clusters import Skeleton, triangularised
+from ..bases.clusters import Skeleton, pivot_columns
 from ..bases.points import ClusterBasis
 from ..forms.accuracy import CUT_SHARE, ERROR_PER_CUT, SAMPLING_SHARE
 from .far_field import FarField, Runs, Sample, Tree
@@ -187,7 +187,7 @@ def _descend(side: Side, width: int, levels: int) -> list[Sample]:
 def _most_telling(fields: np.ndarray, sample: Sample, count: int) -> Sample:
     """The `count` points of each cluster that pivoting takes first. They stand for the others too."""
     clusters, height, _, points = fields.shape
-    pivots, ranks = triangularised(_weighted(fields, sample), height)[1], np.full((clusters, points), height)
+    pivots, ranks = pivot_columns(_weighted(fields, sample), height), np.full((clusters, points), height)
     np.minimum.at(ranks, (np.arange(clusters)[:, None], pivots % points), np.arange(height))
     return sample.select((np.arange(clusters)[:, None], np.argsort(ranks, axis=1, kind="stable")[:, :count]))
 

@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._kernels.small import weighted
+from .._memory import aligned_empty
+from .._workers import in_parallel, shares
 from ..bases.clusters import boxes
 from ..bases.points import ClusterBasis, ClusterStep, tiled
 from ..blocks.tiles import TILE, tile_count
@@ -72,7 +75,7 @@ class OnDemand:
     def of(self, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The maps of the distinct ones among some clusters, and where that of each is."""
         some, places = np.unique(which, return_inverse=True)
-        return self.maps(self.step.select(some).blocks, some), places
+        return self.maps(self.step.select(some).tiled_blocks(transposed=True), some), places
 
     def times(self, vectors: np.ndarray, which: np.ndarray) -> np.ndarray:
         """`transformed`, straight from the reflectors."""
@@ -85,14 +88,14 @@ class OnDemand:
         wavelets, scaling = ClusterBasis(np.arange(x.size), 1, width, [step]).forward(x).reshape(2, -1, width)
         return np.hstack([scaling, wavelets])
 
-    def maps(self, blocks: np.ndarray, which: np.ndarray) -> np.ndarray:
-        """From the step's `blocks` for these clusters. They are zero on a child that is missing."""
-        if self.weights is not None:
-            step, blocks, width = blocks, np.empty_like(blocks), self.step.width
-            for child, half in enumerate((slice(width), slice(width, None))):
-                weights = self.weights.take(2 * which + child, axis=0, mode="clip")
-                np.matmul(step[:, :, half], weights, out=blocks[:, :, half])
-        return tiled(blocks.swapaxes(1, 2))
+    def maps(self, steps: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """From `Clusters.step` for these clusters. That is zero on a child that is missing."""
+        if self.weights is None:
+            return steps
+        children = np.minimum(2 * which[:, None] + np.arange(2), len(self.weights) - 1)
+        weights, rules = np.require(self.weights, float, ["C", "W"]), aligned_empty(steps.shape)
+        in_parallel(lambda some: weighted(steps[some], weights, children[some], rules[some]), shares(which.size))
+        return rules
 
 
 def transformed(vectors: np.ndarray, maps: Any, which: np.ndarray) -> np.ndarray:
@@ -124,8 +127,8 @@ def clusters_of(basis: ClusterBasis, points: np.ndarray, depth: int, most: float
             nodes = skeleton.nodes.take(np.arange(2 * count), axis=0, mode="clip").reshape(count, -1)
             step, rule = OnDemand(scale.step), OnDemand(scale.step, skeleton.weights if j else None)
             if count <= most:
-                step = step.maps(blocks := scale.step.blocks, np.arange(count))
-                rule = rule.maps(blocks, np.arange(count)) if j else step
+                step = scale.step.tiled_blocks(transposed=True)
+                rule = rule.maps(step, np.arange(count))
             sides, low, high = high - low, boxes(low, 2)[0], boxes(high, 2)[1]
             balance = _balance(sides, high - low, len(scale.d) // width)
         own = np.arange(len(nodes) * width // TILE).reshape(len(nodes), -1)
