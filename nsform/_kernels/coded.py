@@ -7,8 +7,8 @@ import numpy as np
 
 from .blocked import add_lower_corner, add_product, add_upper_corner, strip_sums, zero_strip
 from .codes import (
+    BYTE,
     DOUBLE,
-    SHORT,
     SINGLE,
     expand,
     finest_code,
@@ -29,6 +29,7 @@ from .simd import (
     load,
     load_tile,
     prefetch,
+    prefetch_tile,
     scratch,
     splat,
     store,
@@ -61,13 +62,14 @@ def encode(
 
     A tile is dropped if it is within ``margin * cut[t]``. Else it gets the narrowest code that moves no entry by
     more than that, or than the cut itself: rounding moves all 64, and must take none that is kept to zero.
-    What is lost is appended to `rest` in 16 bits, unless that has no room. `state` counts the tiles and lines of both.
+    What is lost is appended to `rest` in 8 bits, unless that has no room. `state` counts the tiles and lines of both.
     """
     row, col, slot, data = tiles
     planes = data.shape[1]
     whole, left = scratch(64 * planes), scratch(64 * planes)
     for t in range(slot.size):
         for p in range(planes):
+            prefetch_tile(data, 64 * (planes * slot[min(t + AHEAD // 4, slot.size - 1)] + p))
             store_tile(whole, 64 * p, tile_scaled(load_tile(data, 64 * (planes * slot[t] + p)), scale))
         peak = lost = 0.0
         for p in range(planes):
@@ -96,7 +98,7 @@ def encode(
         if rest[0].size:
             for p in range(planes):
                 lost = max(lost, tile_peak(load_tile(whole, 64 * p)))
-            n, code = state[2], finest_code(lost, SHORT) if lost > 0 else SHORT
+            n, code = state[2], finest_code(lost, BYTE) if lost > 0 else BYTE
             rest[0][n], rest[1][n], rest[2][n], rest[3][n] = row[t], col[t], state[3], code
             for p in range(planes):
                 store_coded(rest[4], state[3], code, load_tile(whole, 64 * p))

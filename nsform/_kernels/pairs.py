@@ -13,7 +13,7 @@ from .simd import (
     lane_sum,
     load,
     load_tile,
-    prefetch,
+    prefetch_tile,
     scratch,
     splat,
     store_tile,
@@ -41,9 +41,10 @@ def _squares(data: Array, start: int, count: int) -> float:
 
 
 @kernel
-def _fetch(data: Array, start: int, stop: int) -> None:
-    for at in range(start, stop, 8):
-        prefetch(data, at)
+def _fetch(data: Array, size: int, which: int, part: int, parts: int) -> None:
+    """Prefetch a part of one of the runs of this `size` that an array consists of."""
+    for at in range(size // 64 * part // parts, size // 64 * (part + 1) // parts):
+        prefetch_tile(data, size * which + 64 * at)
 
 
 @kernel
@@ -64,23 +65,23 @@ def sandwich(
     block, tile_down, tile_across, plane, down, across = strides
     half, flat = scratch(128 * planes * height), data.reshape(-1)  # two columns of block @ right
     t, again, finite, below, beside = 0, False, True, 64 * height, 64 * width
-    share = 1 / (planes * height * (own_width // 2 + 1))
+    sure = planes * height * (own_width // 2 + 1)  # products that are not skipped, between which the next pair arrives
     while t < a.size:
         first, last, pair = below * height * a[t], beside * width * b[t], target[t]
         peaks[pair], j, least, found = 0, 0, 0.0 if again else faded[t], 0.0
-        u, fetched = min(t + 1, a.size - 1), 0.0
+        u, fetched = min(t + 1, a.size - 1), np.intp(0)
         while j < width:
             both, largest = j + 1 < width and (least == 0 or j < own_width), 0.0
             for p in range(planes):
                 for i in range(height):
                     to, at, by = 128 * (p * height + i), block * t + tile_down * i + plane * p, last + 64 * j
-                    if fetched < 1:
-                        low, fetched = fetched, fetched + share
-                        _fetch(blocks, block * u + int(block * low), block * u + int(block * fetched))
-                        _fetch(right, int(beside * width * (b[u] + low)), int(beside * width * (b[u] + fetched)))
-                        if a[u] != a[t]:
-                            _fetch(left, int(below * height * (a[u] + low)), int(below * height * (a[u] + fetched)))
-                    _fetch(flat, 64 * planes * (width * (height * pair + i) + j), 64 * planes * (width * (height * pair + i) + j + 1 + both))
+                    if fetched < sure:
+                        _fetch(blocks, block, u, fetched, sure)
+                        _fetch(right, beside * width, b[u], fetched, sure)
+                        _fetch(left, below * height * (a[u] != a[t]), a[u], fetched, sure)
+                        fetched += 1
+                    for k in range(planes * (1 + both) if p == 0 else 0):
+                        prefetch_tile(data, 64 * (planes * (width * (height * pair + i) + j) + k))
                     if both:
                         set_two_products(half, to, 64, blocks, at, down, across, tile_across, right, by, beside, width)
                     else:

@@ -89,7 +89,7 @@ def factor(blocks: Array, reflectors: Array) -> None:
 
 @kernel
 def multiply_out(reflectors: Array, n: int, tiles: Array, transposed: bool) -> None:
-    """The matrices, as `tiles` of shape (8 * groups, rows / 8, n / 8, 8, 8) for their first rows, or else transposed."""
+    """The matrices, as `tiles` of shape (8 * groups, rows / 8, n / 8, 8, 8) for their first rows, or transposed."""
     v, x, any_lane = reflectors.reshape(-1), scratch((8, 8 * n)), np.intp(-1)
     size = 64 * tiles.shape[1] * tiles.shape[2]
     for group in range(len(reflectors)):

@@ -289,3 +289,9 @@ def fetch(builder: Any, data: Any, at: Any, shift: int = 0) -> None:
 
 
 prefetch = instruction(types.none, array, index)(fetch)  # the index need not be valid
+
+
+@instruction(types.none, array, index)
+def prefetch_tile(builder: Any, data: Any, at: Any) -> None:
+    for r in _LANES:
+        fetch(builder, data, at, 8 * r)

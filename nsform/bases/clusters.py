@@ -106,7 +106,7 @@ class Skeleton(NamedTuple):
         return Skeleton(self.size, *(array.reshape(-1, 2, *array.shape[1:]) for array in (nodes, values, weights)))
 
     def coarser(self, blocks: np.ndarray) -> Skeleton:
-        """The skeleton after a step with these blocks, or their upper halves. Pivoting picks the children's best nodes."""
+        """The skeleton after a step with these blocks, or their upper halves. Pivoting picks half of the nodes."""
         width, children, count = self.nodes.shape[1], self.paired(), len(blocks)
         last = min(self.size - 2 * width * (count - 1), width)
         scaling = blocks[:, :width].reshape(count, width, 2, width).transpose(0, 2, 3, 1)

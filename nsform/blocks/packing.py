@@ -60,7 +60,7 @@ def pack_stream(
 ) -> tuple[Packed, Packed]:
     """`pack`, one piece at a time, for entries of about this `peak`.
 
-    Returns what is kept, not yet consolidated, and what is dropped or rounded away, to four digits. `what` names
+    Returns what is kept, not yet consolidated, and what is dropped or rounded away, to two digits. `what` names
     the result if it is past the memory limit.
     """
     unit = math.ldexp(1.0, min(max(math.frexp(peak)[1], -_EXPONENT), _EXPONENT))
@@ -99,7 +99,7 @@ class _Shelf:
             size = min(max(2 * len(tiles), 4 * room.size), _SHELF)
             if tiles.planes != room.planes or size > room.size:
                 lost = size * self._keep_rest
-                self._room = Coded.room(size, tiles.planes), Coded.room(lost, tiles.planes, 2 * tiles.planes * lost)
+                self._room = Coded.room(size, tiles.planes), Coded.room(lost, tiles.planes, tiles.planes * lost)
         source = tiles.row, tiles.col, tiles.slot, tiles.data
         kernels.encode(source, scale, cuts, margin, self._room[0].arrays, self._room[1].arrays, self._state)
 
@@ -113,7 +113,7 @@ class _Shelf:
 
 
 def replayed(kept: Packed, rest: Packed) -> Iterator[Tiles]:
-    """The tiles that `pack_stream` was given, to four digits of `rest`, from what it returned.
+    """The tiles that `pack_stream` was given, to two digits of `rest`, from what it returned.
 
     The groups are let go of one by one, so their memory is freed if the caller holds neither result.
     """
@@ -135,4 +135,4 @@ def streamed_bytes(peaks: np.ndarray, allowed: float) -> np.ndarray:
     """About what `pack_stream` keeps and loses of one plane of tiles with these peaks, at the `allowed` rounding."""
     kept = peaks[peaks > allowed]
     widths = code_widths(kept, allowed)
-    return TILE**2 * np.array([np.sum(widths), 2 * peaks.size]) + _INDEX_BYTES * np.array([kept.size, peaks.size])
+    return TILE**2 * np.array([np.sum(widths), peaks.size]) + _INDEX_BYTES * np.array([kept.size, peaks.size])

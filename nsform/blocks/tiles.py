@@ -42,6 +42,11 @@ def to_planes(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return data
 
 
+def as_numbers(data: np.ndarray) -> np.ndarray:
+    """An array of shape (count, planes, 8, 8) as real or complex tiles, of shape (count, 8, 8)."""
+    return data[:, 0] if data.shape[1] == 1 else data[:, 0] + 1j * data[:, 1]
+
+
 def magnitudes(data: np.ndarray) -> np.ndarray:
     """The absolute values of an array of shape (count, planes, 8, 8), with shape (count, 8, 8)."""
     return np.hypot(data[:, 0], data[:, 1]) if data.shape[1] == 2 else np.abs(data[:, 0])
@@ -154,8 +159,7 @@ class Tiles:
 
     def values(self) -> np.ndarray:
         """A new real or complex array of shape (tiles, 8, 8)."""
-        data = self.data[self.slot]
-        return data[:, 0] if self.planes == 1 else data[:, 0] + 1j * data[:, 1]
+        return as_numbers(self.data[self.slot])
 
     def select(self, which: np.ndarray | slice) -> Tiles:
         """The tiles that a mask, a slice or increasing indices pick."""

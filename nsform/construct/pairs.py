@@ -37,6 +37,9 @@ _FEWEST_PILOTS = 64  # pairs on each scale of a forecast, however large they are
 _UNDAMPED = 1 / 4  # of beta and gamma: an alpha this large has gained nothing from its second wavelet
 _FLAT = 1 / 8  # of a pair's largest entry: with a mean above this, its entries do not decay steeply
 
+#: Is shown the tiles of T of some of the pairs, in order, and must copy what it keeps.
+HandUp = Callable[[slice, np.ndarray], object]
+
 
 class Pairs(NamedTuple):
     """The coefficients of some pairs, of shape (pairs, tiles, tiles, planes, 8, 8), and each tile's largest."""
@@ -133,13 +136,13 @@ class PairSampler:
             i, j = self.frame.rows.position_of(i), self.frame.columns.position_of(j)
         if self.mirror:
             i, j = np.minimum(i, j), np.maximum(i, j)
-        self._rooms: dict[int, np.ndarray] = {}
+        self._rooms: dict[tuple[str, int], np.ndarray] = {}
         scales = zip(self.rows, self.columns, strict=True)
         self._holding = [distinct(keys_of(i // rows.size, j // columns.size)) for rows, columns in scales]
 
     def run(self, advance: Advance) -> Iterator[Tiles]:
         """All the coefficients that matter, and some more. `advance` gets the number computed."""
-        yield from self.descend(self.frame.depth - 1, *self._coarsest(), advance)
+        yield from self.descend(self.frame.depth - 1, *self._coarsest(), advance, lambda *_: None)
 
     def forecast(self) -> Forecast:
         """What `run` will meet, from a random few of the pairs on each scale."""
@@ -194,15 +197,14 @@ class PairSampler:
         a, b = np.indices((len(self.rows[-1].nodes), len(self.columns[-1].nodes))).reshape(2, -1)
         return (a[a <= b], b[a <= b]) if self.mirror else (a, b)
 
-    def descend(self, j: int, a: np.ndarray, b: np.ndarray, advance: Advance) -> Generator[Tiles, None, np.ndarray]:
-        """Yield the coefficients of the pairs (a, b) on scale j and of all below them. Returns their tiles of T."""
-        if self.elsewhere and (known := self.elsewhere(j, a, b)) is not None:
-            return known
-        step, rows, columns = max(_CHUNK // self._area(j), 1), self.rows[j], self.columns[j]
-        own = rows.width // TILE, columns.width // TILE
-        coarser = np.empty((a.size * (j < self.frame.depth - 1), *own, self._planes, TILE, TILE))
+    def descend(self, j: int, a: np.ndarray, b: np.ndarray, advance: Advance, hand_up: HandUp) -> Iterator[Tiles]:
+        """The coefficients of the pairs (a, b) on scale j and of all below them."""
         if not a.size:
-            return coarser
+            return
+        if self.elsewhere and (known := self.elsewhere(j, a, b)) is not None:
+            hand_up(slice(None), known)
+            return
+        step, height, width = max(_CHUNK // self._area(j), 1), self.rows[j].width, self.columns[j].width
         near, least = self._near(j, a, b), self._significance(j, a, b)
         faded = np.where(near, 0.0, _FADED * self._cut(j))
         near = np.full(a.size, j > 0) if self.exhaustive or not j else near  # on the finest scale all are sampled
@@ -213,26 +215,28 @@ class PairSampler:
             if j and (which := np.flatnonzero(near[part] | self._significant(j, least[part], pairs))).size:
                 blocks = yield from self._joined(j, down[which], across[which], advance)
                 pairs = self._step(j, down, across, which, faded[part], blocks, pairs)
-            if coarser.size:
-                coarser = with_planes(coarser, pairs.data.shape[-3])
-                coarser[part] = pairs.data[:, : own[0], : own[1]]
+            hand_up(part, pairs.data[:, : height // TILE, : width // TILE])
             yield self._tiles(j, down, across, pairs)
             advance(down.size * self._area(j))
-        return coarser
 
     def _joined(self, j: int, a: np.ndarray, b: np.ndarray, advance: Advance) -> Generator[Tiles, None, np.ndarray]:
         """The tiles of the finer T that some pairs cover, from their children."""
         rows, columns = self.rows[j], self.columns[j]
         down, across, (pair, upper, left) = self.children(j, a, b)
-        children = yield from self.descend(j - 1, down, across, advance)
-        _, height, width, planes, *_ = children.shape
-        block = np.empty((a.size, rows.fan, height, columns.fan, width, planes, TILE, TILE))
+        height, width = rows.width // TILE, columns.width // TILE
+        block = self._reused(("joined", j), (a.size, rows.fan, height, columns.fan, width, self._planes, TILE, TILE))
         block[np.bincount(pair, minlength=a.size) < rows.fan * columns.fan] = 0
-        block[pair, upper, :, left] = children
+
+        def put(part: slice, children: np.ndarray) -> None:
+            nonlocal block
+            block = with_planes(block, children.shape[-3])
+            block[pair[part], upper[part], :, left[part]] = with_planes(children, block.shape[-3])
+
+        yield from self.descend(j - 1, down, across, advance, put)
         if self.mirror:
             corner = block[a == b, 0, :, 1].swapaxes(1, 2).swapaxes(4, 5)
-            block[a == b, 1, :, 0] = corner * np.reshape(self.mirror.plane_signs[:planes], (-1, 1, 1))
-        return block.reshape(a.size, rows.fan * height, columns.fan * width, planes, TILE, TILE)
+            block[a == b, 1, :, 0] = corner * np.reshape(self.mirror.plane_signs[: block.shape[-3]], (-1, 1, 1))
+        return block.reshape(a.size, rows.fan * height, columns.fan * width, -1, TILE, TILE)
 
     def children(self, j: int, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The pairs below (a, b), and for each its parent's number and its place in that."""
@@ -269,11 +273,15 @@ class PairSampler:
         return 1 + (self.oracle.dtype.kind == "c")
 
     def _room(self, j: int, count: int) -> Pairs:
-        """Room for some pairs, until scale j asks again. Fresh pages would cost as much as filling them."""
+        """Room for some pairs, until scale j asks again."""
         shape = count, self.rows[j].tiles.shape[1], self.columns[j].tiles.shape[1], self._planes, TILE, TILE
-        if j not in self._rooms or len(self._rooms[j]) < count or self._rooms[j].shape[1:] != shape[1:]:
-            self._rooms[j] = aligned_empty(shape)
-        return Pairs(self._rooms[j][:count], np.zeros(shape[:3]))
+        return Pairs(self._reused(("pairs", j), shape), np.zeros(shape[:3]))
+
+    def _reused(self, use: tuple[str, int], shape: tuple[int, ...]) -> np.ndarray:
+        """An array that serves until the next is asked for this use. Fresh pages would cost as much as filling them."""
+        if use not in self._rooms or self._rooms[use].size < math.prod(shape):
+            self._rooms[use] = aligned_empty((math.prod(shape),))
+        return self._rooms[use][: math.prod(shape)].reshape(shape)
 
     def _sample(
         self, j: int, a: np.ndarray, b: np.ndarray, which: np.ndarray, faded: np.ndarray, pairs: Pairs

@@ -5,7 +5,7 @@ Threads that met after every batch would spend a third of their time in waking o
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -37,18 +37,14 @@ def packed_pass(sampler: PairSampler, advance: Advance, pack: Pack) -> tuple[Pac
 
     def below(pairs: tuple[np.ndarray, np.ndarray]) -> tuple[tuple[Packed, Packed], np.ndarray]:
         own, handed = idle.pop(), []
-
-        def pieces() -> Iterator[Tiles]:
-            handed.append((yield from own.descend(scale, *pairs, go_on)))
-
-        both = pack(pieces())
+        both = pack(own.descend(scale, *pairs, go_on, lambda _, tiles: handed.append(tiles.copy())))
         idle.append(own)
         held.append(both[0].nbytes)
         require_memory(sum(held), "The form")
-        return both, handed[0]
+        return both, stacked(handed)
 
     def elsewhere(j: int, a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
-        if j != scale or not a.size:
+        if j != scale:
             return None
         runs = batches(a.size, -(-a.size // (_TASKS * workers())))
         packed, blocks = zip(*sampler.oracle.each(below, [(a[run], b[run]) for run in runs]), strict=True)

@@ -89,7 +89,7 @@ class Subtrees:
                 raise ValueError("the callback gave two different values for the same entry; it must not be random")
             found, places = np.zeros((a.size, *shape)), order[np.searchsorted(keys, wanted)]
             owners = np.searchsorted(starts, places, "right") - 1
-            for k in distinct(owners) if starts[-1] else ():  # the coarsest scale has no T
+            for k in distinct(owners):
                 found[owners == k, :, :, : stacks[k].shape[3]] = stacks[k][places[owners == k] - starts[k]]
             return found
 
@@ -198,5 +198,6 @@ def _sample(
     order = np.argsort(between := keys_of(a // span, b // span), kind="stable")
     blocks = []
     for run in np.split(order, np.flatnonzero(np.diff(between[order])) + 1):
-        blocks.append((yield from sampler.descend(scale, a[run].astype(int), b[run].astype(int), advance)))
+        pairs = a[run].astype(int), b[run].astype(int)
+        yield from sampler.descend(scale, *pairs, advance, lambda _, tiles: blocks.append(tiles.copy()))
     return (keys[order], stacked(blocks)), sampler.oracle

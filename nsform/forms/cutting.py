@@ -19,7 +19,9 @@ from .error import Approximation, Error
 from .frame import Frame
 from .norm import QUICK
 
-_REPLAYABLE = 100  # what a cut drops is held in 16 bits, which serves for another cut within this factor of it
+# What a cut drops is held in 8 bits, and serves for another cut within these factors of it. At the lowest, that
+# rounding is a sixth of the new loss. Past the highest, a fresh pass has far less to sample.
+_REPLAYABLE = 1 / 16, 100
 _ORDER = 4  # the highest order of an operator whose smallest eigenvalues float64 holds on thousands of samples
 _UNDERSTATED = 4  # a first cut that leaves this much of its share unused is made again, higher
 
@@ -109,7 +111,7 @@ def cut_stream(
     last: list[Coefficients] = []  # kept and lost, by the latest attempt
 
     def pack_at(cut: float) -> None:
-        if not (costly and first_cut / _REPLAYABLE < cut < first_cut * _REPLAYABLE):
+        if not (costly and _REPLAYABLE[0] * first_cut < cut < _REPLAYABLE[1] * first_cut):
             last.clear()
         last.extend(pack(produce, Packing(frame, peaks, accuracy, cut, mirror), last))
 

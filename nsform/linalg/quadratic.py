@@ -20,13 +20,13 @@ from .._memory import aligned_empty, require_memory
 from .._progress import Advance, no_progress
 from ..blocks.elimination import Factors
 from ..blocks.pattern import distinct
-from ..blocks.tiles import TILE, Tiles, copy_in_batches, tile_count
+from ..blocks.tiles import TILE, Tiles, as_numbers, copy_in_batches, tile_count
 from ..forms.accuracy import EPS, SHORTFALL, Trial, refine
 from ..forms.coefficients import Coefficients
 from ..forms.frame import separate
 from ..forms.norm import SEED
 from ..forms.telescope import in_samples
-from .selected import as_numbers, coarse_inverse, inverse_peaks, is_hermitian, writable
+from .selected import coarse_inverse, inverse_peaks, is_hermitian, writable
 from .solvers import MultiresolutionSolver
 
 _BAND = 128  # rows of tiles that go together: few enough for the cache, and enough to hide the calls

@@ -21,7 +21,7 @@ from .._memory import require_memory
 from ..blocks.elimination import Factors
 from ..blocks.mirror import Mirror
 from ..blocks.packed import Packed
-from ..blocks.tiles import TILE, to_planes
+from ..blocks.tiles import TILE, as_numbers, to_planes
 from ..forms.accuracy import APPLY_ROUNDING, DEFAULT_TOL, SHORTFALL
 from ..forms.contents import Contents
 from ..forms.norm import ROUGH, estimate_norm, vector_norm
@@ -29,7 +29,7 @@ from ..forms.outside import weighted
 from ..forms.probes import probe_of_every_scale
 from .factored import Factored
 from .inverse_entries import common_ratio, require_few_solves
-from .selected import as_numbers, is_hermitian
+from .selected import is_hermitian
 from .solvers import MultiresolutionSolver
 from .spectrum import skew_part
 

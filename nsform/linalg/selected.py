@@ -25,7 +25,7 @@ from ..bases.basis import Basis
 from ..blocks.elimination import Factors
 from ..blocks.mirror import Mirror
 from ..blocks.pattern import distinct, keys_of, positions
-from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tiles_of
+from ..blocks.tiles import TILE, TILE_BYTES, Tiles, as_numbers, tiles_of
 from ..forms.accuracy import EPS, SHORTFALL, Trial, refine
 from ..forms.norm import SEED
 from .solvers import MultiresolutionSolver
@@ -343,11 +343,6 @@ def _invert_rows(level: _Level, inverses: np.ndarray, pattern: _Pattern, halves:
 def writable(array: np.ndarray) -> np.ndarray:
     """The array, or a copy if it is read-only, as in a memory map: that would be another type to a kernel."""
     return np.asarray(array) if array.flags.writeable else np.array(array)
-
-
-def as_numbers(data: np.ndarray) -> np.ndarray:
-    """Tiles of shape (count, planes, 8, 8) as real or complex ones, of shape (count, 8, 8)."""
-    return data[:, 0] if data.shape[1] == 1 else data[:, 0] + 1j * data[:, 1]
 
 
 def is_hermitian(solver: MultiresolutionSolver) -> bool:

@@ -41,10 +41,10 @@ def test_what_is_kept_and_what_is_lost_add_up(seed, dtype, mirror):
     kept, rest = pack_stream([Tiles.from_dense(matrix)], 1.0, uniform_cut(cut), 8.0, mirror)
     moved = dense(kept.tiles()) - matrix
     assert max(abs(moved.real).max(), abs(moved.imag).max()) <= 8 * cut
-    assert abs(moved + dense(rest.tiles())).max() < 1e-3 * cut
+    assert abs(moved + dense(rest.tiles())).max() <= 8 * cut / 127
     assert kept.nnz == np.count_nonzero(dense(kept.tiles()))
     upper = np.arange(N)[:, None] // 8 <= np.arange(N) // 8 if mirror else 1
-    assert abs(sum(map(dense, replayed(kept, rest))) - upper * matrix).max() < 1e-3 * cut
+    assert abs(sum(map(dense, replayed(kept, rest))) - upper * matrix).max() <= 8 * cut / 127
 
 
 @pytest.mark.parametrize(("peak", "dtype"), [(200, np.int8), (6e4, np.int16), (4e9, np.int32), (1e11, np.float64)])
