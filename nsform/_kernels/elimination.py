@@ -25,6 +25,7 @@ from .simd import (
     tile_scaled,
     zero_tile,
 )
+from .sorting import sort
 
 Array = np.ndarray
 Matrix = tuple[Array, Array, Array, Array, Array]
@@ -172,11 +173,12 @@ def _subtract(left: Array, upper: Matrix, jobs: Array, count: int, work: Array, 
         for q in range(planes):
             for job in range(0, count, 2):
                 for k in range(min(count - job, 2)):
-                    u = np.uintp(jobs[job + k, 0])
+                    u = np.uintp(jobs[np.uintp(job + k), 0])
                     expand(data, slot[u] + q * lines_of(code[u]), code[u], 1.0 if p + q == 2 else -1.0, right, 64 * k)
-                to = 64 * (planes * jobs[job, 1] + (p ^ q))
+                to = 64 * (planes * jobs[np.uintp(job), 1] + (p ^ q))
                 if job + 1 < count:
-                    add_two_products(work, to, 64 * (planes * jobs[job + 1, 1] + (p ^ q)), left, 64 * p, right, 0, 64)
+                    other = 64 * (planes * jobs[np.uintp(job + 1), 1] + (p ^ q))
+                    add_two_products(work, to, other, left, 64 * p, right, 0, 64)
                 else:
                     add_product(work, to, left, 64 * p, 8, 1, right, 0)
 
@@ -190,7 +192,7 @@ def eliminate(
     schur: tuple[Array, Array, Array],
     diagonal: tuple[Array, Array, Array],
     links: tuple[Array, Array, Array, Array, Array],
-    room: tuple[Array, Array, Array, Array, Array, Array],
+    room: tuple[Array, ...],
     state: Array,
     log: Array,
     cuts: tuple[float, float],
@@ -208,17 +210,18 @@ def eliminate(
     Tiles of ``L @ D`` and ``D @ U`` below the first of `cuts` are dropped, and the others are rounded as far, before
     they are used. So neither changes the Schur complement's part of the product. That is cut at the second.
 
-    `links` is where each pivot row of U starts, the peak of each tile of U and the order of its column, and, for each
-    column and then each tile, the next tile of U up that column. `room` is each column's place in the row at hand
-    (else -1), the row's columns, its tiles, their codes, a list of indices, and one of pairs. `state` counts the tiles
-    of band and schur, and the tiles and lines of lower and of upper. `log` gains the logarithm of the determinant of D.
+    `links` is where each pivot row of U starts, the peak of each tile of U, which falls along a row, the order of its
+    column, and, for each column and then each tile, the next tile of U up that column. `room` is each column's place in
+    the row at hand (else -1), the row's columns, its tiles, their codes, a list of indices, one of pairs, a tile of
+    each pivot row (or -1), and a list of keys. `state` counts the tiles of band and schur, and the tiles and lines of
+    lower and of upper. `log` gains the logarithm of the determinant of D.
     On PAUSED, or with more room in an output that is full, call again.
     """
     band_row, band_col, band_slot, band_data = band
     u_row, u_col, u_slot, u_code, u_data = upper
     d_data, d_inverse, d_peaks = diagonal
     u_start, u_peak, u_order, column_head, column_next = links
-    place, columns, work, codes, pending, jobs = room
+    place, columns, work, codes, pending, jobs, facing, keys = room
     cut, schur_cut = cuts
     planes, effort, pivots = work.shape[1], _EFFORT, len(d_data)
     spare, quotient, small = scratch((3, planes, 8, 8)), scratch((3, planes, 8, 8)), scratch((2, 8, 16))
@@ -233,8 +236,8 @@ def eliminate(
             j = band_col[t]
             earlier = (pivot[j] if pivot[j] >= 0 else pivots + j) < rank
             if not (mirrored and earlier):
-                new = place[j] < 0
-                if new:
+                fresh = place[j] < 0
+                if fresh:
                     place[j], columns[count], codes[count] = count, j, _DROPPED
                     count += 1
                     if earlier and pivot[j] >= 0:
@@ -243,9 +246,12 @@ def eliminate(
                 for p in range(planes):
                     at, to = 64 * (band_data.shape[1] * band_slot[t] + p), 64 * (planes * place[j] + p)
                     entries = load_tile(band_data, at) if p < band_data.shape[1] else zero_tile()
-                    store_tile(work, to, entries if new else tile_fma(load_tile(work, to), splat(1.0), entries))
+                    store_tile(work, to, entries if fresh else tile_fma(load_tile(work, to), splat(1.0), entries))
             t += 1
 
+        above = -1 if mirrored else column_head[i]
+        while above >= 0:
+            facing[np.uintp(pivot[u_row[above]])], above = above, column_next[above]
         above = column_head[i] if mirrored else -1
         while waiting or above >= 0:
             # spare[0] becomes the tile (i, k) of L @ D.
@@ -255,7 +261,7 @@ def eliminate(
                     sign = -1.0 if p and conjugate else 1.0
                     expand(u_data, u_slot[above] + p * lines_of(code), code, sign, spare, 64 * (planes + p))
                 peak = _assign_product(spare, zero + 1, flipped, d_data, k, spare, zero)
-                above = column_next[above]
+                facing[k], above = above, column_next[above]
             else:
                 first = 0
                 for w in range(1, waiting):
@@ -271,11 +277,15 @@ def eliminate(
                     _assign_product(work, own, plain, d_data, k, spare, zero)
             found, first_order = 0, rank if mirrored else 0
             least, least_in_schur = cut / (_SPARED * peak), (schur_cut if pivot[i] < 0 else cut) / (_SPARED * peak)
-            for v in range(np.uintp(u_start[k]), np.uintp(u_start[k + 1])):  # a branch here would be a toss-up
+            v, stop, lowest = np.uintp(u_start[k]), np.uintp(u_start[k + 1]), min(least, least_in_schur)
+            while v < stop and u_peak[v] >= lowest:  # a branch in here would be a toss-up
                 jobs[np.uintp(found), 0] = v
                 large = u_peak[v] >= (least if u_order[v] < pivots else least_in_schur)
-                # No product is spared on the diagonal, where all have one sign, and would bias the determinant.
                 found += (large & (u_order[v] >= first_order)) | (u_order[v] == rank)
+                v += np.uintp(1)
+            # No product is spared on the diagonal, where all have one sign, and would bias the determinant.
+            jobs[np.uintp(found), 0] = facing[k]
+            found += np.intp(v) <= facing[k] and u_col[facing[k]] == i
             for job in range(np.uintp(found)):
                 u = np.uintp(jobs[job, 0])
                 j = u_col[u]
@@ -315,16 +325,22 @@ def eliminate(
             elif pivot[i] < 0 and peak >= schur_cut and peak > 0:
                 schur[0][state[1]], schur[1][state[1]] = i, columns[w]
                 state[1] += 1
-        for kind in range(DOUBLE + 1 if pivot[i] >= 0 or not mirrored else 0):
-            for w in range(count):
-                j, code = np.intp(columns[w]), np.intp(codes[w])
-                if code & 7 == kind and 0 <= pivot[j] < rank:
-                    _append(lower, state, zero + 2, i, j, code, work, w)
-                elif code & 7 == kind:
-                    n = state[4]
-                    u_order[n] = pivot[j] if pivot[j] >= 0 else pivots + j
-                    u_peak[n], column_next[n], column_head[j] = _move(work, w, spare, zero), column_head[j], n
-                    _append(upper, state, zero + 4, i, j, code, work, w)
+        kept = zero
+        for w in range(count):
+            if codes[w] != _DROPPED:
+                pending[kept], keys[kept] = w, -_move(work, w, spare, zero)
+                kept += 1
+        sort(keys, pending, kept)  # largest first, which also brings the tiles of each kind together
+        for n in range(kept):
+            w = np.intp(pending[n])
+            j, code = np.intp(columns[w]), np.intp(codes[w])
+            if 0 <= pivot[j] < rank:
+                _append(lower, state, zero + 2, i, j, code, work, w)
+            else:
+                new = state[4]
+                u_order[new] = pivot[j] if pivot[j] >= 0 else pivots + j
+                u_peak[new], column_next[new], column_head[j] = -keys[n], column_head[j], new
+                _append(upper, state, zero + 4, i, j, code, work, w)
         if pivot[i] >= 0:
             u_start[rank + 1] = state[4]
         state[0] = t

@@ -19,7 +19,7 @@ delay_forks_while_held(global_compiler_lock)
 def _checksum_of_intrinsics() -> int | None:
     """None where the library is installed without its source."""
     try:
-        sources = [pkgutil.get_data(__package__, name) for name in ("simd.py", "blocked.py", "codes.py")]
+        sources = [pkgutil.get_data(__package__, name) for name in ("simd.py", "blocked.py", "codes.py", "sorting.py")]
     except OSError:
         return None
     return zlib.crc32(b"".join(filter(None, sources))) if all(sources) else None

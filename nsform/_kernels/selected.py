@@ -10,6 +10,7 @@ import numpy as np
 from .blocked import add_product
 from .jit import kernel
 from .simd import load_tile, scratch, splat, store_tile, tile_fma, tile_peak, tile_scaled, zero_tile
+from .sorting import sort
 
 Array = np.ndarray
 Factor = tuple[Array, Array, Array, Array]  # the start of each row, and the column, slot and data of each tile
@@ -51,21 +52,6 @@ def _add_adjoint(source: Array, at: int, factor: float, out: Array, to: int) -> 
         for r in range(8):
             for c in range(8):
                 out[np.uintp(to), p, r, c] += (-factor if p else factor) * source[np.uintp(at), p, c, r]
-
-
-@kernel
-def _sort(values: Array, count: int) -> None:
-    """Shell's sort of the first `count` values, with Knuth's gaps. numba's own sort allocates."""
-    gap = 1
-    while 9 * gap < count:
-        gap = 3 * gap + 1
-    while gap:
-        for last in range(gap, count):
-            value, k = values[np.uintp(last)], last
-            while k >= gap and values[np.uintp(k - gap)] > value:
-                values[np.uintp(k)], k = values[np.uintp(k - gap)], k - gap
-            values[np.uintp(k)] = value
-        gap //= 3
 
 
 @kernel
@@ -120,7 +106,7 @@ def spread(
                 count += weights[m] == 0 and reaches[m] == 0
                 weights[m], reaches[m] = max(weights[m], weights[i] * size), max(reaches[m], size)
         full = start[i] + count > col.size
-        _sort(columns, np.intp(count))
+        sort(columns, columns, np.intp(count))
         for w in range(count):
             m, t = np.uintp(columns[w]), start[i] + w
             if not full:

@@ -175,7 +175,16 @@ class Elimination:
         size = self._pivot.size
         columns, codes, pending = np.empty((3, size), np.int32)
         work, jobs = aligned_empty((size, self.planes, TILE, TILE)), np.empty((size + 1, 2), np.int64)
-        return np.full(size, -1, np.int32), columns, work, codes, pending, jobs
+        return (
+            np.full(size, -1, np.int32),
+            columns,
+            work,
+            codes,
+            pending,
+            jobs,
+            np.full(size, -1, np.int32),
+            np.empty(size),
+        )
 
     def factors(self, lower: Sequence[Coded]) -> Factors:
         """The result, given all the rows of L in order."""
