@@ -4,6 +4,7 @@ import math
 import operator
 import sys
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,8 @@ def numeric_array(values: Any, what: str) -> np.ndarray:
     """`values` as an ndarray of numbers. This may be the caller's own array."""
     if isinstance(values, LinearOperator):
         raise TypeError(f"{what} must be an array, not a LinearOperator, whose entries cannot be read")
+    if isinstance(values, FunctionType):
+        raise TypeError(f"{what} must hold numbers, not a function. from_entries and from_kernel take one first")
     if _has_masked_entries(values):
         raise ValueError(f"{what} has masked entries; fill them first")
     array = np.asarray(values)

@@ -4,8 +4,8 @@ The kernels release the GIL and run on an ordinary thread pool. numba's own ``pa
 not survive a fork, nor calls from several threads at once.
 """
 
-import operator
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,6 +14,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
+from ._inputs import whole_number
 from ._progress import batches
 
 Item = TypeVar("Item")
@@ -37,9 +38,14 @@ if hasattr(os, "register_at_fork"):
 def set_workers(workers: int) -> Iterator[None]:
     """Build, apply, multiply, factorize and solve on this many threads inside a ``with`` block, as in `scipy.fft`.
 
-    A negative number counts back from the number of CPUs, so -1 is all of them. The setting holds
-    for the calling thread only, and small problems run on one thread regardless. Inside the block, and only there,
-    a constructor calls its callback from several threads at once. Results change at most by rounding.
+    The setting holds for the calling thread only, and small problems run on one thread regardless. Inside the block a
+    constructor calls its callback from several threads at once, and outside it only from the caller's. Results change
+    at most by rounding.
+
+    Parameters
+    ----------
+    workers : int
+        A negative number counts back from the number of CPUs, so -1 is all of them.
 
     Examples
     --------
@@ -48,7 +54,7 @@ def set_workers(workers: int) -> Iterator[None]:
     >>> with nsform.set_workers(2):
     ...     y = A @ np.ones(512)
     """
-    count, cpus = operator.index(workers), os.cpu_count() or 1
+    count, cpus = whole_number(workers, "workers", -sys.maxsize), os.cpu_count() or 1
     if count == 0 or count < -cpus:
         raise ValueError(f"workers must be positive, or from -1 to {-cpus} to count back; got {workers}")
     token = _workers.set(count if count > 0 else cpus + 1 + count)

@@ -1,7 +1,9 @@
 """Every family of compiled kernels, against dense algebra. `make test-cpus` runs these as other CPUs compile them."""
 
+import gc
 import os
 
+import numba
 import numpy as np
 import pytest
 import scipy.linalg
@@ -31,12 +33,27 @@ def test_the_kernels_are_blocked_for_the_cpu_that_was_named():
 
 
 def test_stencils_of_every_width():
-    x = random(208)
-    for width in range(1, 60):
-        taps, y = random(width, seed=width), np.ones(208)
-        vector.stencils(np.array([[3, 203, 5, 200, -7, 0, width]]), taps, -2.0, x, y, 0, 26)
-        band = sum(tap * np.eye(208, k=k - 7) for k, tap in enumerate(taps))
-        assert_close(y, np.r_[1, 1, 1, 1 - 2 * band[3:203, 5:200] @ x[5:200], np.ones(5)], 1e-14)
+    x = random(608)
+    for width in (*range(1, 60), 256, 257, 530):
+        taps, y = random(width, seed=width), np.ones(608)
+        vector.stencils(np.array([[3, 603, 5, 600, -7, 0, width]]), taps, -2.0, x, y, 0, 76)
+        band = scipy.linalg.toeplitz(np.r_[taps[0], np.zeros(607)], np.r_[taps, np.zeros(615 - width)])[:, 7:]
+        assert_close(y, np.r_[1, 1, 1, 1 - 2 * band[3:603, 5:600] @ x[5:600], np.ones(5)], 1e-14)
+
+
+@pytest.mark.parametrize("on", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(on):
+    def fails(x):
+        return x.no_such_attribute
+
+    fails.__module__ = vector.__name__
+    (gc.enable if on else gc.disable)()
+    try:
+        with pytest.raises(numba.TypingError):
+            numba.njit(fails)(1.0)
+        assert gc.isenabled() == on
+    finally:
+        gc.enable()
 
 
 def test_a_toeplitz_matrix():

@@ -47,7 +47,7 @@ def names_defined(tree):
 
 def foreign_names(tree):
     """The underscored names that a module takes from elsewhere, but for what its classes inherit."""
-    allowed = {*names_defined(tree), *dir(LinearOperator)}
+    allowed = {*names_defined(tree), *dir(LinearOperator), "_getvalue"}  # the last is how numba ends an intrinsic
     own = {"self", "cls", "super()", "os", "sys", *re.findall(r"(\w+) = cls\.__new__", ast.unparse(tree))}
     for node in ast.walk(tree):
         if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in own:

@@ -17,6 +17,7 @@ from .simd import INT32, INT64, address, array, broadcast, fetch, index, instruc
 
 BYTE, SHORT, WORD, SINGLE, DOUBLE = KINDS = range(5)
 DTYPES = tuple(map(np.dtype, (np.int8, np.int16, np.int32, np.float32, np.float64)))
+KIND_BITS = 3  # of a code, below its exponent
 LEAST_EXPONENT = -1000  # 2**exponent and its reciprocal are then normal numbers
 
 _TYPES = ir.IntType(8), ir.IntType(16), INT32, ir.FloatType(), ir.DoubleType()

@@ -210,7 +210,7 @@ def eliminate(
     Tiles of ``L @ D`` and ``D @ U`` below the first of `cuts` are dropped, and the others are rounded as far, before
     they are used. So neither changes the Schur complement's part of the product. That is cut at the second.
 
-    `links` is where each pivot row of U starts, the peak of each tile of U, which falls along a row, the order of its
+    `links` is where each pivot row of U starts, the peak of each tile of U, which rises along a row, the order of its
     column, and, for each column and then each tile, the next tile of U up that column. `room` is each column's place in
     the row at hand (else -1), the row's columns, its tiles, their codes, a list of indices, one of pairs, a tile of
     each pivot row (or -1), and a list of keys. `state` counts the tiles of band and schur, and the tiles and lines of
@@ -277,15 +277,15 @@ def eliminate(
                     _assign_product(work, own, plain, d_data, k, spare, zero)
             found, first_order = 0, rank if mirrored else 0
             least, least_in_schur = cut / (_SPARED * peak), (schur_cut if pivot[i] < 0 else cut) / (_SPARED * peak)
-            v, stop, lowest = np.uintp(u_start[k]), np.uintp(u_start[k + 1]), min(least, least_in_schur)
-            while v < stop and u_peak[v] >= lowest:  # a branch in here would be a toss-up
-                jobs[np.uintp(found), 0] = v
-                large = u_peak[v] >= (least if u_order[v] < pivots else least_in_schur)
-                found += (large & (u_order[v] >= first_order)) | (u_order[v] == rank)
-                v += np.uintp(1)
+            start, rest, lowest = u_start[k], u_start[k + 1], min(least, least_in_schur)
+            while rest > start and u_peak[np.uintp(rest - 1)] >= lowest:  # a branch in here would be a toss-up
+                rest -= 1
+                jobs[np.uintp(found), 0], order = rest, u_order[np.uintp(rest)]
+                large = u_peak[np.uintp(rest)] >= (least if order < pivots else least_in_schur)
+                found += (large & (order >= first_order)) | (order == rank)
             # No product is spared on the diagonal, where all have one sign, and would bias the determinant.
             jobs[np.uintp(found), 0] = facing[k]
-            found += np.intp(v) <= facing[k] and u_col[facing[k]] == i
+            found += start <= facing[k] < rest and u_col[facing[k]] == i
             for job in range(np.uintp(found)):
                 u = np.uintp(jobs[job, 0])
                 j = u_col[u]
@@ -327,20 +327,21 @@ def eliminate(
                 state[1] += 1
         kept = zero
         for w in range(count):
-            if codes[w] != _DROPPED:
-                pending[kept], keys[kept] = w, -_move(work, w, spare, zero)
+            if codes[w] != _DROPPED:  # a row is stored in the order of its kinds, which in U is that of its peaks too
+                in_lower = 0 <= pivot[columns[w]] < rank
+                pending[kept], keys[kept] = w, codes[w] & 7 if in_lower else _move(work, w, spare, zero)
                 kept += 1
-        sort(keys, pending, kept)  # largest first, which also brings the tiles of each kind together
+        sort(keys, pending, kept)
         for n in range(kept):
-            w = np.intp(pending[n])
-            j, code = np.intp(columns[w]), np.intp(codes[w])
+            own = np.intp(pending[n])
+            j, code = np.intp(columns[own]), np.intp(codes[own])
             if 0 <= pivot[j] < rank:
-                _append(lower, state, zero + 2, i, j, code, work, w)
+                _append(lower, state, zero + 2, i, j, code, work, own)
             else:
                 new = state[4]
                 u_order[new] = pivot[j] if pivot[j] >= 0 else pivots + j
-                u_peak[new], column_next[new], column_head[j] = -keys[n], column_head[j], new
-                _append(upper, state, zero + 4, i, j, code, work, w)
+                u_peak[new], column_next[new], column_head[j] = keys[n], column_head[j], new
+                _append(upper, state, zero + 4, i, j, code, work, own)
         if pivot[i] >= 0:
             u_start[rank + 1] = state[4]
         state[0] = t

@@ -43,7 +43,7 @@ array = None  # in a signature: whatever array is passed
 @intrinsic
 def scratch(_: Any, shape: Any) -> Any:
     """Uninitialised doubles on the stack, from the start of a cache line. `shape` is an int or a tuple, and small."""
-    is_tuple = isinstance(shape, types.BaseTuple)
+    is_tuple = not isinstance(shape, types.Integer)
     kind, sides = types.Array(real, len(shape) if is_tuple else 1, "C"), tuple(shape) if is_tuple else (shape,)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:

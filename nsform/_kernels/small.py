@@ -38,15 +38,15 @@ def pivoted_qr(matrices: Array, last_height: int, reflectors: Array, pivots: Arr
                 store(norms, c, fma(entries, entries, load(norms, c)))
         pivots[t] = 0
         for k in range(min(rows, stride - 8)):
-            first = best = np.uintp(k + 8)  # the columns that have been taken are swapped out to the left of this one
+            first = best = np.intp(k + 8)  # the columns that have been taken are swapped out to the left of this one
             most = 0.0
-            for c in range(first, np.uintp(stride)):
+            for c in range(np.uintp(first), np.uintp(stride)):
                 most = max(most, norms[c])
             if most < _NOTHING_LEFT:
                 break
-            for c in range(first, np.uintp(stride)):
+            for c in range(np.uintp(first), np.uintp(stride)):
                 if norms[c] == most and (norms[best] != most or names[c] < names[best]):
-                    best = c
+                    best = np.intp(c)
             for r in range(np.uintp(k), np.uintp(rows)):
                 v[r], work[r, best], work[r, first] = work[r, best], work[r, first], 0
             pivots[t, k], names[best], length = names[best], names[first], np.copysign(np.sqrt(most), v[k])

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import coded as kernels
-from .._kernels.codes import DTYPES, KINDS
+from .._kernels.codes import DTYPES, KIND_BITS, KINDS
 from .._memory import aligned_empty
 from .._progress import batches
 from .._workers import in_batches
 from .tiles import TILE, Tiles
 
 _LINES = np.array([dtype.itemsize for dtype in DTYPES], np.int32)  # of 64 bytes, in one plane of a tile of each kind
+_KIND = 2**KIND_BITS - 1  # the bits of a code that hold it
 _PLAIN = np.ones((2, 2))
 
 
@@ -85,7 +86,7 @@ class Coded(NamedTuple):
         """The tiles of some parts that share no lines, end to end and then put in this `order`, with new data."""
         parts, which = [cls.room(0, planes), *parts], slice(None) if order is None else order
         row, col, code = (np.concatenate([getattr(p, name) for p in parts])[which] for name in ("row", "col", "code"))
-        lines = planes * _LINES[code & 7]
+        lines = planes * _LINES[code & _KIND]
         slot, start = np.cumsum(lines, dtype=np.int32) - lines, 0
         data, target = aligned_empty((int(lines.sum()), TILE)), np.empty_like(slot)
         if any(part.planes < planes for part in parts):
@@ -103,7 +104,7 @@ class Coded(NamedTuple):
 
     @property
     def kind(self) -> np.ndarray:
-        return self.code & 7
+        return self.code & _KIND
 
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:

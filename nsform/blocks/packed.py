@@ -9,14 +9,17 @@ import numpy as np
 
 from .._caching import cached_property
 from .._kernels import coded, panel, vector
+from .._kernels.codes import KIND_BITS
 from .._workers import run_parts
 from .coded import Coded
 from .listing import Keep, Listed, Listing
 from .mirror import Mirror
+from .pattern import keys_of
 from .stencil import Stencil, merge
 from .tiles import TILE, TILE_BYTES, Tiles
 
 _EVERYTHING = 2**40  # past any tile row
+_KIND_AT = 32 - KIND_BITS  # in a key, above the column: no matrix has that many tiles to a row
 _SAMPLED = 64  # one tile in this many says where the work of an apply lies
 _TABLE_COLUMNS = 7  # see `_kernels.vector`
 
@@ -163,7 +166,9 @@ class Packed:
         """The same matrix in its one canonical layout: its own tiles in one group, by row, kind and column."""
         store = self.store
         own = [Coded.room(0, 1), *(group for group in store.groups if not group.shared)]
-        keys = np.concatenate([(8 * group.row.astype(np.int64) + group.kind) << 29 | group.col for group in own])
+        keys = np.concatenate(
+            [keys_of(group.row, group.col) | group.kind.astype(np.int64) << _KIND_AT for group in own]
+        )
         groups = [Coded.joined(own, store.planes, np.argsort(keys)), *(g for g in store.groups if g.shared)]
         stencils = sorted(store.stencils, key=lambda s: (s.rows.start, s.cols.start, s.offset))
         return replace(self, store=Store(groups, stencils, store.mirror))

@@ -21,7 +21,7 @@ import numpy as np
 from .._kernels.sites import judge, unanswered
 from .._memory import aligned_empty, require_memory
 from .._progress import Advance, batches
-from .._workers import workers
+from .._workers import streamed
 from ..bases.scale import Scale
 from ..bases.step import Step
 from ..bases.wavelet import LineBasis
@@ -196,7 +196,9 @@ class Sampler:
         while sites.size:
             require_memory(self.held + _TILES_PER_SITE * sites.size * TILE_BYTES, "This matrix", INCOMPRESSIBLE)
             calls, needed = np.empty(sites.size, np.int64), count + sites.size
-            for part, data in self._computed(sites):
+            parts = batches(sites.size, _CHUNK)
+            chunks = self.oracle.each(self._compute, [sites[part] for part in parts], streamed)
+            for part, data in zip(parts, chunks, strict=True):
                 if needed > len(smooth) or data.shape[3] != smooth.shape[1]:  # the callback may have turned complex
                     smooth = _enlarged(smooth[:count], needed, data.shape[3])
                 yield self._details(sites[part], data, smooth[count:], calls[part], whole)
@@ -243,12 +245,6 @@ class Sampler:
         starts, folded = np.hstack([places[:, growing[far]], origins[:, callers[new]]]), self._folded(found)
         keys, first = np.unique(folded, return_index=True)
         return keys, np.where(found == folded, starts, starts[::-1])[:, first]
-
-    def _computed(self, sites: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """`_compute` for one chunk of the sites after another, and on the workers for several at a time."""
-        parts = batches(sites.size, _CHUNK)
-        for some in batches(len(parts), workers()):
-            yield from zip(parts[some], self.oracle.each(self._compute, [sites[k] for k in parts[some]]), strict=True)
 
     def _compute(self, sites: np.ndarray) -> np.ndarray:
         """``[[T, gamma], [beta, alpha]]`` for each site."""

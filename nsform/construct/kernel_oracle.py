@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import fits, numeric_array, require_finite, working_dtype
+from .._inputs import numeric_array, require_finite
 from .._memory import require_memory
 from .oracle import Oracle
 
@@ -58,6 +58,11 @@ class KernelOracle(Oracle):
             )
         super().__init__(kernel, (len(points), len(sources)), diagonal)
         self.points, self.sources = points, sources
+        self.signature, self.convention = (
+            "kernel(x, y)",
+            "It must work pair by pair, on arrays of points that broadcast",
+        )
+        self.convention += " and have their coordinates on the last axis (axis=-1)" if points.ndim == 2 else ""
         x = points.reshape(len(points), -1)
         self.coordinates = x, x if sources is points else sources.reshape(len(sources), -1)
         # Coordinates come last in shape but first in memory, which makes numpy's inner loops long.
@@ -92,24 +97,15 @@ class KernelOracle(Oracle):
                     return True
         return False
 
-    def _raw(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    def arguments_for(self, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, y = self._planes[0].take(i, axis=-1), self._planes[1].take(j, axis=-1)
         if self.points.ndim == 2:
             x, y = (array.transpose(*range(1, array.ndim), 0) for array in (x, y))
-        shape = np.broadcast(i, j).shape
-        with np.errstate(all="ignore"):  # whatever is not finite in the end is reported
-            answer = self.entries(x, y)
-        values = numeric_array(answer, "what kernel(x, y) returns")
-        self.dtype = np.result_type(self.dtype, working_dtype(values.dtype, "kernel"))
-        if values.shape == shape:
-            return values
-        if not fits(answer, shape) or values.shape not in ((), i.shape, j.shape):
-            hint = " The coordinates are on the last axis: reduce over axis=-1." if self.points.ndim == 2 else ""
-            raise ValueError(
-                f"kernel(x, y) returned shape {values.shape} for x of shape {x.shape} and y of shape {y.shape}. "
-                f"It must work pair by pair, and return shape {shape}.{hint}"
-            )
-        return np.broadcast_to(values, shape)
+        return x, y
+
+    def may_broadcast(self, answer: Any, i: np.ndarray, j: np.ndarray) -> bool:
+        """Only a constant, or a function of x or of y alone. Any other has reduced over the wrong axis."""
+        return super().may_broadcast(answer, i, j) and np.shape(answer) in ((), i.shape, j.shape)
 
     def _refuse(self, values: np.ndarray, i: np.ndarray, j: np.ndarray) -> None:
         at = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)

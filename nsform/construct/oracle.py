@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -23,6 +23,7 @@ from .record import BATCH, Record
 from .symmetry import Asymmetric, mirrored, plain
 
 Entries = Callable[[np.ndarray, np.ndarray], Any]
+Run = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 _FICKLE = "entries(i, j) gave a value that is not finite, and then another for the same entry"
 _STRIPS = BATCH // TILE**2  # tiles a call
 _RARE = 256  # tiles, up to which a call of their own costs more than their strips save
@@ -42,6 +43,8 @@ class Oracle:
         What it has said. Where the matrix fits in memory, `dense` asks for no entry that is on record.
     record_from : float
         From this many entries read, all further ones go on record, so that none is asked for again.
+    signature, convention : str
+        How errors name the callback, and what they say it must do.
     weights : Outside
         The callback's entries are divided by these, and `diagonal` is not. See `scaling.equilibrated`.
     """
@@ -54,6 +57,7 @@ class Oracle:
         self.entries_read, self.record, self.weights = 0, Record(shape), INSIDE
         if keeper_of(entries) is not HERE:  # this process would not see what is read, and must not hold it all
             self.record.fits, self.record.room = False, 0
+        self.signature, self.convention = "entries(i, j)", "It must work entry by entry, on arrays that broadcast"
         self._shared = False  # whether several threads are reading
         self.record_from = _FORGETFUL_SHARE * shape[0] * shape[1]
         if diagonal is not None:
@@ -81,19 +85,35 @@ class Oracle:
 
     def _raw(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """What the callback says at indices that broadcast. This may be an array of its own."""
-        shape = np.broadcast(i, j).shape
-        with np.errstate(all="ignore"):  # whatever is not finite in the end is reported
-            answer = self.entries(i, j)
-        values = numeric_array(answer, "what entries(i, j) returns")
-        self.dtype = np.result_type(self.dtype, working_dtype(values.dtype, "entries"))
+        shape, arguments = np.broadcast(i, j).shape, self.arguments_for(i, j)
+        try:
+            with np.errstate(all="ignore"):  # whatever is not finite in the end is reported
+                answer = self.entries(*arguments)
+        except (TypeError, ValueError, IndexError) as error:
+            if not self.entries_read:
+                error.add_note(
+                    f"{self._call(*arguments)} failed. {self.convention}, with numpy's functions and np.where."
+                )
+            raise
+        values = numeric_array(answer, f"what {self.signature} returns")
+        self.dtype = np.result_type(self.dtype, working_dtype(values.dtype, self.signature))
         if values.shape == shape:
             return values
-        if not fits(answer, shape):
+        if not self.may_broadcast(answer, i, j):
             raise ValueError(
-                f"entries(i, j) returned shape {values.shape} for i of shape {i.shape} and j of shape {j.shape}. "
-                f"It must work entry by entry, and return their broadcast shape {shape}."
+                f"{self._call(*arguments)} returned shape {values.shape}. {self.convention}, and return their "
+                f"broadcast shape {shape}."
             )
         return np.broadcast_to(values, shape)
+
+    def arguments_for(self, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return i, j
+
+    def _call(self, first: np.ndarray, second: np.ndarray) -> str:
+        return f"{self.signature}, for arrays of shapes {first.shape} and {second.shape},"
+
+    def may_broadcast(self, answer: Any, i: np.ndarray, j: np.ndarray) -> bool:
+        return fits(answer, np.broadcast(i, j).shape)
 
     def _ask(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """`_raw`, counted."""
@@ -113,14 +133,15 @@ class Oracle:
         if self.record.fits and self.entries_read >= self.record_from:
             self.record.expand()
 
-    def each(self, task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        """`in_parallel` for a task that reads entries. A record is kept by one thread alone."""
+    def each(self, task: Callable[[Item], Result], items: Sequence[Item], run: Run = in_parallel) -> Iterator[Result]:
+        """`in_parallel`, or `streamed`, for a task that reads entries. A record is kept by one thread alone."""
         self._start_record()
         if self._shared or self.record.consulted or workers() == 1:
-            return [task(item) for item in items]
+            yield from map(task, items)
+            return
         self._shared = True
         try:
-            return in_parallel(task, items)
+            yield from run(task, items)
         finally:
             self._shared = False
 
@@ -169,7 +190,7 @@ class Oracle:
         parts = batches(size, step)
         if left := [part for part, done in zip(parts, self.each(fill, parts), strict=True) if not done]:
             result = result.astype(complex)  # the callback has just turned complex
-            self.each(fill, left)
+            list(self.each(fill, left))
         if self.diagonal is not None:
             inside = np.flatnonzero(indices < size)
             result[inside, indices[inside]] = self.diagonal.take(indices[inside], mode="clip")

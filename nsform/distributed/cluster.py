@@ -10,7 +10,7 @@ import pickle
 import threading
 import uuid
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from operator import attrgetter
@@ -18,15 +18,14 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import dask
-from distributed import Client, Future, LocalCluster, SchedulerPlugin, SpecCluster, as_completed, wait
+from distributed import Client, Future, LocalCluster, SchedulerPlugin, SpecCluster, as_completed
 
 from .room import Room, Supply, return_pages, rounds_of_moves
 
 _LOOPBACK = "127.0.0.1"
 _PREFIX = "nsform-"  # of the keys of tasks
 _SHARDS = 4  # to a worker, at least: enough to even out their shares, and each further one adds to the traffic
-_PATIENCE = "5 minutes"  # for a local cluster without workers: a restart takes seconds, and no others will come
-_RESTART = 60.0  # seconds that are waited for a first worker, which is ample for a process to start
+_RESTART = 60.0  # seconds that are waited for a worker where there is none, which is ample for a process to start
 _TICK = "500 ms"  # between Dask's checks that an event loop is alive. Its 50 a second each interrupt the sampling.
 #: Under Dask's own setting glibc maps fresh pages for each temporary of a callback, which doubles the time to sample.
 _MALLOC = {"MALLOC_MMAP_THRESHOLD_": 2**22, "MALLOC_TRIM_THRESHOLD_": 2**25}
@@ -75,7 +74,6 @@ def local_cluster(**options: Any) -> LocalCluster:
     config |= {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in _MALLOC.items()}
     config["distributed.worker.profile.enabled"] = False  # it serves only the dashboard
     config["distributed.admin.tick.interval"] = _TICK
-    config["distributed.scheduler.no-workers-timeout"] = _PATIENCE
     with _configuring, dask.config.set(config):
         return _PatientCluster(host=_LOOPBACK, processes=True, dashboard_address=None, **options)
 
@@ -133,7 +131,9 @@ class Cluster:
             try:
                 self.client.wait_for_workers(1, _RESTART)
             except TimeoutError:
-                raise RuntimeError("the cluster has no workers; call client.wait_for_workers(n) first") from None
+                raise RuntimeError(
+                    "the cluster has no workers; add some, call client.wait_for_workers(n), and try again"
+                ) from None
         return dict(sorted(found.items()))
 
     def places(self, turns: int = 1) -> list[str]:
@@ -182,9 +182,19 @@ class Cluster:
     def results(self, futures: list[Future]) -> Iterator[tuple[int, Any]]:
         """The number and the result of each as it is done, after which it is freed. An exception is raised at once."""
         number = {future.key: k for k, future in enumerate(futures)}
-        for future in as_completed(futures, loop=self.client.loop):
+        for future in self._completed(futures):
             yield number[future.key], future.result()
             future.release()
+
+    def _completed(self, futures: Iterable[Future]) -> Iterator[Future]:
+        """As they are done. Dask would wait for good on a cluster that has lost all its workers."""
+        waiting = {future.key: future for future in futures}
+        while waiting:
+            with suppress(TimeoutError):
+                for future in as_completed(waiting.values(), loop=self.client.loop, timeout=_RESTART):
+                    yield waiting.pop(future.key)
+            if waiting:
+                self.threads()
 
     def then(self, name: str, function: Callable[[Any], Any], futures: Sequence[Future]) -> list[Future]:
         """A quick function of each result, ahead of all other work."""
@@ -199,8 +209,7 @@ class Cluster:
         for moves in rounds_of_moves(self.holders(futures), sizes, list(self.threads())):
             for k, worker in moves:
                 (futures[k],) = self.submit("shard", [Job(same, [futures[k]])], worker)
-            with self.client.as_current():
-                wait([futures[k] for k, _ in moves])
+            list(self._completed(futures[k] for k, _ in moves))
         self.client.run(return_pages, on_error="ignore")
 
 

@@ -35,6 +35,9 @@ from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+from scipy.linalg import LinAlgWarning
+
+from .._errors import warn
 
 # Shares of tol. Those of one operation add up to at most 1, as norms are estimated from below.
 
@@ -127,6 +130,17 @@ def refine(attempt: Callable[[float], Trial[Result]], *, floor: float = 0.0, mos
         step = _AIM / 2**misses * trial.allowed / trial.error
         factor, misses = max(factor * (step if step > _LARGEST_STEP else _LARGEST_STEP), floor), misses + 1
         del trial  # before its successor takes as much memory again
+
+
+def announced(trial: Trial[Result], what: str, norm: float) -> Result:
+    """The result of the last trial, with a warning if it is far from `met`, and from rounding beside this `norm`."""
+    if not trial.error <= SHORTFALL * max(trial.allowed, APPLY_ROUNDING * norm):
+        warn(
+            f"{what} has a relative error of {trial.error / norm:.1e}, which no lower cut mends. Its error_estimate "
+            "includes that. Apply the original operators instead.",
+            LinAlgWarning,
+        )
+    return trial.result
 
 
 def valid_threshold(value: Any) -> float:

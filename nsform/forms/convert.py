@@ -11,7 +11,17 @@ import numpy as np
 from .._memory import require_memory
 from ..blocks.packing import pack
 from ..blocks.tiles import Tiles
-from .accuracy import CONVERSION_SHARE, EPS, ERROR_PER_CUT, STEP_ROUNDING, TILE_MARGIN, Accuracy, Trial, refine
+from .accuracy import (
+    CONVERSION_SHARE,
+    EPS,
+    ERROR_PER_CUT,
+    STEP_ROUNDING,
+    TILE_MARGIN,
+    Accuracy,
+    Trial,
+    announced,
+    refine,
+)
 from .coefficients import Coefficients
 from .cutting import cut_by_scale
 from .error import Approximation, Error
@@ -94,7 +104,7 @@ def _convert(source: Approximation, accuracy: Accuracy, sweep: Sweep, check: boo
         added = Error.between(result, original, cuts)
         return Trial(Approximation(result, source.error + added), added.total, allowed)
 
-    return refine(attempt, floor=EPS * peaks[0] / (cut or 1)).result
+    return announced(refine(attempt, floor=EPS * peaks[0] / (cut or 1)), "this change of form", original.norm)
 
 
 def _sweep_levels(frame: Frame, tiles: Tiles, sweep: Sweep, cuts: np.ndarray) -> list[Tiles]:

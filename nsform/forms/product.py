@@ -32,7 +32,7 @@ from ..blocks.mirror import Mirror
 from ..blocks.packing import Cut, pack_stream, uniform_cut
 from ..blocks.pattern import contains, distinct
 from ..blocks.tiles import TILE, Tiles
-from .accuracy import APPLY_ROUNDING, EPS, ERROR_PER_CUT, LOWEST_CUT, PRODUCT_SHARE, Accuracy, Trial, refine
+from .accuracy import APPLY_ROUNDING, EPS, ERROR_PER_CUT, LOWEST_CUT, PRODUCT_SHARE, Accuracy, Trial, announced, refine
 from .coefficients import Coefficients
 from .cutting import cut_by_scale
 from .error import Approximation, Error, inherited_by_product
@@ -275,7 +275,7 @@ def product(a: Approximation, b: Approximation, accuracy: Accuracy, standard: bo
         added = Error.measured(*_miss(result, left, right), frame, cuts)
         return Trial(Approximation(result, inherited + added), added.total, PRODUCT_SHARE * accuracy.allowed(bound))
 
-    return refine(attempt, floor=EPS * peaks[0] / (first_cuts[0] or 1)).result
+    return announced(refine(attempt, floor=EPS * peaks[0] / (first_cuts[0] or 1)), "this product", bound)
 
 
 def _mirror_of_product(left: Coefficients, right: Coefficients) -> Mirror | None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.codes import LEAST_EXPONENT
+from .._kernels.codes import KIND_BITS, LEAST_EXPONENT
 from .._memory import aligned_zeros, require_memory
 from .._progress import batches
 from ..bases.basis import Basis
@@ -25,7 +25,6 @@ from .streams import MORE_MEMORY
 
 _RETILED_BYTES = 40  # an entry, its three indices and its key
 _NARROW = ("|i1", "<i2", "<i4")
-_KIND_BITS = 3  # of a tile's code, below its exponent
 _LARGEST_EXPONENT = 990  # 32 bits times this power of two are still finite
 
 
@@ -89,7 +88,7 @@ def describe_patches(blocks: Blocks, tiles: Coded) -> list[Tree]:
                 parts[chunk, axis], corners[chunk, axis] = side.locate(TILE * index[chunk].astype(np.int64))
         sets.append({"parts": parts, "corners": corners, "shared": part.shared})
         if values.dtype.kind == "i":
-            sets[-1].update(narrow=True, integers=values, exponents=part.code >> _KIND_BITS)
+            sets[-1].update(narrow=True, integers=values, exponents=part.code >> KIND_BITS)
         else:
             sets[-1].update(values=Planes(values))
         if part.shared:
@@ -107,7 +106,7 @@ def read_set(node: Node, blocks: Blocks, shared: bool = False, side: int | None 
             np.all((exponents >= LEAST_EXPONENT) & (exponents <= _LARGEST_EXPONENT)), "an exponent is out of range"
         )
         tiles = _read_places(node, blocks, values, None)
-        return tiles._replace(code=tiles.code + (exponents << _KIND_BITS)), (TILE, TILE)
+        return tiles._replace(code=tiles.code + (exponents << KIND_BITS)), (TILE, TILE)
     values = node.array("values", DOUBLES if shared else NUMBERS, None, side, side, planes=True)
     which = node.indices("which", len(values), None).astype(np.int32) if shared else None
     return _read_places(node, blocks, values, which), values.shape[2:]

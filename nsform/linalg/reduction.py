@@ -32,7 +32,7 @@ from ..blocks.sums import overlaid
 from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count, tiles_of
 from ..forms.accuracy import ERROR_PER_TILE_CUT, FACTOR_SHARE, LOWEST_CUT, NEGLIGIBLE
 from ..forms.coefficients import Coefficients
-from ..forms.frame import separate
+from ..forms.frame import largest_onwards, separate
 from ..forms.product import long_fibres
 
 _BAND = 8192  # tiles of the form at a time
@@ -68,7 +68,7 @@ def scale_weights(peaks: np.ndarray) -> np.ndarray:
 
     The coarse block counts as large as the last wavelets, because it may be a null space.
     """
-    typical = np.maximum.accumulate(peaks[::-1, 0])[::-1]
+    typical = largest_onwards(peaks[:, 0])
     if not typical.size or not typical[-1]:
         return np.ones(len(peaks) + 1)
     return np.minimum(np.append(typical, typical[-1]) / max(peaks[0, 0], typical[-1]), 1)

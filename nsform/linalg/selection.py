@@ -38,7 +38,7 @@ from ..forms.accuracy import (
 )
 from ..forms.coefficients import Coefficients
 from ..forms.error import Approximation, Error
-from ..forms.norm import Map, estimate_norm, vector_norm
+from ..forms.norm import SEED, Map, estimate_norm, vector_norm
 from ..forms.probes import probe, probe_of_every_scale, spread
 from .pivoted import PivotedSolver, is_slow
 from .reduction import level_cuts, scale_peaks, scale_weights
@@ -132,7 +132,7 @@ class Candidate:
     def has_null_space(self) -> bool:
         """Whether the singular values that the form's error swamps are few, and stand apart from the others."""
         n = self.operator.frame.rows.n
-        block = np.linalg.qr(self.solve(np.random.default_rng(0).standard_normal((n, min(n, TILE)))))[0]
+        block = np.linalg.qr(self.solve(np.random.default_rng(SEED).standard_normal((n, min(n, TILE)))))[0]
         values = np.linalg.svd(self.solve_adjoint(block), compute_uv=False)
         return bool(values[0] / values[-1] > _APART * self.inverse_error)
 
@@ -262,7 +262,7 @@ def _row_norms(images: np.ndarray) -> np.ndarray:
 
 
 def _noise(operator: Coefficients) -> np.ndarray:
-    return np.random.default_rng(0).standard_normal((operator.frame.columns.n, TILE))
+    return np.random.default_rng(SEED).standard_normal((operator.frame.columns.n, TILE))
 
 
 def _loses_wavelets(operator: Coefficients, error: Error) -> bool:

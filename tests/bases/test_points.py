@@ -3,13 +3,14 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
 from nsform.bases.basis import Basis
-from nsform.bases.clusters import boxes, cluster_order, triangularised
+from nsform.bases.clusters import boxes, cluster_order, pivot_columns
 from nsform.bases.faces import basis_of, face_of
-from nsform.bases.points import ClusterBasis, width_for
+from nsform.bases.points import ClusterBasis, ClusterStep, untiled, width_for
 from nsform.bases.step import Step
 from tests.problems import assert_adjoint, assert_close, random
 
@@ -100,7 +101,23 @@ def test_a_shuffled_grid_is_cut_into_squares():
 
 def test_pivoted_qr_reveals_the_rank():
     matrices = random(3, 16, 5) @ random(3, 5, 24, seed=1)
-    rotations, pivots = triangularised(matrices, 16)
+    step = ClusterStep.blank(48, 8)
+    pivots, rotations = pivot_columns(matrices, 16, step.reflectors), step.blocks
     triangles = np.take_along_axis(rotations @ matrices, pivots[:, None, :5], axis=2)
     assert np.abs((rotations @ matrices)[:, 5:]).max() < 1e-13 > np.abs(np.tril(triangles, -1)).max()
     assert np.all(np.diff(np.abs(np.diagonal(triangles, axis1=1, axis2=2))) < 0)
+
+
+@given(st.integers(0, 1000), st.sampled_from([8, 16, 40]), st.sampled_from([8, 24, 48]))
+def test_pivots_are_those_of_lapack(seed, height, width):
+    matrices, steps = random(9, height, width, seed=seed) / 4, min(height, width)
+    for matrix, pivots in zip(matrices, pivot_columns(matrices, height), strict=True):
+        assert np.array_equal(pivots[:steps], scipy.linalg.qr(matrix, pivoting=True)[2][:steps])
+
+
+def test_each_layout_of_a_step_has_the_same_blocks():
+    blocks = np.linalg.qr(random(11, 32, 32))[0]
+    step = ClusterStep.of(11 * 32, blocks)
+    assert_close(step.blocks, blocks, 1e-14)
+    assert_close(untiled(step.tiled_blocks(transposed=True)), blocks.swapaxes(1, 2), 1e-14)
+    assert_close(step.scaling_functions, blocks[:, :16], 1e-14)

@@ -116,6 +116,13 @@ def test_a_form_too_large_for_the_cluster_is_refused_before_it_is_built(monkeypa
         cluster.scale(1)  # a worker that is only starting is waited for
         with nsform.distributed.from_entries(np.add, 10, client=client) as A:
             assert_close(A @ np.ones(10), 10 * np.arange(10) + 45, 1e-7)
+            cluster.scale(0)
+            cluster.sync(cluster._correct_state)
+            with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="no workers"):
+                patch.setattr("nsform.distributed.cluster._RESTART", 0.1)
+                A @ np.ones(10)
+            cluster.scale(1)
+            assert_close(A @ np.ones(10), 10 * np.arange(10) + 45, 1e-7)
 
 
 @pytest.mark.slow
