@@ -97,6 +97,11 @@ class Skeleton(NamedTuple):
         identity[-1] *= nodes[-1] < n
         return cls(n, np.minimum(nodes, n - 1), identity, identity)
 
+    def select(self, run: slice) -> Skeleton:
+        """A run of the clusters."""
+        width = self.nodes.shape[1]
+        return Skeleton(min(self.size, width * run.stop) - width * run.start, *(array[run] for array in self[1:]))
+
     def paired(self) -> Skeleton:
         """With an axis for the two children of each cluster on the next level. A missing child is empty."""
         _, nodes, values, weights = self

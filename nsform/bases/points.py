@@ -39,7 +39,7 @@ _SAME_BLOCKS = 1e-14  # orthogonal blocks this close give transforms that differ
 _LIKE_A_FILTER = 16  # the width whose reflections round as much as a filter does
 _SPLIT_FROM = 2**21  # bytes of a step; a smaller one is over before a second thread has woken
 _ALL = 2**62  # past any cluster
-_BATCH = 2**17  # moments at a time
+_BATCH = 2**18  # moments at a time
 
 
 def tiled(blocks: np.ndarray) -> np.ndarray:
@@ -301,8 +301,9 @@ def adapted_steps(points: np.ndarray, skeleton: Skeleton, levels: int) -> tuple[
     """The next steps after a `skeleton` of points in the tree's order, and the skeleton after each."""
     exponents, steps, skeletons = _exponents(points.shape[1], 2 * skeleton.nodes.shape[1]), [], []
     for _ in range(levels):
-        steps.append(_rotations(points, skeleton, exponents))
-        skeletons.append(skeleton := skeleton.coarser(steps[-1].scaling_functions))
+        step, skeleton = _rotations(points, skeleton, exponents)
+        steps.append(step)
+        skeletons.append(skeleton)
     return steps, skeletons
 
 
@@ -325,27 +326,35 @@ def _exponents(dimension: int, least: int) -> np.ndarray:
     return exponents[np.arange(padded(len(exponents))) % len(exponents)]  # pivoting passes over the repeats
 
 
-def _rotations(points: np.ndarray, skeleton: Skeleton, exponents: np.ndarray) -> ClusterStep:
-    """The next step. The moments come from the children's skeletons."""
-    children = skeleton.paired()
-    count, _, width = children.nodes.shape
-    step, size = ClusterStep.blank(skeleton.size, width), padded(max(_BATCH // (2 * width * len(exponents)), 1))
+def _rotations(points: np.ndarray, skeleton: Skeleton, exponents: np.ndarray) -> tuple[ClusterStep, Skeleton]:
+    """The next step, and the skeleton after it. A batch of clusters is finished while it is in cache."""
+    width = skeleton.nodes.shape[1]
+    step = ClusterStep.blank(skeleton.size, width)
+    nodes, (values, weights) = np.empty((step.clusters, width), int), np.empty((2, step.clusters, width, width))
 
     def rotate(part: slice) -> None:
-        x = np.ascontiguousarray(np.moveaxis(points[children.nodes[part]], -1, 0))
-        x -= x[:, :, :1, :1].copy()  # exact for points far from the origin, as the midpoint is not
-        low, high = x.min(axis=(2, 3), keepdims=True), x.max(axis=(2, 3), keepdims=True)
-        diameter = (high - low).max(axis=0)
-        x = (x - (low + high) / 2) / np.where(diameter > 0, diameter, 1) * (2 * _DECAY)
-        powers = np.ones((exponents.max() + 1, *x.shape))
-        for degree in range(1, len(powers)):
-            np.multiply(powers[degree - 1], x, out=powers[degree])
-        monomials = powers[exponents[:, 0], 0]
-        for axis in range(1, len(x)):
-            monomials *= powers[exponents[:, axis], axis]
-        moments = (children.weights[part] @ np.moveaxis(monomials, 0, -1)).reshape(-1, 2 * width, len(exponents))
-        last = min(skeleton.size - 2 * width * (part.stop - 1), 2 * width)
-        pivot_columns(moments, last, step.reflectors[part.start // TILE :])
+        own = skeleton.select(slice(2 * part.start, 2 * part.stop))
+        reflectors = step.reflectors[part.start // TILE : tile_count(part.stop)]
+        pivot_columns(_moments(points, own.paired(), exponents), (own.size - 1) % (2 * width) + 1, reflectors)
+        _, nodes[part], values[part], weights[part] = own.coarser(
+            ClusterStep(own.size, width, reflectors).scaling_functions
+        )
 
-    in_parallel(rotate, batches(count, size))
-    return step
+    in_parallel(rotate, batches(step.clusters, padded(max(_BATCH // (2 * width * len(exponents)), 1))))
+    return step, Skeleton(step.scaling, nodes, values, weights)
+
+
+def _moments(points: np.ndarray, children: Skeleton, exponents: np.ndarray) -> np.ndarray:
+    """Of the scaling functions of each cluster's `paired` children, against the monomials about its centre."""
+    x = np.ascontiguousarray(np.moveaxis(points[children.nodes], -1, 0))
+    x -= x[:, :, :1, :1].copy()  # exact for points far from the origin, as the midpoint is not
+    low, high = x.min(axis=(2, 3), keepdims=True), x.max(axis=(2, 3), keepdims=True)
+    diameter = (high - low).max(axis=0)
+    x = (x - (low + high) / 2) / np.where(diameter > 0, diameter, 1) * (2 * _DECAY)
+    powers = np.ones((exponents.max() + 1, *x.shape))
+    for degree in range(1, len(powers)):
+        np.multiply(powers[degree - 1], x, out=powers[degree])
+    monomials = powers[exponents[:, 0], 0]
+    for axis in range(1, len(x)):
+        monomials *= powers[exponents[:, axis], axis]
+    return (children.weights @ np.moveaxis(monomials, 0, -1)).reshape(len(children.nodes), -1, len(exponents))

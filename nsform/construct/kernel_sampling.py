@@ -99,9 +99,10 @@ def kernel_coefficients(
         if budget.reads_whole(forecast.read, mirror is not None, bool(failed)):
             sampler, computed = replace(sampler, exhaustive=True), most
         peaks, count = np.full(frame.depth + 1, norm), lambda done: advance(done / computed)
-        produce, divide = partial(sampler.run, count), partial(packed_pass, sampler, count)
+        density = min(computed / most, 1)
+        produce, divide = partial(sampler.run, count), partial(packed_pass, sampler, count, density)
         source = Source(produce, peaks, costly=True, mirror=mirror, sampler=sampler, advance=count, divide=divide)
-        return source._replace(density=min(computed / most, 1))
+        return source._replace(density=density)
 
     return sample_and_verify(prepare, oracle, frame, accuracy, CHECKED)
 

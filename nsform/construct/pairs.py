@@ -28,7 +28,7 @@ from .geometry import Clusters, Geometry, partners
 from .oracle import Oracle
 
 _CHUNK = 2**20  # coefficients at a time
-_BATCH = 2**17  # values of the kernel a call: enough to repay the call, while its temporaries stay in cache
+_BATCH = 2**18  # values of the kernel a call: enough that threads seldom wait for the GIL, and within the last cache
 _PILOT = 2**16  # coefficients on each scale of a forecast
 _MEASURED = 1 / 24  # of the cut: tiles down to this peak are handed on, so that their loss is measured
 _FADED = 3 * _MEASURED  # the tiles of a far pair that follow one with this peak are below that

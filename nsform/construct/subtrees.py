@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._memory import require_memory
-from .._progress import Advance, batches
+from .._progress import Advance
 from .._workers import stop_if_another_failed, workers
 from ..blocks.packed import Packed
 from ..blocks.sums import overlaid
@@ -20,12 +20,13 @@ from .pairs import PairSampler, with_planes
 
 _CLUSTERS = 16  # for each worker, on the scale that is divided: the scales above it are then little work
 _TASKS = 8  # for each worker, so that none is left to end a long one alone
+_LOOKAHEAD = 3  # scales, over which the pairs below one are counted
 
 Pack = Callable[[Iterable[Tiles]], tuple[Packed, Packed]]
 
 
-def packed_pass(sampler: PairSampler, advance: Advance, pack: Pack) -> tuple[Packed, Packed]:
-    """``pack(sampler.run(advance))``, on the `workers`."""
+def packed_pass(sampler: PairSampler, advance: Advance, density: float, pack: Pack) -> tuple[Packed, Packed]:
+    """``pack(sampler.run(advance))``, on the `workers`. `density` is as in `Source`."""
     if workers() == 1:
         return pack(sampler.run(advance))
     scale, _ = coarsest_with(sampler, _CLUSTERS * workers())
@@ -46,7 +47,7 @@ def packed_pass(sampler: PairSampler, advance: Advance, pack: Pack) -> tuple[Pac
     def elsewhere(j: int, a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
         if j != scale:
             return None
-        runs = batches(a.size, -(-a.size // (_TASKS * workers())))
+        runs = even_runs(sampler, scale, a, b, density, _TASKS * workers())
         packed, blocks = zip(*sampler.oracle.each(below, [(a[run], b[run]) for run in runs]), strict=True)
         parts.extend(packed)
         return stacked(blocks)
@@ -61,6 +62,26 @@ def coarsest_with(sampler: PairSampler, least: int) -> tuple[int, int]:
     counts = [max(len(a.nodes), len(b.nodes)) for a, b in zip(sampler.rows, sampler.columns, strict=True)]
     scale = max(sum(count >= least for count in counts) - 1, 0)
     return scale, counts[scale]
+
+
+def even_runs(
+    sampler: PairSampler, scale: int, a: np.ndarray, b: np.ndarray, density: float, count: int
+) -> list[np.ndarray]:
+    """Up to `count` runs of the pairs (a, b), by their numbers, below which there is about equally much work.
+
+    A sparse pass works where pairs are near. The more `density` it has, the more its work goes by their areas alone.
+    """
+    owner, total = np.arange(a.size), np.ones(a.size)
+    sides = zip((sampler.rows, sampler.columns), (a, b), sampler.frame.shape, strict=True)
+    height, width = (np.minimum(n / scales[scale].size - index, 1) for scales, index, n in sides)
+    area = height * width / (1 + (a == b) * bool(sampler.mirror))
+    for j in range(scale, max(scale - _LOOKAHEAD, 0), -1):
+        near = sampler.geometry.near(sampler.rows[j], a, sampler.columns[j], b)
+        a, b, (parent, _, _) = sampler.children(j, a[near], b[near])
+        owner = owner[near][parent]
+        total += np.bincount(owner, minlength=total.size)
+    work = (1 - density) * total / total.sum() + density * area / area.sum()
+    return np.split(np.arange(work.size), np.flatnonzero(np.diff((np.cumsum(work) - work / 2) * count // 1)) + 1)
 
 
 def stacked(blocks: Sequence[np.ndarray]) -> np.ndarray:

@@ -23,13 +23,12 @@ from ..blocks.tiles import TILE, Tiles
 from ..construct.geometry import Clusters, clusters_of
 from ..construct.oracle import Oracle
 from ..construct.pairs import PairSampler
-from ..construct.subtrees import coarsest_with, stacked
+from ..construct.subtrees import coarsest_with, even_runs, stacked
 from .basis import NOTHING, outline
 from .cluster import Cluster, Job
 from .room import Room
 
 _CLUSTERS = 2  # to a shard, on the scale that is divided: a pair on the diagonal is then a small part of a worker's
-_LOOKAHEAD = 3  # scales, over which the pairs below one are counted
 _LAID_OUT = 48  # bytes for each point and unit of width: a step on all scales, and a rule on all but the finest
 
 
@@ -54,9 +53,7 @@ class Subtrees:
 
     def jobs(self, cluster: Cluster, room: Room) -> list[Job]:
         sampler, keys = self._sampler, self._visited()
-        work = self._work(*positions(keys))
-        owner = ((np.cumsum(work) - work / 2) * self._count // (work.sum() or 1)).astype(int)
-        shares = np.split(keys, np.flatnonzero(np.diff(owner)) + 1)
+        shares = [keys[run] for run in even_runs(sampler, self._scale, *positions(keys), self._density, self._count)]
         wanted = [[distinct(index // self._span) for index in positions(own)] for own in shares]
         room.require_on_each(max(self._bytes(*pair) for pair in wanted), "A part of the basis", "Try fewer points")
         rows = _without_steps(sampler.rows)
@@ -108,22 +105,6 @@ class Subtrees:
 
         deque(replace(sampler, elsewhere=elsewhere).run(no_progress), maxlen=0)
         return distinct(*found)
-
-    def _work(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """About what share of the pass lies below each of these. The shards are evened out later, by their true sizes.
-
-        A sparse pass works where pairs are near. The denser it is, the more its work goes by their areas alone.
-        """
-        sampler, owner, total = self._sampler, np.arange(a.size), np.ones(a.size)
-        sides = zip((sampler.rows, sampler.columns), (a, b), sampler.frame.shape, strict=True)
-        height, width = (np.minimum(n / scales[self._scale].size - index, 1) for scales, index, n in sides)
-        area = height * width / (1 + (a == b) * bool(sampler.mirror))
-        for j in range(self._scale, max(self._scale - _LOOKAHEAD, 0), -1):
-            near = sampler.geometry.near(sampler.rows[j], a, sampler.columns[j], b)
-            a, b, (parent, _, _) = sampler.children(j, a[near], b[near])
-            owner = owner[near][parent]
-            total += np.bincount(owner, minlength=total.size)
-        return (1 - self._density) * total / total.sum() + self._density * area / area.sum()
 
     def _branches(self, cluster: Cluster, basis: Any, scales: list[Clusters]) -> list[Future]:
         size, steps = self._span * scales[self._scale].size, basis.cluster_steps[: self._scale + 1]

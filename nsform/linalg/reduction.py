@@ -17,7 +17,7 @@ import numpy as np
 
 from .._memory import require_memory
 from .._progress import Advance, no_progress, show_stage
-from .._workers import in_parallel, stop_if_another_failed, together
+from .._workers import in_parallel, streamed
 from ..bases.scale import Scale
 from ..bases.step import padded
 from ..bases.wavelet import LineBasis
@@ -145,13 +145,37 @@ class Reduction:
     def _eliminate(self, j: int, border: float) -> tuple[Factors, list[Tiles]]:
         """The factors of level j plus the update, and with a `border` the Schur complement's part in that."""
         show_stage("eliminating", j, self.frame.depth)
-        rows, coarser = self.frame.rows.scale(j), self.frame.rows.scale(j + 1)
+        (level, work), coarser = self._begin(j, border), self.frame.rows.scale(j + 1)
+        if coarser.step and self.frame.rows.scattered:  # its matrix is twice the size of the basis, and is not kept
+            coarser = replace(coarser)
+        lower, waiting = self._reduce_pivot_rows(level, work, coarser)
+        held = [self.held + work.nbytes]
+
+        def pass_down(rest: Tiles | range) -> tuple[Coded, Packed, Tiles]:
+            part, schur = work.reduce(level.band(rest) if isinstance(rest, range) else rest)
+            inside = (schur.row < self.size) & (schur.col < self.size)
+            update = self._split(j, schur.select(inside) if border else schur, coarser)
+            outside = schur.select(~inside).compacted() if border else Tiles.zeros()
+            held.append(part.nbytes + update.nbytes + outside.nbytes)
+            require_memory(sum(held), FILL_IN)
+            self.advance(len(rest) / (2 * self.frame.rows.n) if isinstance(rest, range) else 0)
+            return part, update, outside
+
+        rests: list[Tiles | range] = [*filter(len, waiting), *level.spans(level.rows.s)]
+        parts, updates, bordering = zip(*in_parallel(pass_down, rests), strict=True)
+        self.update = overlaid(updates).consolidated() if len(updates) > 1 else updates[0]
+        self.log_determinant += work.log_determinant
+        return work.factors([*lower, *parts]), list(bordering)
+
+    def _begin(self, j: int, border: float) -> tuple[_Level, Elimination]:
+        """Level j plus the update, and the elimination of those of its wavelets that are not delayed."""
+        rows = self.frame.rows.scale(j)
         low, middle, high = rows.d.start // TILE, rows.s.start // TILE, tile_count(rows.s.stop)
         own = self.packed.listing(lambda row, col: (row >= low) & (row < high) & ((row < middle) | (col < middle)))
         terms, wavelets = [own.with_stencils_in(rows.span), self.update.listing()], tiles_of(rows.d)
         patterns = [term.pattern() for term in terms]
         long = wavelets[:0] if border else self._long(wavelets, patterns)
-        self.delayed, count = np.r_[self.delayed, long], sum(row.size for row, _ in patterns)
+        self.delayed, count = np.append(self.delayed, long), sum(row.size for row, _ in patterns)
         # On a line, factors that are not banded mean that alpha is near singular, and pivoting does better.
         on_a_line = isinstance(self.frame.rows, LineBasis) and self.frame.rows.order is None
         banded = max(_WIDEST * wavelets.size, _FULLEST * patterns[0][0].size) * (1 + bool(border))
@@ -165,53 +189,39 @@ class Reduction:
             self.held + self.update.nbytes,
             banded if on_a_line else np.inf,
         )
-        del patterns
         if self.mirror:
             order = work.order
             terms = [term.restricted(lambda row, col: order[row] <= order[col]) for term in terms]
-        level = _Level(rows, terms[0].in_order(), terms[1].in_order(), border, TILE * self.size)
-        if coarser.step and self.frame.rows.scattered:  # its matrix is twice the size of the basis, and is not kept
-            coarser = replace(coarser)
         run = 2 * self.frame.rows.width
         height = run * max(1, len(rows.span) * _BAND // (run * max(count, 1)))
+        return _Level(rows, terms[0].in_order(), terms[1].in_order(), border, TILE * self.size, height), work
 
-        lower: list[Coded] = []
-        waiting = [Tiles.union([level.update.band(range(rows.d.start)), _seen(self.delayed[self.delayed < low])])]
+    def _reduce_pivot_rows(self, level: _Level, work: Elimination, coarser: Scale) -> tuple[list[Coded], list[Tiles]]:
+        """Their part of L, and the bands beside those of the scaling functions that are left for later.
 
-        def reduce_pivot_rows() -> None:
-            for span in _spans(rows.d, height):
-                stop_if_another_failed()
-                band = level.band(span)
-                if long.size and (is_long := np.isin(band.row, long)).any():
-                    waiting.append(band.select(is_long).compacted())
-                    band = band.select(~is_long)
-                lower.append(work.reduce(band).lower)
-                require_memory(self.held + work.nbytes + sum(part.nbytes for part in lower), FILL_IN)
-                self.advance(len(span) / (2 * self.frame.rows.n))
+        Each row needs those before it. Meanwhile other threads write out the next bands, and the `coarser` step.
+        """
+        wavelets, lower = level.rows.d, []
+        earlier, long = np.split(self.delayed, [np.searchsorted(self.delayed, wavelets.start // TILE)])
+        waiting = [Tiles.union([level.update.band(range(wavelets.start)), _seen(earlier)])] if earlier.size else []
+        spans = level.spans(wavelets)
 
-        together(reduce_pivot_rows, lambda: coarser.step and coarser.transpose)  # before all threads ask for that
-        if border:
-            below = diagonal(rows.d, border).shifted(level.far, 0)
-            waiting += [below.window(range(level.far + s.start, level.far + s.stop)) for s in _spans(rows.d, height)]
-        updates, bordering, held = [pack([], mirror=self.mirror)], [], [self.held + work.nbytes]
+        def prepared(span: range) -> Tiles:
+            if span is spans[len(spans) // 2] and coarser.step:
+                _ = coarser.transpose  # before all threads ask for it
+            return level.band(span)
 
-        def pass_down(rest: Tiles | range) -> tuple[Coded, Packed, Tiles]:
-            part, schur = work.reduce(level.band(rest) if isinstance(rest, range) else rest)
-            inside = (schur.row < self.size) & (schur.col < self.size)
-            update, outside = self._split(j, schur.select(inside), coarser), schur.select(~inside).compacted()
-            held.append(part.nbytes + update.nbytes + outside.nbytes)
-            require_memory(sum(held), FILL_IN)
-            self.advance(len(rest) / (2 * self.frame.rows.n) if isinstance(rest, range) else 0)
-            return part, update, outside
-
-        rests: list[Tiles | range] = [*filter(len, waiting), *_spans(rows.s, height)]
-        for part, update, outside in in_parallel(pass_down, rests):
-            lower.append(part)
-            updates.append(update)
-            bordering.append(outside)
-        self.update = overlaid(updates[1:] or updates).consolidated()
-        self.log_determinant += work.log_determinant
-        return work.factors(lower), bordering
+        for band in streamed(prepared, spans):
+            if long.size and (is_long := np.isin(band.row, long)).any():
+                waiting.append(band.select(is_long).compacted())
+                band = band.select(~is_long)
+            lower.append(work.reduce(band).lower)
+            require_memory(self.held + work.nbytes + sum(part.nbytes for part in lower), FILL_IN)
+            self.advance(len(wavelets) / (2 * self.frame.rows.n * len(spans)))
+        if level.border:
+            below = diagonal(wavelets, level.border).shifted(level.far, 0)
+            waiting += [below.window(range(level.far + span.start, level.far + span.stop)) for span in spans]
+        return lower, waiting
 
     def _long(self, wavelets: np.ndarray, patterns: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         """Those of some tiles of `wavelets` that have long rows or columns in any of the `patterns`."""
@@ -242,6 +252,11 @@ class _Level(NamedTuple):
     update: Listing
     border: float
     far: int
+    height: int
+
+    def spans(self, part: range) -> list[range]:
+        """The rows of each band."""
+        return [range(start, min(start + self.height, part.stop)) for start in part[:: self.height]]
 
     def band(self, span: range) -> Tiles:
         """Some rows of the wavelets or of the scaling functions. Positions may repeat."""
@@ -255,10 +270,6 @@ class _Level(NamedTuple):
 def _seen(rows: np.ndarray) -> Tiles:
     """Zeros on the diagonal. Elimination reduces only the rows that have a tile, and under a mirror many have none."""
     return Tiles.zeros(keys_of(rows, rows))
-
-
-def _spans(part: range, height: int) -> list[range]:
-    return [range(start, min(start + height, part.stop)) for start in range(part.start, part.stop, height)]
 
 
 def _padding(span: range) -> Tiles:

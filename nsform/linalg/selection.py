@@ -21,7 +21,7 @@ import numpy as np
 
 from .._caching import cached_property
 from .._progress import Advance, no_progress
-from .._workers import together
+from .._workers import in_parallel, together, workers
 from ..blocks.elimination import Breakdown
 from ..blocks.mirror import Mirror
 from ..blocks.tiles import TILE
@@ -111,18 +111,24 @@ class Candidate:
     def magnified(self, error: Error) -> float:
         return error.through(self.solve, self.solve_adjoint, self.operator.frame, self.inverse_norm)
 
+    @cached_property
+    def probe_errors(self) -> list[float]:
+        """``|F^-1 A x - x|`` for a probe of every scale, and for the unit vector that A shrinks most."""
+        everywhere = probe_of_every_scale(self.operator.frame.columns)
+        weakest = self.solve(self.solve_adjoint(everywhere))
+        probes = np.column_stack([everywhere, weakest / vector_norm(weakest)])
+        return [vector_norm(column) for column in (self.solve(self.operator.apply(probes)) - probes).T]
+
     def miss(self, tol: float, goal: float | None) -> float:
         """By what factor the worst of the three tests is failed. The arguments are those of `accepted_factors`."""
-        together(lambda: self.backward_error, lambda: self.inverse_norm)
+        if workers() > 1:  # the last may not be needed, but its thread would be idle
+            together(lambda: self.backward_error, lambda: (self.inverse_norm, self.probe_errors))
         backward = self.backward_error / max(FACTOR_SHARE * tol * self.norm, APPLY_ROUNDING)
         worst = self.backward_error * self.inverse_norm if backward < np.inf else np.inf
         direct, goal = goal is not None, goal or REFINABLE
         if not goal < worst < np.inf:  # that bound settles the other two tests
             return backward if direct else worst / goal
-        everywhere = probe_of_every_scale(self.operator.frame.columns)
-        weakest = self.solve(self.solve_adjoint(everywhere))
-        probes = np.column_stack([everywhere, weakest / vector_norm(weakest)])
-        errors = [vector_norm(column) for column in (self.solve(self.operator.apply(probes)) - probes).T]
+        errors = self.probe_errors
         misses = [backward, errors[1] / max(goal, self.inverse_error) if errors[1] > goal else 0.0]
         if not direct:  # refinement needs no small residual, and moves any other error to the weakest vectors
             return min(max(misses), max(errors) / goal)
@@ -247,13 +253,16 @@ def _with_pivoting(
 def _asymmetries(operator: Coefficients) -> dict[Mirror, np.ndarray]:
     """The size of A less each mirror image, on the finest scale and the coarsest, where a lower-order term shows."""
     basis = operator.frame.rows
-    found: dict[Mirror, list[float]] = {kind: [] for kind in Mirror if kind.conjugates or operator.packed.is_complex}
-    for j in (0, basis.levels):
+    kinds = sorted(
+        (kind for kind in Mirror if kind.conjugates or operator.packed.is_complex), key=lambda kind: not kind.conjugates
+    )
+
+    def on_scale(j: int) -> list[float]:
         x = probe(basis, 1.0 * (np.arange(basis.levels + 1) == j))
         there, back = (basis.by_scale(basis.forward(side.apply(x)))[j] for side in (operator, operator.transposed()))
-        for kind, norms in found.items():
-            norms.append(vector_norm(there - kind.image(back)) / vector_norm(x))
-    return {kind: np.array(found[kind]) for kind in sorted(found, key=lambda kind: not kind.conjugates)}
+        return [vector_norm(there - kind.image(back)) / vector_norm(x) for kind in kinds]
+
+    return dict(zip(kinds, np.transpose(in_parallel(on_scale, (0, basis.levels))), strict=True))
 
 
 def _row_norms(images: np.ndarray) -> np.ndarray:
