@@ -60,12 +60,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, without the GIL, and cache on disk where some folder is writable.
 
     A kernel allocates nothing, so numba counts no references to its arrays. It takes small room from `simd.scratch`,
-    and the rest from its caller. One whose name is private can be called only by other kernels.
+    and the rest from its caller. One whose name is private can be called only by other kernels, and is inlined there.
     """
     if numba.config.DISABLE_JIT:
         return _needs_compiler
     options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-    options["no_cpython_wrapper"] = function.__name__.startswith("_")
+    options["forceinline"] = options["no_cpython_wrapper"] = function.__name__.startswith("_")
     if _INTRINSICS is not None:
         function.__qualname__ += f"_{_INTRINSICS:08x}"
         with suppress(RuntimeError, OSError):  # no place for a cache
