@@ -17,6 +17,7 @@ from .codes import (
     lines_of,
     load_coded,
     narrowest_code,
+    prefetch_coded,
     scatter,
     store_coded,
     tile_rounded,
@@ -45,6 +46,8 @@ from .simd import (
 
 Array = np.ndarray
 Matrix = tuple[Array, Array, Array, Array, Array]
+_LINES_AHEAD = 128  # what memory delivers in a few times its latency
+_CACHED = 2**15  # lines: fewer stay in a core's own cache, where prefetching costs a tenth and gains nothing
 _RING = 4  # tiles, which take about as long to multiply as one takes to arrive
 
 
@@ -158,21 +161,23 @@ def vector(
     row, col, slot, code, data = matrix
     a, b, transposed = signs
     count, t = np.uintp(row.size), np.uintp(0)
+    streams = len(data) >= max(row.size, _CACHED)  # with fewer lines than tiles, these share them
     while t < count:
         i, sums = row[t], zero_strip()
         inside = a != 0 and low <= i < high
         while t < count and row[t] == i:
             j, kind = col[t], code[t]
-            shift = plane * lines_of(kind)
-            line, ahead = slot[t] + shift, slot[min(t + np.uintp(AHEAD), count - np.uintp(1))] + shift
+            line = slot[t] + plane * lines_of(kind)
+            if streams:
+                prefetch_coded(data, line + _LINES_AHEAD, kind)
             own = inside and (i != j or not transposed)
             if b != 0 and low <= j < high and (i != j or transposed):
                 if own:
-                    sums = gather_and_scatter(data, line, ahead, kind, x, 8 * i, 8 * j, y, b, sums)
+                    sums = gather_and_scatter(data, line, kind, x, 8 * i, 8 * j, y, b, sums)
                 else:
-                    scatter(data, line, ahead, kind, x, 8 * i, y, 8 * j, b)
+                    scatter(data, line, kind, x, 8 * i, y, 8 * j, b)
             elif own:
-                sums = gather(data, line, ahead, kind, x, 8 * j, sums)
+                sums = gather(data, line, kind, x, 8 * j, sums)
             t += np.uintp(1)
         if inside:
             store(y, 8 * i, fma(splat(a), strip_sums(sums), load(y, 8 * i)))
@@ -193,8 +198,7 @@ def panel(matrix: Matrix, plane: int, signs: tuple[float, float, bool], x: Array
         u = t + _RING - 1
         if u < count:
             later = np.uintp(min(u + AHEAD // 4, count - 1))
-            for k in range(lines_of(code[later])):
-                prefetch(data, 8 * (slot[later] + plane * lines_of(code[later]) + k))
+            prefetch_coded(data, slot[later] + plane * lines_of(code[later]), code[later])
             kind, at = code[np.uintp(u)], np.uintp(u) % np.uintp(_RING)
             line = slot[np.uintp(u)] + plane * lines_of(kind)
             expand(data, line, kind, a if a != 0 else b, ring, 128 * np.intp(at))

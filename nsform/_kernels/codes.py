@@ -150,20 +150,27 @@ def store_coded(builder: Any, data: Any, line: Any, code: Any, matrix: Any) -> N
     _by_kind(builder, data, line, code, body)
 
 
+@instruction(types.none, array, index, index)
+def prefetch_coded(builder: Any, data: Any, line: Any, code: Any) -> None:
+    def body(numbers: Any) -> list[Any]:
+        for at in range(0, 64, 64 // DTYPES[_TYPES.index(numbers.type.pointee)].itemsize):
+            fetch(builder, numbers, INT64(at))
+        return []
+
+    _by_kind(builder, data, line, code, body)
+
+
 def _products(
     builder: Any, stored: Sequence[Any], gathering: Sequence[Any] | None, scattering: Sequence[Any] | None
 ) -> Any:
     """One pass over a tile, for its product with a vector, its transpose's with another, or both."""
-    data, line, ahead, code = stored
+    data, line, code = stored
     step = _step(builder, code)
     if gathering:
         x, at, sums = gathering
         factors = [builder.fmul(load_native(builder, x, at, k), broadcast(builder, step, LANES)) for k in PIECES]
 
     def body(numbers: Any) -> list[Any]:
-        later = builder.gep(builder.bitcast(data, cgutils.voidptr_t), [builder.mul(ahead, INT64(64))])
-        for k in range(DTYPES[_TYPES.index(numbers.type.pointee)].itemsize):
-            fetch(builder, later, INT64(64 * k))
         rows, columns = rows_of(builder, sums) if gathering else [], [NATIVE([-0.0] * LANES)] * len(PIECES)
         for r in range(8):
             for piece, k in enumerate(PIECES):
@@ -184,20 +191,20 @@ def _products(
     return stack(builder, results[:8]) if gathering else None
 
 
-@instruction(strip, array, index, index, index, array, index, strip)
-def gather(builder: Any, data: Any, line: Any, ahead: Any, code: Any, x: Any, at: Any, sums: Any) -> Any:
-    """`sums`, whose `strip_sums` gain ``tile @ x[at:at + 8]``. The tile at the line `ahead` is prefetched."""
-    return _products(builder, (data, line, ahead, code), (x, at, sums), None)
+@instruction(strip, array, index, index, array, index, strip)
+def gather(builder: Any, data: Any, line: Any, code: Any, x: Any, at: Any, sums: Any) -> Any:
+    """`sums`, whose `strip_sums` gain ``tile @ x[at:at + 8]``."""
+    return _products(builder, (data, line, code), (x, at, sums), None)
 
 
-@instruction(types.none, array, index, index, index, array, index, array, index, real)
-def scatter(builder: Any, data: Any, line: Any, ahead: Any, code: Any, *operands: Any) -> None:
+@instruction(types.none, array, index, index, array, index, array, index, real)
+def scatter(builder: Any, data: Any, line: Any, code: Any, *operands: Any) -> None:
     """For the operands x, at, y, to and sign, ``y[to:to + 8] += sign * x[at:at + 8] @ tile``."""
-    _products(builder, (data, line, ahead, code), None, operands)
+    _products(builder, (data, line, code), None, operands)
 
 
-@instruction(strip, array, index, index, index, array, index, index, array, real, strip)
-def gather_and_scatter(builder: Any, data: Any, line: Any, ahead: Any, code: Any, *operands: Any) -> Any:
+@instruction(strip, array, index, index, array, index, index, array, real, strip)
+def gather_and_scatter(builder: Any, data: Any, line: Any, code: Any, *operands: Any) -> Any:
     """For the operands x, i, j, y, sign and sums, `gather` from ``x[j]``, and `scatter` from ``x[i]`` to ``y[j]``."""
     x, i, j, y, sign, sums = operands
-    return _products(builder, (data, line, ahead, code), (x, j, sums), (x, i, y, j, sign))
+    return _products(builder, (data, line, code), (x, j, sums), (x, i, y, j, sign))

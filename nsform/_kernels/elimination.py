@@ -8,7 +8,7 @@ arrays of shape (tiles, planes, 8, 8).
 import numpy as np
 
 from .blocked import add_product, add_two_products, set_product, strip_sums, zero_strip
-from .codes import DOUBLE, expand, gather, lines_of, narrowest_code, scatter, store_coded, tile_rounded
+from .codes import DOUBLE, expand, gather, lines_of, narrowest_code, prefetch_coded, scatter, store_coded, tile_rounded
 from .jit import kernel
 from .simd import (
     AHEAD,
@@ -16,6 +16,7 @@ from .simd import (
     load,
     load_tile,
     prefetch,
+    prefetch_tile,
     scratch,
     splat,
     store,
@@ -368,10 +369,11 @@ def substitute(factor: Matrix, x: Array, backward: bool, transposed: bool, conju
                         j, kind = col[np.uintp(stop)], code[np.uintp(stop)]
                         line = slot[np.uintp(stop)] + p * lines_of(kind)
                         ahead = slot[np.uintp(min(max(stop + step * AHEAD, 0), last))] + p * lines_of(kind)
+                        prefetch_coded(data, ahead, kind)
                         if transposed:
-                            scatter(data, line, ahead, kind, x, source + 8 * i, x, target + 8 * j, sign)
+                            scatter(data, line, kind, x, source + 8 * i, x, target + 8 * j, sign)
                         else:
-                            sums = gather(data, line, ahead, kind, x, source + 8 * j, sums)
+                            sums = gather(data, line, kind, x, source + 8 * j, sums)
                         stop += step
                     if not transposed:
                         store(x, target + 8 * i, fma(splat(sign), strip_sums(sums), load(x, target + 8 * i)))
@@ -388,13 +390,14 @@ def scale(index: Array, data: Array, x: Array, adjoint: bool) -> None:
             store(result, 0, splat(0.0))
             store(result, 8, splat(0.0))
             for p in range(planes):
-                line, ahead = 8 * (planes * t + p), 8 * (planes * (t + AHEAD // 4) + p)
+                line = 8 * (planes * t + p)
+                prefetch_tile(data, 8 * line + 64 * planes * (AHEAD // 4))
                 for q in range(planes):
                     sign, to = -1.0 if p == 1 and (q == 1) != adjoint else 1.0, 8 * (p ^ q)
                     if adjoint:
-                        scatter(data, line, ahead, DOUBLE, x, at + q * size, result, to, sign)
+                        scatter(data, line, DOUBLE, x, at + q * size, result, to, sign)
                     else:
-                        sums = gather(data, line, ahead, DOUBLE, x, at + q * size, zero_strip())
+                        sums = gather(data, line, DOUBLE, x, at + q * size, zero_strip())
                         store(result, to, fma(splat(sign), strip_sums(sums), load(result, to)))
             for p in range(planes):
                 store(x, at + p * size, load(result, 8 * p))

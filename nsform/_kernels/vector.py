@@ -30,7 +30,7 @@ def _edges(row: Array, col: Array, data: Array, w: Array) -> None:
     """``w += A @ w``, for the few tiles at the ends of a step."""
     sums = zero_strip()
     for t in range(row.size):
-        sums = gather(data, 8 * t, 8 * t, DOUBLE, w, 8 * col[t], sums)
+        sums = gather(data, 8 * t, DOUBLE, w, 8 * col[t], sums)
         if t + 1 == row.size or row[t + 1] != row[t]:
             store(w, 8 * row[t], add(strip_sums(sums), load(w, 8 * row[t])))
             sums = zero_strip()
