@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
@@ -84,6 +85,29 @@ def test_an_exception_in_one_thread_stops_them_all(name, error):
     with nsform.set_workers(2), pytest.raises(type(error), match="own words"):
         BUILDS[name](spy)
     assert len(after) < 30  # the other thread ends the batch that it is in
+
+
+@pytest.mark.parametrize("name", BUILDS)
+def test_no_callback_runs_after_a_build_has_failed(name, monkeypatch):
+    running = []
+
+    def spy(callback):
+        def slow(*arguments):
+            running.append(None)
+            if threading.current_thread() is not threading.main_thread():
+                time.sleep(0.02)
+            running.pop()
+            return callback(*arguments)
+
+        return slow
+
+    def add(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("nsform.blocks.packing._Shelf.add", add)
+    with nsform.set_workers(3), pytest.raises(KeyboardInterrupt) as caught:
+        BUILDS[name](spy)
+    assert caught.traceback and not running  # the traceback keeps the build's generators alive
 
 
 def test_no_item_is_begun_after_an_error():

@@ -2,7 +2,8 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing, nullcontext
 
 import numpy as np
 
@@ -66,19 +67,21 @@ def pack_stream(
     unit = math.ldexp(1.0, min(max(math.frexp(peak)[1], -_EXPONENT), _EXPONENT))
     stencils: tuple[list[Stencil], list[Stencil]] = [], []
     shelf = _Shelf(keep_rest, what)
-    for piece in pieces:
-        if not math.isfinite(piece.peak):
-            raise OverflowError("the coefficients overflow float64; scale the operator down")
-        if isinstance(piece, Stencil):
-            small = np.abs(piece.taps) < cut(*piece.corner)
-            for found, which in zip(stencils, (~small, small & keep_rest), strict=True):
-                found += piece.with_taps(np.where(which, piece.taps / unit, 0)).runs()
-        elif len(piece):
-            cuts = cut(piece.row, piece.col) / unit
-            if mirror and not (upper := piece.row <= piece.col).all():
-                piece, cuts = piece.select(upper), cuts[upper]
-            for batch in batches(len(piece), _SHELF // 2):
-                shelf.add(piece.select(batch), 1 / unit, cuts[batch], float(margin))
+    # After an error, a generator's threads must have stopped before the caller sees it.
+    with closing(pieces) if isinstance(pieces, Generator) else nullcontext():
+        for piece in pieces:
+            if not math.isfinite(piece.peak):
+                raise OverflowError("the coefficients overflow float64; scale the operator down")
+            if isinstance(piece, Stencil):
+                small = np.abs(piece.taps) < cut(*piece.corner)
+                for found, which in zip(stencils, (~small, small & keep_rest), strict=True):
+                    found += piece.with_taps(np.where(which, piece.taps / unit, 0)).runs()
+            elif len(piece):
+                cuts = cut(piece.row, piece.col) / unit
+                if mirror and not (upper := piece.row <= piece.col).all():
+                    piece, cuts = piece.select(upper), cuts[upper]
+                for batch in batches(len(piece), _SHELF // 2):
+                    shelf.add(piece.select(batch), 1 / unit, cuts[batch], float(margin))
     shelf.put_away()
     kept, rest = (Packed(Store(g, s, mirror), unit) for g, s in zip(shelf.groups, stencils, strict=True))
     return kept, rest

@@ -42,6 +42,11 @@ def to_planes(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return data
 
 
+def with_planes(data: np.ndarray, planes: int) -> np.ndarray:
+    """An array of shape (..., planes, 8, 8), with a plane of zeros if it has fewer than these."""
+    return data if data.shape[-3] >= planes else np.concatenate([data, np.zeros_like(data)], axis=-3)
+
+
 def as_numbers(data: np.ndarray) -> np.ndarray:
     """An array of shape (count, planes, 8, 8) as real or complex tiles, of shape (count, 8, 8)."""
     return data[:, 0] if data.shape[1] == 1 else data[:, 0] + 1j * data[:, 1]

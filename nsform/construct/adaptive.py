@@ -14,6 +14,7 @@ Under a symmetry, sites and tiles below the diagonal are *folded* onto their ima
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
 from typing import cast
 
 import numpy as np
@@ -27,7 +28,7 @@ from ..bases.step import Step
 from ..bases.wavelet import LineBasis
 from ..blocks.mirror import Mirror
 from ..blocks.pattern import contains, distinct, keys_of, positions
-from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count
+from ..blocks.tiles import TILE, TILE_BYTES, Tiles, tile_count, with_planes
 from ..forms.accuracy import NEGLIGIBLE, STEP_ROUNDING, TILE_MARGIN, Accuracy
 from ..forms.frame import Frame
 from ..forms.telescope import telescope
@@ -197,13 +198,14 @@ class Sampler:
             require_memory(self.held + _TILES_PER_SITE * sites.size * TILE_BYTES, "This matrix", INCOMPRESSIBLE)
             calls, needed = np.empty(sites.size, np.int64), count + sites.size
             parts = batches(sites.size, _CHUNK)
-            chunks = self.oracle.each(self._compute, [sites[part] for part in parts], streamed)
-            for part, data in zip(parts, chunks, strict=True):
-                if needed > len(smooth) or data.shape[3] != smooth.shape[1]:  # the callback may have turned complex
-                    smooth = _enlarged(smooth[:count], needed, data.shape[3])
-                yield self._details(sites[part], data, smooth[count:], calls[part], whole)
-                count += len(data)
-                advance(share * len(data))
+            with closing(self.oracle.each(self._compute, [sites[part] for part in parts], streamed)) as chunks:
+                for part, data in zip(parts, chunks, strict=True):
+                    if needed > len(smooth) or data.shape[3] > smooth.shape[1]:  # the callback may have turned complex
+                        smooth = _enlarged(smooth[:count], needed, max(data.shape[3], smooth.shape[1]))
+                    data = with_planes(data, smooth.shape[1])
+                    yield self._details(sites[part], data, smooth[count:], calls[part], whole)
+                    count += len(data)
+                    advance(share * len(data))
             computed.append(sites)
             significant.append(sites[calls != 0])
             sites, origins = (sites[:0], origins) if whole else self._frontier(sites, origins, calls, done, limits)
@@ -252,9 +254,7 @@ class Sampler:
         missing = reach(sites, left, right, self.known.keys, bool(self.mirror))
         rest = self.unknown(missing) if missing.size else NOTHING
         data = sandwich(sites, left, right, self.known, rest, self.mirror)
-        if data.shape[3] == 1 and self.oracle.dtype.kind == "c":  # by other sites of this level
-            data = np.concatenate([data, np.zeros_like(data)], axis=3)
-        return data
+        return with_planes(data, 1 + (self.oracle.dtype.kind == "c"))  # other sites may have shown that
 
     def _details(
         self, sites: np.ndarray, data: np.ndarray, smooth: np.ndarray, calls: np.ndarray, whole: bool

@@ -62,6 +62,7 @@ def graded_matrix(oracle: KernelOracle, frame: Frame, cuts: np.ndarray, advance:
     packed, _ = packed_pass(
         sampler,
         lambda count: advance(count / forecast.computed),
+        forecast.density,
         lambda pieces: pack_stream(pieces, peak, cut, TILE_MARGIN, mirror, keep_rest=False),
     )
     return Coefficients(frame, packed.consolidated())

@@ -29,7 +29,6 @@ SEPARATION = 0.25  # of the larger diameter. At a smaller gap, nodes that miss a
 _WIDENING = 0.25  # of a retry's factor, as an exponent: this much widens what is near, and the rest lowers the cut
 _WHOLE_SHARE = 0.8  # of the matrix. An estimate above this may be past all of it in fact.
 _FORGETFUL_SHARE = 1 / 4  # of it. A pass that reads less needs no record, as the rest leaves room for two wider ones.
-_ALL_SCALES = 4 / 3  # of the finest scale's coefficients, if no pair is admissible
 _LOWERED = 1 / 4  # of the cut: about what its partners lower it to, in a pair that is just admissible
 _UNRESOLVED_SHARE = 0.25  # of the matrix, above which the form could not be much smaller than it
 _REFUSED_FROM = 2**22  # entries; a smaller matrix that does not compress is built all the same, with a warning
@@ -95,14 +94,12 @@ def kernel_coefficients(
         forecast = sampler.forecast()
         uneven = not reaches and max(in_rows.roughness, in_columns.roughness) > _ROUGH
         _require_compression(forecast, frame, accuracy, uneven, keeper)
-        computed, most = forecast.computed, _ALL_SCALES * budget.whole(mirror is not None)
+        computed, density = forecast.computed, forecast.density
         if budget.reads_whole(forecast.read, mirror is not None, bool(failed)):
-            sampler, computed = replace(sampler, exhaustive=True), most
+            sampler, computed, density = replace(sampler, exhaustive=True), sampler.coefficients, 1.0
         peaks, count = np.full(frame.depth + 1, norm), lambda done: advance(done / computed)
-        density = min(computed / most, 1)
-        produce, divide = partial(sampler.run, count), partial(packed_pass, sampler, count, density)
-        source = Source(produce, peaks, costly=True, mirror=mirror, sampler=sampler, advance=count, divide=divide)
-        return source._replace(density=density)
+        source = Source(partial(sampler.run, count), peaks, costly=True, mirror=mirror, sampler=sampler, advance=count)
+        return source._replace(divide=partial(packed_pass, sampler, count, density), density=density)
 
     return sample_and_verify(prepare, oracle, frame, accuracy, CHECKED)
 

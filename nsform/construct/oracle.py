@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -133,7 +133,9 @@ class Oracle:
         if self.record.fits and self.entries_read >= self.record_from:
             self.record.expand()
 
-    def each(self, task: Callable[[Item], Result], items: Sequence[Item], run: Run = in_parallel) -> Iterator[Result]:
+    def each(
+        self, task: Callable[[Item], Result], items: Sequence[Item], run: Run = in_parallel
+    ) -> Generator[Result, None, None]:
         """`in_parallel`, or `streamed`, for a task that reads entries. A record is kept by one thread alone."""
         self._start_record()
         if self._shared or self.record.consulted or workers() == 1:

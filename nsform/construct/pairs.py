@@ -21,7 +21,7 @@ from .._progress import Advance, batches
 from ..blocks.mirror import Mirror
 from ..blocks.packing import streamed_bytes
 from ..blocks.pattern import contains, distinct, keys_of
-from ..blocks.tiles import TILE, Tiles
+from ..blocks.tiles import TILE, Tiles, with_planes
 from ..forms.accuracy import APPLY_ROUNDING, TILE_MARGIN
 from ..forms.frame import Frame
 from .geometry import Clusters, Geometry, partners
@@ -52,10 +52,6 @@ class Pairs(NamedTuple):
         return self._replace(data=with_planes(self.data, planes))
 
 
-def with_planes(data: np.ndarray, planes: int) -> np.ndarray:
-    return data if data.shape[-3] >= planes else np.concatenate([data, np.zeros_like(data)], axis=-3)
-
-
 class Forecast(NamedTuple):
     """Estimates for a whole pass.
 
@@ -63,6 +59,8 @@ class Forecast(NamedTuple):
     ----------
     computed : float
         The coefficients in the pairs that are visited.
+    density : float
+        Their share of those in all pairs.
     kept, held : float
         The bytes of the form, and all that are held until the check is done.
     read : float
@@ -72,6 +70,7 @@ class Forecast(NamedTuple):
     """
 
     computed: float
+    density: float
     kept: float
     held: float
     read: float
@@ -140,6 +139,12 @@ class PairSampler:
         scales = zip(self.rows, self.columns, strict=True)
         self._holding = [distinct(keys_of(i // rows.size, j // columns.size)) for rows, columns in scales]
 
+    @property
+    def coefficients(self) -> float:
+        """How many an `exhaustive` pass computes."""
+        counts = [(len(rows.nodes), len(columns.nodes)) for rows, columns in zip(self.rows, self.columns, strict=True)]
+        return sum(self._area(j) * (m * (m + 1) / 2 if self.mirror else m * n) for j, (m, n) in enumerate(counts))
+
     def run(self, advance: Advance) -> Iterator[Tiles]:
         """All the coefficients that matter, and some more. `advance` gets the number computed."""
         yield from self.descend(self.frame.depth - 1, *self._coarsest(), advance, lambda *_: None)
@@ -167,7 +172,8 @@ class PairSampler:
                 a, b, _ = self.children(j, a[split], b[split])
             else:
                 unresolved = area * copies[~near][self._unresolved(a[~near], b[~near], pairs.peaks[~near])].sum()
-        return Forecast(computed, held[0], held.sum(), read, unresolved / np.prod(self.frame.shape, dtype=float))
+        unresolved /= math.prod(self.frame.shape)
+        return Forecast(computed, min(computed / self.coefficients, 1), held[0], held.sum(), read, unresolved)
 
     def _unresolved(self, a: np.ndarray, b: np.ndarray, peaks: np.ndarray) -> np.ndarray:
         """In which finest far pairs all of alpha is as large as beta and gamma, though nothing decays steeply.

@@ -15,8 +15,8 @@ from .._progress import Advance
 from .._workers import stop_if_another_failed, workers
 from ..blocks.packed import Packed
 from ..blocks.sums import overlaid
-from ..blocks.tiles import Tiles
-from .pairs import PairSampler, with_planes
+from ..blocks.tiles import Tiles, with_planes
+from .pairs import PairSampler
 
 _CLUSTERS = 16  # for each worker, on the scale that is divided: the scales above it are then little work
 _TASKS = 8  # for each worker, so that none is left to end a long one alone

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -275,3 +277,15 @@ def test_rough_weights_are_told_with_their_remedy():
     with nsform.set_memory_limit(2**34), pytest.raises(nsform.CompressionError, match="diags_array"):
         nsform.from_entries(counted, 2**17)
     assert sum(calls) < 20 * 2**17
+
+
+@pytest.mark.parametrize(
+    "entries", [lambda i, j: math.exp(i - j), lambda i, j: 1 if i == j else 0, lambda i, j: i[5, 5]]
+)
+@pytest.mark.parametrize(
+    "build", [lambda f: nsform.from_entries(f, 3000), lambda f: nsform.from_kernel(f, np.arange(3000))]
+)
+def test_a_callback_for_single_entries_is_told_of_arrays(entries, build):
+    with pytest.raises((TypeError, ValueError, IndexError)) as caught:
+        build(entries)
+    assert "arrays" in caught.value.__notes__[0] and "np.where" in caught.value.__notes__[0]
