@@ -186,6 +186,11 @@ class Cluster:
             yield number[future.key], future.result()
             future.release()
 
+    def gather(self, futures: list[Future]) -> list[Any]:
+        """All their results, with one message to each worker."""
+        list(self._completed(futures))
+        return self.client.gather(futures)
+
     def _completed(self, futures: Iterable[Future]) -> Iterator[Future]:
         """As they are done. Dask would wait for good on a cluster that has lost all its workers."""
         waiting = {future.key: future for future in futures}

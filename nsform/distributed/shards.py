@@ -150,7 +150,7 @@ class Sharded:
 
     def gathered(self) -> Packed:
         """All the shards, here."""
-        held = self.spread.cluster.client.gather(self.spread.futures)
+        held = self.spread.cluster.gather(self.spread.futures)
         packed = overlaid([each.part.in_place() for each in held]).consolidated()
         packed = packed.transpose() if self.transposed else packed
         return packed.conjugate() if self.conjugated else packed

@@ -52,7 +52,7 @@ class Spread:
             places = reads[transposed][met[reads[transposed]]]
             function = partial(_products, multiply, transposed, places, x[places])
             jobs.append(Job(function, [self.futures[k] for k in members]))
-        answers = self.cluster.client.gather(self.cluster.submit("product", jobs, quick=self._ample))
+        answers = self.cluster.gather(self.cluster.submit("product", jobs, quick=self._ample))
         found = dict(zip(chain.from_iterable(task[0] for task in tasks), chain.from_iterable(answers), strict=True))
         for places, values in map(found.pop, range(len(found))):
             y[places] += values

@@ -278,10 +278,10 @@ def test_a_lower_cut_needs_no_new_samples(kernel, monkeypatch):
     points, plain, recut = uniform(2000, 1), Counted(kernel), Counted(kernel)
     monkeypatch.setattr("nsform.construct.pairs._MEASURED", 1e-4)
     loose = nsform.from_kernel(plain, points, tol=1e-10)
-    monkeypatch.setattr("nsform.forms.cutting.CUT_SHARE", 0.012)  # a fiftieth of the error, from the same first cut
+    monkeypatch.setattr("nsform.forms.cutting.CUT_SHARE", 0.06)  # a tenth of the error, from the same first cut
     tight = nsform.from_kernel(recut, points, tol=1e-10)
     assert recut.values == plain.values and tight.nnz > loose.nnz
-    assert true_error(tight, matrix_of(kernel, points)) < 0.1 * true_error(loose, matrix_of(kernel, points))
+    assert true_error(tight, matrix_of(kernel, points)) < 0.06e-10 < true_error(loose, matrix_of(kernel, points)) / 2
 
 
 def test_a_sampler_that_misses_something_is_caught(monkeypatch):
