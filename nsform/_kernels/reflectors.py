@@ -88,12 +88,12 @@ def factor(blocks: Array, reflectors: Array) -> None:
 
 
 @kernel
-def multiply_out(reflectors: Array, n: int, tiles: Array, transposed: bool) -> None:
-    """The matrices, as `tiles` of shape (8 * groups, rows / 8, n / 8, 8, 8) for their first rows, or transposed."""
+def multiply_out(reflectors: Array, tiles: Array, transposed: bool) -> None:
+    """The matrices or their transposes, as `tiles` of shape (8 * groups, n / 8, n / 8, 8, 8)."""
+    n = 8 * tiles.shape[1]
     v, x, any_lane = reflectors.reshape(-1), scratch((8, 8 * n)), np.intp(-1)
-    size = 64 * tiles.shape[1] * tiles.shape[2]
     for group in range(len(reflectors)):
-        for top in range(0, 8 * tiles.shape[1], 8):
+        for top in range(0, n, 8):
             for r in range(8):
                 for i in range(n):
                     store(x, 8 * (n * r + i), splat(1.0 if i == top + r else 0.0))
@@ -102,7 +102,7 @@ def multiply_out(reflectors: Array, n: int, tiles: Array, transposed: bool) -> N
                 left, r = k & ~7, k & 7
                 line = load_rows(x, 8 * k, 8 * n) if transposed else load_tile(x, 8 * (n * r + left))
                 at = left * n + 8 * top if transposed else top * n + 8 * left
-                store_rows(tiles, 8 * group * size + at + 8 * r, size, tile_transposed(line))
+                store_rows(tiles, 8 * group * n * n + at + 8 * r, n * n, tile_transposed(line))
 
 
 @kernel

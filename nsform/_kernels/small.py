@@ -11,64 +11,83 @@ _NOTHING_LEFT = 1e-100  # a squared norm: far below rounding, and far above unde
 
 
 def work_shape(height: int, width: int) -> tuple[int, int]:
-    """For `pivoted_qr`. With a spare vector before each row, the columns can be taken sixteen at a time."""
-    return height, width + 8
+    """For `pivoted_qr`: a matrix, and below it its reflectors. With a spare vector, columns can be taken by sixteen."""
+    return 2 * height, max(width, height) + 8
 
 
 @kernel
-def pivoted_qr(matrices: Array, last_height: int, reflectors: Array, pivots: Array, work: Array) -> None:
+def _reflect(v: Array, factor: float, top: int, rows: int, work: Array, c: int, norms: Array) -> None:
+    """Add ``factor * outer(v, v) @ work`` to sixteen columns from c on. `norms` gets their squares below the `top`."""
+    stride, zero = work.shape[1], splat(0.0)
+    along = other = left = beside = zero
+    for r in range(top, rows):  # two runs of columns, so that neither sum waits for itself
+        along = fma(load_splat(v, r), load(work, r * stride + c), along)
+        other = fma(load_splat(v, r), load(work, r * stride + c + 8), other)
+    along, other = fma(along, splat(factor), zero), fma(other, splat(factor), zero)
+    for r in range(top, rows):
+        one = fma(load_splat(v, r), along, load(work, r * stride + c))
+        two = fma(load_splat(v, r), other, load(work, r * stride + c + 8))
+        store(work, r * stride + c, one)
+        store(work, r * stride + c + 8, two)
+        if r > top and norms.size:
+            left, beside = fma(one, one, left), fma(two, two, beside)
+    if norms.size:
+        store(norms, c, left)
+        store(norms, c + 8, beside)
+
+
+@kernel
+def pivoted_qr(matrices: Array, last_height: int, reflectors: Array, upper: Array, pivots: Array, work: Array) -> None:
     """For each matrix M, the orthogonal Q and the columns p that make ``Q @ M[:, p]`` upper triangular.
 
     Each step takes the first of the columns with the most left in them. Both sides of M are multiples of 8, and its
-    entries are at most about 1. Only `last_height` rows of the last matrix count. Q is written to `reflectors`, which
-    is laid out as in the module of that name and holds zeros, unless that is empty.
+    entries are at most about 1. Only `last_height` rows of the last matrix count. Unless both are empty, Q is written
+    to `reflectors`, which holds zeros and is laid out as in the module of that name, and its first rows to `upper`.
+    Then the height is a multiple of 16.
     """
-    count, height, _ = matrices.shape
-    stride, zero = work.shape[1], splat(0.0)
-    norms, v, names = scratch(stride), scratch(height), scratch(stride)
+    count, height, width = matrices.shape
+    stride = work.shape[1]
+    norms, names, factors, strip = scratch(stride), scratch(stride), scratch(height), scratch((height, 16))
     for t in range(count):
-        rows = last_height if t == count - 1 else height
+        rows, done = last_height if t == count - 1 else height, 0
         for c in range(stride):
             norms[c], names[c] = 0, c - 8
         for r in range(rows):
-            store(work, r * stride, zero)
-            for c in range(8, stride, 8):
-                entries = load(matrices, (t * height + r) * (stride - 8) + c - 8)
+            store(work, r * stride, splat(0.0))
+            for c in range(8, width + 8, 8):
+                entries = load(matrices, (t * height + r) * width + c - 8)
                 store(work, r * stride + c, entries)
                 store(norms, c, fma(entries, entries, load(norms, c)))
         pivots[t] = 0
-        for k in range(min(rows, stride - 8)):
+        for k in range(min(rows, width)):
             first = best = np.intp(k + 8)  # the columns that have been taken are swapped out to the left of this one
-            most = 0.0
-            for c in range(np.uintp(first), np.uintp(stride)):
+            most, v = 0.0, work[height + k]
+            for c in range(np.uintp(first), np.uintp(width + 8)):
                 most = max(most, norms[c])
             if most < _NOTHING_LEFT:
                 break
-            for c in range(np.uintp(first), np.uintp(stride)):
+            for c in range(np.uintp(first), np.uintp(width + 8)):
                 if norms[c] == most and (norms[best] != most or names[c] < names[best]):
                     best = np.intp(c)
             for r in range(np.uintp(k), np.uintp(rows)):
                 v[r], work[r, best], work[r, first] = work[r, best], work[r, first], 0
             pivots[t, k], names[best], length = names[best], names[first], np.copysign(np.sqrt(most), v[k])
             v[k] += length
-            factor = -1 / (length * v[k])
-            for c in range(stride - 16, k - 7, -16):  # two runs of columns, so that neither sum waits for itself
-                along = other = left = beside = zero
-                for r in range(k, rows):
-                    along = fma(load_splat(v, r), load(work, r * stride + c), along)
-                    other = fma(load_splat(v, r), load(work, r * stride + c + 8), other)
-                along, other = fma(along, splat(factor), zero), fma(other, splat(factor), zero)
-                for r in range(k + 1, rows):
-                    one = fma(load_splat(v, r), along, load(work, r * stride + c))
-                    two = fma(load_splat(v, r), other, load(work, r * stride + c + 8))
-                    store(work, r * stride + c, one)
-                    store(work, r * stride + c + 8, two)
-                    left, beside = fma(one, one, left), fma(two, two, beside)
-                store(norms, c, left)
-                store(norms, c + 8, beside)
-            scale, start = np.sqrt(-factor), k * height - k * (k + 1) // 2
+            factors[k], done = -1 / (length * v[k]), k + 1
+            for c in range(width - 8, k - 7, -16):
+                _reflect(v, factors[k], k, rows, work, c, norms)
+            scale, start = np.sqrt(-factors[k]), k * height - k * (k + 1) // 2
             for r in range(k, rows if reflectors.size else k):
                 reflectors[t >> 3, np.uintp(start + r), t & 7] = scale * v[np.uintp(r)]
+        for c in range(0, height if upper.size else 0, 16):
+            strip[:] = 0
+            for r in range(c, min(c + 16, rows)):
+                strip[r, r - c] = 1
+            for k in range(min(done, upper.shape[1])):  # the later reflectors leave these rows alone
+                _reflect(work[height + k], factors[k], k, rows, strip, np.intp(0), norms[:0])
+            for r in range(upper.shape[1]):
+                store(upper, (t * upper.shape[1] + r) * height + c, load(strip, 16 * r))
+                store(upper, (t * upper.shape[1] + r) * height + c + 8, load(strip, 16 * r + 8))
 
 
 @kernel

@@ -17,7 +17,7 @@ from .._workers import in_parallel, shares
 from ..blocks.tiles import TILE, tile_count
 
 _LEAST_SHARE = 8  # groups of 8 matrices; fewer are done before a second thread has woken
-_NO_REFLECTORS = np.empty((0, 0, TILE))
+_NOTHING = np.empty((0, 0, TILE))
 
 
 def full_depth(n: int, width: int) -> int:
@@ -55,15 +55,17 @@ def _sorted_by(keys: np.ndarray) -> np.ndarray:
     return order if np.diff(keys[-1][order]).all() else np.lexsort(keys)
 
 
-def pivot_columns(matrices: np.ndarray, last_height: int, reflectors: np.ndarray = _NO_REFLECTORS) -> np.ndarray:
-    """The pivots of `pivoted_qr`, which fills in any `reflectors`."""
+def pivot_columns(
+    matrices: np.ndarray, last_height: int, reflectors: np.ndarray = _NOTHING, upper: np.ndarray = _NOTHING
+) -> np.ndarray:
+    """The pivots of `pivoted_qr`, which fills in any `reflectors` and `upper`."""
     count, height, width = matrices.shape
     matrices, pivots = np.ascontiguousarray(matrices), np.empty((count, height), np.intp)
 
     def factor(groups: slice) -> None:
         some, work = slice(TILE * groups.start, TILE * groups.stop), aligned_empty(work_shape(height, width))
         last = last_height if some.stop >= count else height
-        pivoted_qr(matrices[some], last, reflectors[groups], pivots[some], work)
+        pivoted_qr(matrices[some], last, reflectors[groups], upper[some], pivots[some], work)
 
     in_parallel(factor, shares(tile_count(count), _LEAST_SHARE))
     return pivots

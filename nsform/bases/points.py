@@ -7,6 +7,9 @@ wavelets that are orthogonal to those. The width is a multiple of 8, so clusters
 The monomials are weighted down by degree, and the QR is pivoted. Where the points lie on a curve or a surface,
 it thus passes over the monomials that repeat others, and goes on to higher degrees. Likewise a thin cluster
 gives up its highest powers across itself, which are tiny there, for higher ones along itself.
+
+The wavelets of high degree turn with every rounding in the moments. A saved form adds to a new one on the same points
+only if their bases agree, so the order of the arithmetic here, in `Skeleton` and in `pivoted_qr` must not change.
 """
 
 from __future__ import annotations
@@ -125,23 +128,18 @@ class ClusterStep(Step):
     def clusters(self) -> int:
         return -(-self.n // (2 * self.width))
 
-    def tiled_blocks(self, transposed: bool = False, upper: bool = False) -> np.ndarray:
-        """The blocks, or their transposes, or their `upper` halves, `tiled`. The last one is padded with zeros."""
+    def tiled_blocks(self, transposed: bool = False) -> np.ndarray:
+        """The blocks or their transposes, `tiled`. The last one is padded with zeros."""
         n, side = 2 * self.width, 2 * self.width // TILE
-        data = aligned_empty((padded(self.clusters), side // 2 if upper else side, side, TILE, TILE))
+        data = aligned_empty((padded(self.clusters), side, side, TILE, TILE))
 
         def fill(groups: slice) -> None:
-            kernels.multiply_out(self.reflectors[groups], n, data[TILE * groups.start : TILE * groups.stop], transposed)
+            kernels.multiply_out(self.reflectors[groups], data[TILE * groups.start : TILE * groups.stop], transposed)
 
         in_parallel(fill, shares(len(self.reflectors)))
-        tile, lane = np.divmod(np.arange(self.n - n * (self.clusters - 1), TILE * data.shape[1]), TILE)
+        tile, lane = np.divmod(np.arange(self.n - n * (self.clusters - 1), n), TILE)
         data[self.clusters - 1, tile, tile, lane, lane] = 0
         return data[: self.clusters]
-
-    @property
-    def scaling_functions(self) -> np.ndarray:
-        """The upper halves of the `blocks`."""
-        return untiled(self.tiled_blocks(upper=True))
 
     @property
     def blocks(self) -> np.ndarray:
@@ -271,7 +269,7 @@ class ClusterBasis(Basis):
         if skeletons is None:
             skeletons = [Skeleton.finest(self.n, self.width)]
             for step in self.cluster_steps:
-                skeletons.append(skeletons[-1].coarser(step.scaling_functions))
+                skeletons.append(skeletons[-1].coarser(step.blocks))
         return skeletons
 
     @property
@@ -334,11 +332,9 @@ def _rotations(points: np.ndarray, skeleton: Skeleton, exponents: np.ndarray) ->
 
     def rotate(part: slice) -> None:
         own = skeleton.select(slice(2 * part.start, 2 * part.stop))
-        reflectors = step.reflectors[part.start // TILE : tile_count(part.stop)]
-        pivot_columns(_moments(points, own.paired(), exponents), (own.size - 1) % (2 * width) + 1, reflectors)
-        _, nodes[part], values[part], weights[part] = own.coarser(
-            ClusterStep(own.size, width, reflectors).scaling_functions
-        )
+        reflectors, upper = step.reflectors[part.start // TILE :], np.empty((part.stop - part.start, width, 2 * width))
+        pivot_columns(_moments(points, own.paired(), exponents), (own.size - 1) % (2 * width) + 1, reflectors, upper)
+        _, nodes[part], values[part], weights[part] = own.coarser(upper)
 
     in_parallel(rotate, batches(step.clusters, padded(max(_BATCH // (2 * width * len(exponents)), 1))))
     return step, Skeleton(step.scaling, nodes, values, weights)

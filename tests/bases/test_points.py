@@ -101,8 +101,9 @@ def test_a_shuffled_grid_is_cut_into_squares():
 
 def test_pivoted_qr_reveals_the_rank():
     matrices = random(3, 16, 5) @ random(3, 5, 24, seed=1)
-    step = ClusterStep.blank(48, 8)
-    pivots, rotations = pivot_columns(matrices, 16, step.reflectors), step.blocks
+    step, upper = ClusterStep.blank(48, 8), np.empty((3, 8, 16))
+    pivots, rotations = pivot_columns(matrices, 16, step.reflectors, upper), step.blocks
+    assert_close(upper, rotations[:, :8], 1e-14)
     triangles = np.take_along_axis(rotations @ matrices, pivots[:, None, :5], axis=2)
     assert np.abs((rotations @ matrices)[:, 5:]).max() < 1e-13 > np.abs(np.tril(triangles, -1)).max()
     assert np.all(np.diff(np.abs(np.diagonal(triangles, axis1=1, axis2=2))) < 0)
@@ -120,4 +121,3 @@ def test_each_layout_of_a_step_has_the_same_blocks():
     step = ClusterStep.of(11 * 32, blocks)
     assert_close(step.blocks, blocks, 1e-14)
     assert_close(untiled(step.tiled_blocks(transposed=True)), blocks.swapaxes(1, 2), 1e-14)
-    assert_close(step.scaling_functions, blocks[:, :16], 1e-14)
