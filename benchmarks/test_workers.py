@@ -33,6 +33,6 @@ def test_two_workers(benchmark, record, name):
         with nsform.set_workers(workers):
             return timed(call)[1]
 
-    rounds = 20 if "apply" in name else 4
-    one, two = np.min(benchmark.pedantic(lambda: [(seconds(1), seconds(2)) for _ in range(rounds)]), axis=0)
-    record(ms=1e3 * two, gain=one / two)
+    rounds = 20 if "apply" in name else 8
+    one, two = np.transpose(benchmark.pedantic(lambda: [(seconds(1), seconds(2)) for _ in range(rounds)]))
+    record(ms=1e3 * two.min(), gain=one.min() / two.min(), median_gain=np.median(one / two))

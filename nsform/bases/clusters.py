@@ -31,6 +31,12 @@ def boxes(points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     return np.minimum.reduceat(planes, starts, axis=-1).T, np.maximum.reduceat(planes, starts, axis=-1).T
 
 
+def box_around(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest corner around two sets of points."""
+    low, high = boxes(np.concatenate([x, y]), len(x) + len(y))
+    return low[0], high[0]
+
+
 def cluster_order(points: np.ndarray, width: int) -> np.ndarray:
     """The order in which each cluster, of points with shape (n, d), is split across its longest side."""
     n, dimension = points.shape

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._kernels import coded as kernels
 from .._kernels.codes import DTYPES, KIND_BITS, KINDS
 from .._memory import aligned_empty
 from .._progress import batches
-from .._workers import in_batches
+from .._workers import in_batches, in_parallel
 from .tiles import TILE, Tiles
 
 _LINES = np.array([dtype.itemsize for dtype in DTYPES], np.int32)  # of 64 bytes, in one plane of a tile of each kind
@@ -84,18 +85,24 @@ class Coded(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence[Coded], planes: int, order: np.ndarray | None = None) -> Coded:
         """The tiles of some parts that share no lines, end to end and then put in this `order`, with new data."""
-        parts, which = [cls.room(0, planes), *parts], slice(None) if order is None else order
+        parts, which = parts or [cls.room(0, planes)], slice(None) if order is None else order
         row, col, code = (np.concatenate([getattr(p, name) for p in parts])[which] for name in ("row", "col", "code"))
         lines = planes * _LINES[code & _KIND]
-        slot, start = np.cumsum(lines, dtype=np.int32) - lines, 0
+        slot = np.cumsum(lines, dtype=np.int32) - lines
         data, target = aligned_empty((int(lines.sum()), TILE)), np.empty_like(slot)
         if any(part.planes < planes for part in parts):
             data.fill(0)
         target[which] = slot
-        for part in parts:
-            own, places = part.planes * _LINES[part.kind], target[start : (start := start + part.size)]
-            for batch in batches(part.size):
-                kernels.move(part.slot[batch], own[batch], part.data, places[batch], data)
+        starts = accumulate((part.size for part in parts), initial=0)
+
+        def move(job: tuple[Coded, np.ndarray, slice]) -> None:
+            part, own, batch = job
+            kernels.move(part.slot[batch], part.planes * _LINES[part.code[batch] & _KIND], part.data, own[batch], data)
+
+        in_parallel(
+            move,
+            [(part, target[k:], batch) for part, k in zip(parts, starts, strict=False) for batch in batches(part.size)],
+        )
         return cls(row, col, slot, code, data, planes)
 
     @property

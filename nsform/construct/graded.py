@@ -11,6 +11,7 @@ import numpy as np
 
 from .._memory import require_memory
 from .._progress import Advance, no_progress
+from ..bases.clusters import box_around
 from ..bases.points import ClusterBasis
 from ..blocks.mirror import Mirror
 from ..blocks.packing import pack_stream
@@ -52,7 +53,7 @@ def graded_matrix(oracle: KernelOracle, frame: Frame, cuts: np.ndarray, advance:
     oracle.record.room, oracle.record_from = 0, np.inf  # a value costs less than looking it up
     rows, mirror = clusters_of(frame.rows, x, frame.depth), Mirror.HERMITIAN if x is y else None
     columns = rows if x is y else clusters_of(frame.columns, y, frame.depth)
-    box = Geometry(np.minimum(x.min(axis=0), y.min(axis=0)), np.maximum(x.max(axis=0), y.max(axis=0)), SEPARATION)
+    box = Geometry(*box_around(x, y), SEPARATION)
     down, across = ([np.zeros(len(scale.nodes), bool) for scale in side] for side in (rows, columns))
     sampler = PairSampler(oracle, frame, rows, columns, cuts, box, np.empty((2, 0), int), (down, across), mirror)
     forecast, what = sampler.forecast(), f"This kernel on {len(x)} x {len(y)} points"

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._errors import CompressionError, CompressionWarning, warn
 from .._progress import Advance
+from ..bases.clusters import box_around
 from ..bases.points import ClusterBasis
 from ..forms.accuracy import TILE_MARGIN, Accuracy
 from ..forms.error import Approximation
@@ -69,7 +70,7 @@ def kernel_coefficients(
     in_columns = in_rows if mirrors else Profile(oracle.fibres(*drawn[1]), bases[0], frame.columns.n)
     norm = max(peak, in_rows.norm, in_columns.norm) * frame.cut_factor
     require_reachable(accuracy, norm)
-    box = Geometry(np.minimum(x.min(axis=0), y.min(axis=0)), np.maximum(x.max(axis=0), y.max(axis=0)), SEPARATION)
+    box = Geometry(*box_around(x, y), SEPARATION)
 
     # Fitting has made a forecast of its own, and has started a record if that calls for one.
     profiles = () if reaches else ((in_columns, bases[0]), (in_rows, bases[1]))

@@ -17,7 +17,8 @@ import numpy as np
 from scipy.linalg import LinAlgWarning
 
 from .._errors import warn
-from ..bases.clusters import boxes, cluster_order
+from .._workers import in_parallel
+from ..bases.clusters import box_around, boxes, cluster_order
 from ..bases.points import ClusterBasis
 from ..forms.accuracy import APPLY_ROUNDING, Accuracy
 from ..forms.norm import vector_norm
@@ -136,7 +137,8 @@ class MetricSurvey:
 
 
 def _sides(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return np.maximum(x.max(axis=0), y.max(axis=0)) - np.minimum(x.min(axis=0), y.min(axis=0))
+    low, high = box_around(x, y)
+    return high - low
 
 
 def _inner_offsets(sides: np.ndarray) -> np.ndarray:
@@ -216,26 +218,26 @@ def _comparisons(sample: _Sample, sides: np.ndarray) -> list[np.ndarray]:
     """For a kernel that falls with distance and for one that grows: how the squared offsets, in a unit box, change
     from an entry to one that should be farther."""
     x, values, y, cut, inner = sample
-    steps: list[list[np.ndarray]] = [[np.empty((0, sides.size))], [np.empty((0, sides.size))]]
-    planes = np.ascontiguousarray(y.T)
+    planes, none = np.ascontiguousarray(y.T), [np.empty((0, sides.size))] * 2
     # The nearest points under the plain distance, and under each set of axes alone, refute wrong weights soonest.
     metrics = np.array([(sides / sides.max()) ** 2, *itertools.product((1, 0), repeat=sides.size)])[:-1]
-    for point, fibre, inside in zip(x, values, map(np.flatnonzero, inner), strict=True):
-        squares = ((planes - point[:, None]) / sides[:, None]) ** 2
-        if inside.size <= _NEAREST:
-            continue
-        squares, fibre = squares[:, inside], fibre[inside]
-        distances = metrics @ squares
-        nearest = np.argpartition(distances, _NEAREST, axis=1)[:, :_NEAREST].ravel()
-        ranks, order = np.geomspace(1, inside.size, _RANKS).astype(int) - 1, np.argsort(fibre)
-        for found, sign in zip(steps, (-1, 1), strict=True):
+
+    def along(k: int) -> list[np.ndarray]:
+        if (inside := np.flatnonzero(inner[k])).size <= _NEAREST:
+            return none
+        squares, fibre = ((planes.take(inside, axis=1) - x[k, :, None]) / sides[:, None]) ** 2, values[k, inside]
+        nearest = np.argpartition(metrics @ squares, _NEAREST, axis=1)[:, :_NEAREST].ravel()
+        ranks, order, found = np.geomspace(1, inside.size, _RANKS).astype(int) - 1, np.argsort(fibre), []
+        for sign in (-1, 1):
             chosen = np.union1d(order[::sign][ranks], nearest)
             chosen = chosen[np.argsort(sign * fibre[chosen])]
             first, second = np.triu_indices(chosen.size, 1)
             compared = np.isin(second - first, _LAGS) | (first < _LEADING)
             near, far = chosen[first[compared]], chosen[second[compared]]
             found.append((squares[:, far] - squares[:, near]).T[np.abs(fibre[far] - fibre[near]) > cut])
-    return [np.concatenate(found) for found in steps]
+        return found
+
+    return [np.concatenate(steps) for steps in zip(none, *in_parallel(along, range(len(x))), strict=True)]
 
 
 def _out_of_order(steps: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -262,7 +264,7 @@ def _rare_neighbours(oracle: KernelOracle, background: float, cut: float) -> np.
     Where a kernel's range is so short that a random row holds nothing, only these show in which units it is short.
     """
     x, y = oracle.coordinates
-    low, sides = np.minimum(x.min(axis=0), y.min(axis=0)), _sides(x, y)
+    low, sides = box_around(x, y)[0], _sides(x, y)
     x, y = ((points - low) / np.where(sides > 0, sides, 1) for points in (x, y))
     i, found, dimension = np.arange(len(x)), [], low.size
     for axis, strips in itertools.product(range(dimension), _STRIPS):

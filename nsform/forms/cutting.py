@@ -129,5 +129,6 @@ def cut_stream(
     refine(attempt)
     if inspect is not None:
         inspect(last[0], last[1], norm)
-    error = Error.of(last.pop())
-    return Approximation(Coefficients(frame, last.pop().packed.consolidated()), error)
+    kept = last.pop(0).packed  # on one thread, what was lost is freed before this is copied
+    error, packed = together(lambda: Error.of(last.pop()), kept.consolidated)
+    return Approximation(Coefficients(frame, packed), error)
