@@ -28,7 +28,7 @@ from .geometry import Clusters, Geometry, partners
 from .oracle import Oracle
 
 _CHUNK = 2**20  # coefficients at a time
-_BATCH = 2**18  # values of the kernel a call: enough that threads seldom wait for the GIL, and within the last cache
+_BATCH = 2**17  # values of the kernel a call: enough to repay the call, while its temporaries stay in cache
 _PILOT = 2**16  # coefficients on each scale of a forecast
 _MEASURED = 1 / 24  # of the cut: tiles down to this peak are handed on, so that their loss is measured
 _FADED = 3 * _MEASURED  # the tiles of a far pair that follow one with this peak are below that
@@ -112,6 +112,8 @@ class PairSampler:
         Gets a scale and some pairs. Unless it returns None, it has their tiles of T, and another has `descend`ed them.
     exhaustive : bool
         Whether every pair is split, so that each entry is read once, and nothing is missed.
+    batch : int
+        The values of the kernel that one call asks for.
     """
 
     oracle: Oracle
@@ -126,6 +128,7 @@ class PairSampler:
     by_degree: bool = True
     elsewhere: Callable[[int, np.ndarray, np.ndarray], np.ndarray | None] | None = None
     exhaustive: bool = False
+    batch: int = _BATCH
 
     def __post_init__(self) -> None:
         i, j = self.exact
@@ -298,7 +301,7 @@ class PairSampler:
         strides = np.array([height * width * planes, TILE * width * planes, TILE * planes, 1, width * planes, planes])
         diagonal = (a[which] == b[which]) | (rows is not columns)  # the pairs that may hold some of it
         for kind, read in ((which[~diagonal], self.oracle.unchecked), (which[diagonal], self.oracle)):
-            for some in (kind[batch] for batch in batches(kind.size, max(_BATCH // self._area(j), 1))):
+            for some in (kind[batch] for batch in batches(kind.size, max(self.batch // self._area(j), 1))):
                 down, across = a[some], b[some]
                 samples = read(rows.nodes[down, :, None], columns.nodes[across, None, :])
                 if planes == 1 and samples.dtype.kind == "c":  # the kernel has just turned complex

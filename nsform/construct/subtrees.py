@@ -20,6 +20,7 @@ from .pairs import PairSampler
 
 _CLUSTERS = 16  # for each worker, on the scale that is divided: the scales above it are then little work
 _TASKS = 8  # for each worker, so that none is left to end a long one alone
+_LONGER = 2  # each call of the kernel, so that the threads wait less often for the GIL
 _LOOKAHEAD = 3  # scales, over which the pairs below one are counted
 
 Pack = Callable[[Iterable[Tiles]], tuple[Packed, Packed]]
@@ -30,7 +31,7 @@ def packed_pass(sampler: PairSampler, advance: Advance, density: float, pack: Pa
     if workers() == 1:
         return pack(sampler.run(advance))
     scale, _ = coarsest_with(sampler, _CLUSTERS * workers())
-    idle, parts, held = [replace(sampler) for _ in range(workers())], [], []
+    idle, parts, held = [replace(sampler, batch=_LONGER * sampler.batch) for _ in range(workers())], [], []
 
     def go_on(count: float) -> None:
         stop_if_another_failed()
