@@ -134,8 +134,8 @@ def test_ctrl_c_leaves_nothing_running(slow, children, monkeypatch):
     threads, struck = threading.active_count(), []
 
     def strike_once_superlu_is_at_work(nbytes):
-        if 2**23 < nbytes < 2**26:
-            struck.append((time.monotonic(), children()))
+        if nbytes > 2**23 and children():
+            struck.append(time.monotonic())
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(pivoted, "_require_room", strike_once_superlu_is_at_work)
@@ -145,7 +145,7 @@ def test_ctrl_c_leaves_nothing_running(slow, children, monkeypatch):
             PivotedSolver.of(slow)
     finally:
         signal.signal(signal.SIGINT, handler)
-    assert struck[0][1] and time.monotonic() - struck[0][0] < 3
+    assert time.monotonic() - struck[0] < 3
     assert not children() and threading.active_count() <= threads
 
 
