@@ -85,13 +85,8 @@ def m1(wavelet: _Wavelet, xi: ArrayLike) -> np.ndarray:
 
     Parameters
     ----------
-    wavelet : str or pywt.Wavelet
-    xi : array_like
-        In radians a sample.
-
-    Returns
-    -------
-    complex ndarray of the shape of `xi`
+    wavelet, xi
+        As in `m0`, and so is the result.
     """
     return _transfer(filters(wavelet)[1], xi)
 

@@ -55,8 +55,8 @@ def tiled(blocks: np.ndarray) -> np.ndarray:
 
 def untiled(data: np.ndarray) -> np.ndarray:
     """The inverse of `tiled`."""
-    count, height, width = data.shape[:3]
-    return data.swapaxes(2, 3).reshape(count, TILE * height, TILE * width)
+    count, side = data.shape[:2]
+    return data.swapaxes(2, 3).reshape(count, TILE * side, TILE * side)
 
 
 class ClusterStep(Step):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import elimination as kernels
+from .._kernels.substitution import scale, substitute
 from .._memory import aligned_empty, require_memory
 from .coded import Coded
 from .mirror import Mirror
@@ -60,17 +61,17 @@ class Factors:
     def forward(self, x: np.ndarray, adjoint: bool) -> None:
         """Eliminate the unknowns of D from right-hand sides of shape (vectors, planes, size), in place."""
         if adjoint or self.lower is None:
-            kernels.substitute(self.upper.arrays, x, False, True, adjoint or self.conjugate)
+            substitute(self.upper.arrays, x, False, True, adjoint or self.conjugate)
         else:
-            kernels.substitute(self.lower.arrays, x, False, False, False)
-        kernels.scale(self.eliminated, self.inverses, x, adjoint)
+            substitute(self.lower.arrays, x, False, False, False)
+        scale(self.eliminated, self.inverses, x, adjoint)
 
     def backward(self, x: np.ndarray, adjoint: bool) -> None:
         """Find the unknowns of D from the others, in place."""
         if adjoint and self.lower is not None:
-            kernels.substitute(self.lower.arrays, x, True, True, True)
+            substitute(self.lower.arrays, x, True, True, True)
         else:
-            kernels.substitute(self.upper.arrays, x, True, False, adjoint and not self.conjugate)
+            substitute(self.upper.arrays, x, True, False, adjoint and not self.conjugate)
 
 
 class Reduced(NamedTuple):
@@ -175,16 +176,8 @@ class Elimination:
         size = self._pivot.size
         columns, codes, pending = np.empty((3, size), np.int32)
         work, jobs = aligned_empty((size, self.planes, TILE, TILE)), np.empty((size + 1, 2), np.int64)
-        return (
-            np.full(size, -1, np.int32),
-            columns,
-            work,
-            codes,
-            pending,
-            jobs,
-            np.full(size, -1, np.int32),
-            np.empty(size),
-        )
+        place, facing = np.full((2, size), -1, np.int32)
+        return place, columns, work, codes, pending, jobs, facing, np.empty(size)
 
     def factors(self, lower: Sequence[Coded]) -> Factors:
         """The result, given all the rows of L in order."""

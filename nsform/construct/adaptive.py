@@ -253,8 +253,7 @@ class Sampler:
         left, right = self._filters()
         missing = reach(sites, left, right, self.known.keys, bool(self.mirror))
         rest = self.unknown(missing) if missing.size else NOTHING
-        data = sandwich(sites, left, right, self.known, rest, self.mirror)
-        return with_planes(data, 1 + (self.oracle.dtype.kind == "c"))  # other sites may have shown that
+        return sandwich(sites, left, right, self.known, rest, self.mirror)
 
     def _details(
         self, sites: np.ndarray, data: np.ndarray, smooth: np.ndarray, calls: np.ndarray, whole: bool

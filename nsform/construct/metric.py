@@ -264,8 +264,8 @@ def _rare_neighbours(oracle: KernelOracle, background: float, cut: float) -> np.
     Where a kernel's range is so short that a random row holds nothing, only these show in which units it is short.
     """
     x, y = oracle.coordinates
-    low, sides = box_around(x, y)[0], _sides(x, y)
-    x, y = ((points - low) / np.where(sides > 0, sides, 1) for points in (x, y))
+    low, high = box_around(x, y)
+    x, y = ((points - low) / np.where(high > low, high - low, 1) for points in (x, y))
     i, found, dimension = np.arange(len(x)), [], low.size
     for axis, strips in itertools.product(range(dimension), _STRIPS):
         others = np.arange(dimension) != axis

@@ -23,7 +23,7 @@ from ..blocks.pattern import distinct
 from ..blocks.tiles import TILE, Tiles, as_numbers, copy_in_batches, tile_count
 from ..forms.accuracy import EPS, SHORTFALL, Trial, refine
 from ..forms.coefficients import Coefficients
-from ..forms.frame import separate
+from ..forms.frame import on_levels, separate
 from ..forms.norm import SEED
 from ..forms.telescope import in_samples
 from .selected import coarse_inverse, inverse_peaks, is_hermitian, writable
@@ -173,7 +173,7 @@ def quadratic_diagonal(
     sides = [part.adjoint_times(weights, units) for part in rows]
     columns, solved = sides[0], solver.solve(sides[-1], False)
     exact = np.einsum("ij,ij->j", columns.conj(), solved)
-    peaks = inverse_peaks(solver)[0].take(np.arange(frame.depth), mode="clip")
+    peaks = on_levels(inverse_peaks(solver)[0], frame.depth)[:-1]
     # Without signs, which may cancel.
     terms = np.abs(frame.columns.forward(columns) * frame.columns.forward(solved)).sum(axis=0)
     largest = float(terms.max())

@@ -153,9 +153,11 @@ class Reduction:
 
         def pass_down(rest: Tiles | range) -> tuple[Coded, Packed, Tiles]:
             part, schur = work.reduce(level.band(rest) if isinstance(rest, range) else rest)
-            inside = (schur.row < self.size) & (schur.col < self.size)
-            update = self._split(j, schur.select(inside) if border else schur, coarser)
-            outside = schur.select(~inside).compacted() if border else Tiles.zeros()
+            outside = Tiles.zeros()
+            if border:
+                inside = (schur.row < self.size) & (schur.col < self.size)
+                schur, outside = schur.select(inside), schur.select(~inside).compacted()
+            update = self._split(j, schur, coarser)
             held.append(part.nbytes + update.nbytes + outside.nbytes)
             require_memory(sum(held), FILL_IN)
             self.advance(len(rest) / (2 * self.frame.rows.n) if isinstance(rest, range) else 0)

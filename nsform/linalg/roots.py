@@ -16,7 +16,7 @@ import numpy as np
 import scipy.linalg
 from scipy.special import binom
 
-from .._kernels.elimination import scale
+from .._kernels.substitution import scale
 from .._memory import require_memory
 from ..blocks.elimination import Factors
 from ..blocks.mirror import Mirror

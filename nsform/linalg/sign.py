@@ -23,6 +23,7 @@ from ..forms.accuracy import ERROR_PER_TILE_CUT, LOWEST_CUT, SHORTFALL, Accuracy
 from ..forms.coefficients import Coefficients
 from ..forms.contents import Contents
 from ..forms.error import Approximation
+from ..forms.frame import on_levels
 from ..forms.growth import keeps_fixed_share
 from ..forms.norm import Map, estimate_norm
 from ..forms.probes import probe
@@ -138,7 +139,7 @@ def _gains(inverse: Unpacked, depth: int) -> np.ndarray:
     basis, operator = inverse.frame.columns, inverse.coefficients
     probes = np.column_stack([probe(basis, weights) for weights in np.eye(basis.levels + 1)])
     gains = np.linalg.norm(operator.apply(probes) / operator.norm, axis=0) / np.linalg.norm(probes, axis=0)
-    return np.append(np.maximum.accumulate(gains[:-1]), 1.0).take(np.arange(depth + 1), mode="clip")
+    return on_levels(np.append(np.maximum.accumulate(gains[:-1]), 1.0), depth)
 
 
 def _times(a: Unpacked, b: Unpacked, cut: float, gains: np.ndarray, tol: float) -> Unpacked:

@@ -18,6 +18,7 @@ import scipy.fft
 from .._kernels.chebyshev import transfer
 from .._memory import require_memory
 from .._progress import Advance, no_progress
+from ..bases.clusters import box_around
 from ..blocks.pattern import ranges
 from ..construct.kernel_oracle import Kernel
 from ..construct.radial import exact_rows, exact_sums
@@ -122,8 +123,8 @@ class Summation:
     def __init__(
         self, kernel: Kernel, targets: np.ndarray, points: np.ndarray, peaks: np.ndarray, error: float
     ) -> None:
-        self._kernel, self._low = kernel, np.minimum(targets.min(axis=0), points.min(axis=0))
-        extent = float((np.maximum(targets.max(axis=0), points.max(axis=0)) - self._low).max())
+        self._kernel, (self._low, high) = kernel, box_around(targets, points)
+        extent = float((high - self._low).max())
         self._side, dimension = extent * _ENLARGED or 1.0, points.shape[1]
         self._sources = _Tree.of(points, self._low, self._side)
         self._targets = self._sources if targets is points else _Tree.of(targets, self._low, self._side)
